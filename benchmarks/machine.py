@@ -1,0 +1,22 @@
+"""A description of the hardware and software that a figure was measured on."""
+
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def describe_machine() -> str:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return (
+        f"{_processor()}, {cores} core{'s' * (cores != 1)}, JAX {jax.__version__} on"
+        f" {jax.devices()[0].device_kind}, Python {platform.python_version()}"
+    )

@@ -1,0 +1,103 @@
+"""The benchmark problems, as dictionaries of `solve_qp` arguments in NumPy and SciPy."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+Data = dict[str, Any]
+
+DATA = Path(os.environ.get("SPINJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+# n: (equalities, inequalities, batch)
+LAYERS = {8: (2, 16, 4096), 20: (5, 40, 1024), 50: (10, 100, 256), 100: (20, 200, 64)}
+_INFINITE = 1e20
+
+
+def layer(n: int, batch: int | None = None, seed: int = 0) -> Data:
+    """A batch of strictly convex QPs, as a network layer would produce them."""
+    equalities, inequalities, default = LAYERS[n]
+    size, rng = batch or default, np.random.default_rng(seed)
+    M = rng.normal(size=(size, n, n)) / n**0.5
+    A, G = (rng.normal(size=(size, rows, n)) for rows in (equalities, inequalities))
+    v = rng.normal(size=(size, n, 1))
+    return {
+        "P": M @ M.transpose(0, 2, 1) + 0.1 * np.eye(n),
+        "q": rng.normal(size=(size, n)),
+        "A": A,
+        "b": (A @ v)[..., 0],
+        "G": G,
+        "h": (G @ v)[..., 0] + rng.uniform(size=(size, inequalities)),
+    }
+
+
+def member(batch: Data, index: int) -> Data:
+    return {name: value[index] for name, value in batch.items()}
+
+
+def paper(n: int, batch: int, sparse_solution: bool, seed: int = 0) -> Data:
+    """A batch of the paper's problems, with λ = 10‖q‖∞ or with λ = 0."""
+    import jax
+
+    import spinjax
+
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(seed), batch)
+        arrays = jax.vmap(lambda key: spinjax.paper.random_qp(key, n))(keys)
+    data = dict(zip("PqGh", map(np.array, arrays), strict=True))
+    return {**data, "l1": 10 * np.abs(data["q"]).max(axis=1)} if sparse_solution else data
+
+
+def sparse(n: int, seed: int = 0) -> Data:
+    rng = np.random.default_rng(seed)
+
+    def five_a_row() -> Any:
+        places = np.repeat(np.arange(n), 5), rng.integers(n, size=5 * n)
+        return scipy.sparse.csr_matrix((rng.normal(size=5 * n), places), shape=(n, n))
+
+    M, G = five_a_row(), five_a_row()
+    P = (M.T @ M + 0.1 * scipy.sparse.eye(n)).tocsr()
+    h = G @ rng.normal(size=n) + rng.uniform(size=n)
+    return {"P": P, "q": rng.normal(size=n), "G": G, "h": h}
+
+
+def logistic(n: int, seed: int = 0) -> Data:
+    """Samples `X` and labels `y` of a logistic loss, with its constraints."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(10 * n, n))
+    y = np.sign(X @ rng.normal(size=n) + rng.normal(size=10 * n))
+    return {"X": X, "y": y, "G": rng.normal(size=(2 * n, n)), "h": rng.uniform(0, 3, size=2 * n)}
+
+
+def mpc_series() -> dict[str, list[Data]]:
+    """The problems of each robot, in the order of time."""
+    series: dict[str, list[Data]] = {}
+    for path in sorted((DATA / "mpc").glob("*.npz"), key=lambda p: (len(p.stem), p.stem)):
+        with np.load(path) as stored:
+            series.setdefault(path.stem.rstrip("0123456789"), []).append(dict(stored))
+    return series
+
+
+def maros_meszaros(path: Path, dense: bool) -> Data:
+    """A problem of the Maros-Mészáros set, without its constant term."""
+    stored = scipy.io.loadmat(path)
+    P, rows = (scipy.sparse.csr_matrix(stored[name], dtype=float) for name in "PA")
+    q, lower, upper = (stored[name].astype(float).ravel() for name in "qlu")
+    lower, upper = (
+        np.where(lower <= -_INFINITE, -np.inf, lower),
+        np.where(upper >= _INFINITE, np.inf, upper),
+    )
+    m = rows.shape[0] - len(q)
+    equal = lower[:m] == upper[:m]
+    matrices = {"P": P, "A": rows[:m][equal], "G": rows[:m][~equal]}
+    return {
+        **{name: matrix.toarray() if dense else matrix for name, matrix in matrices.items()},
+        "q": q,
+        "b": upper[:m][equal],
+        "h": upper[:m][~equal],
+        "h_lower": lower[:m][~equal],
+        "lb": lower[m:],
+        "ub": upper[m:],
+    }

@@ -1,0 +1,25 @@
+"""A differentiable convex solver in pure JAX, built on SpinAPG (Yang and Lin)."""
+
+from spinjax import apg, paper, plot, prox
+from spinjax._src.api.constrain import constrain
+from spinjax._src.api.minimize import minimize
+from spinjax._src.api.qp import project, solve_qp
+from spinjax._src.method import SpinAPG
+from spinjax._src.solution import Solution, SolveError, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Solution",
+    "SolveError",
+    "SpinAPG",
+    "Status",
+    "apg",
+    "constrain",
+    "minimize",
+    "paper",
+    "plot",
+    "project",
+    "prox",
+    "solve_qp",
+]

@@ -1,0 +1,1 @@
+"""Implementation. Nothing below this package is public."""

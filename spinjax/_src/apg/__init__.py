@@ -1,0 +1,1 @@
+"""The outer loop: momentum, restarts, the metric and termination."""

@@ -1,0 +1,73 @@
+"""The loop that every solve runs, with its optional history and progress output."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spinjax._src.solution import History
+from spinjax._src.trees import count, loop
+
+T = TypeVar("T")
+
+
+class Monitor(NamedTuple):
+    """How many iterations to record, and how often to print one. Zero turns either off."""
+
+    history: int = 0
+    progress: int = 0
+
+    def blank(self, like: Array) -> History | None:
+        if not self.history:
+            return None
+        values = jnp.full(self.history, jnp.nan, like.dtype)
+        counts = jnp.zeros(self.history, jnp.int32)
+        return History(values, values, values, counts, counts)
+
+
+def _print_line(iteration: Array, entry: History, due: Array) -> None:
+    if due:
+        print(
+            f"iteration {iteration:>6}  objective {entry.objective:< 16.9g}  kkt {entry.kkt:.1e}"
+            f"  infeasibility {entry.infeasibility:.1e}  newton {entry.newton_iterations}"
+            f"  cg {entry.cg_iterations}",
+            flush=True,
+        )
+
+
+def iterate(
+    advance: Callable[[T], T],
+    state: T,
+    running: Callable[[T], Array],
+    max_iter: Array,
+    describe: Callable[[T, T], History],
+    monitor: Monitor,
+) -> tuple[T, Array, History | None]:
+    """Advances while `running`. Returns the last state, the iteration count and the history.
+
+    `describe(before, after)` gives one entry of the history. It is traced only for a `monitor`
+    that records or prints.
+    """
+
+    def proceed(carry: tuple[T, Array, History | None]) -> Array:
+        return running(carry[0]) & (carry[1] < max_iter)
+
+    def body(carry: tuple[T, Array, History | None]) -> tuple[T, Array, History | None]:
+        before, done, history = carry
+        after = advance(before)
+        if monitor.history or monitor.progress:
+            entry = describe(before, after)
+        if monitor.history:
+            history = jax.tree.map(lambda h, e: h.at[done].set(e, mode="drop"), history, entry)
+        if monitor.progress:
+            last = ~proceed((after, done + 1, None))
+            due = proceed(carry) & (((done + 1) % monitor.progress == 0) | last)
+            lax.cond(
+                due, lambda: jax.debug.callback(_print_line, done + 1, entry, due), lambda: None
+            )
+        return after, done + 1, history
+
+    like = jax.eval_shape(describe, state, state).objective if monitor.history else max_iter
+    return loop(proceed, body, (state, count(), monitor.blank(like)))

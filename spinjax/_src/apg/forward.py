@@ -1,0 +1,200 @@
+"""One forward solve, from canonical data to a result with its status."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.apg import driver, outer, smooth
+from spinjax._src.apg.setting import Geometry, Setting
+from spinjax._src.linalg.operators import Dense, Operator
+from spinjax._src.linalg.vectors import all_finite
+from spinjax._src.method import Plan
+from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.curvature import Curvature, dense_curvature, diagonal_curvature
+from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.optimality import Accuracy, Candidate, admitted_rows
+from spinjax._src.problem.result import Result
+from spinjax._src.problem.units import Balance, Units, equilibrate, natural_units
+from spinjax._src.solution import History, Stats, Status
+from spinjax._src.trees import count, loop, select
+
+# Iterations before a diagonal metric is first measured again; the wait then doubles.
+_FIRST_PATIENCE = 8
+# The natural size of x stays above this share of x0's, so that a solution at zero can be reached.
+_LEAST_SHARE_OF_X0 = 1e-3
+
+
+class Warm(NamedTuple):
+    """The parts of an earlier solution that a solve starts from."""
+
+    x: Array
+    rows: Array
+    z_box: Array
+    usable: Array
+
+
+class Controls(NamedTuple):
+    """The traced inputs of a solve that its solution does not depend on."""
+
+    accuracy: Accuracy
+    max_iter: Array
+    valid: Array  # false if the vectors hold NaN or a meaningless infinity
+    x0: Array
+    warm: Warm | None
+    lipschitz: Array | None
+
+
+class Survey(NamedTuple):
+    """What the matrices alone determine. A batch that shares them computes it once."""
+
+    P: Operator | None
+    C: Operator
+    squares: Operator
+    curvature: Curvature | None
+    balance: Balance | None
+    finite: Array
+
+
+def survey(P: Operator | None, C: Operator, plan: Plan, dtype: jnp.dtype) -> Survey:
+    """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
+    ones = jnp.ones(C.shape[1], dtype)
+    if plan.dense or not plan.cg:
+        C = Dense(C.matrix(dtype))
+    squares = C.squared()
+    if P is None:
+        return Survey(None, C, squares, None, None, all_finite(C.apply(ones)))
+    if plan.dense:
+        P = Dense(P.matrix(dtype))
+    curvature = dense_curvature(P.matrix(dtype)) if plan.dense else diagonal_curvature(P, ones)
+    balance = equilibrate(curvature.diagonal, squares)
+    return Survey(P, C, squares, curvature, balance, all_finite(C.apply(ones), P.apply(ones)))
+
+
+def _starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Array]:
+    """x⁰ with its multipliers, and whether they come without a warm start."""
+    _, zeros = problem.zeros()
+    x, warm, cold = controls.x0, controls.warm, jnp.array(True)
+    if warm is not None:
+        cold = ~(warm.usable & all_finite(warm.x, warm.rows, warm.z_box))
+        x = jnp.where(cold, x, warm.x)
+    if not isinstance(problem.objective, Quadratic):
+        x = smooth.enter_domain(problem, x)
+    if warm is None:
+        return Candidate(x, zeros, x[: len(zeros.penalty)]), cold
+
+    # A `Solution` has no multipliers for the L1 term and the penalty: stationarity gives them.
+    box, penalty = warm.z_box, zeros.penalty
+    missing = -(problem.objective.gradient(x) + problem.C.adjoint(warm.rows) + warm.z_box)
+    subgradient, _ = problem.split_box(x, missing)
+    box, penalty = (box + subgradient)[: len(zeros.box)], (missing - subgradient)[: len(penalty)]
+    return Candidate(
+        x, select(cold, zeros, Blocks(warm.rows, box, penalty)), x[: len(penalty)]
+    ), cold
+
+
+def _describe(problem: Problem, before: outer.Run, after: outer.Run) -> History:
+    return History(
+        problem.value(after.state.x.x),
+        jnp.maximum(after.report.primal, after.report.dual),
+        after.report.primal,
+        after.newton_steps - before.newton_steps,
+        after.cg_steps - before.cg_steps,
+    )
+
+
+def _attempt(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) -> Result:
+    """Runs the outer loop. UNBOUNDED means only that a ray was found."""
+    start, cold = _starting_point(problem, controls)
+    valid, remeasure = controls.valid & surveyed.finite, None
+    if isinstance(problem.objective, Quadratic):
+        assert surveyed.curvature is not None and surveyed.balance is not None
+        curvature, q = surveyed.curvature, problem.objective.q
+        units = natural_units(problem, surveyed.balance, curvature.diagonal, q, controls.x0)
+        geometry, convex = Geometry(curvature, q, units), curvature.convex
+    else:
+        valid &= all_finite(*problem.objective.value_and_gradient(start.x))
+        shapes = jax.eval_shape(
+            lambda x: smooth.measure(
+                problem, surveyed.squares, x, x, plan.dense, controls.lipschitz
+            ),
+            start.x,
+        )
+        geometry, convex = jax.tree.map(jnp.ones_like, shapes), jnp.array(True)
+        floor = _LEAST_SHARE_OF_X0 * jnp.abs(start.x)
+        remeasure = outer.Remeasure(
+            geometry, convex, count(_FIRST_PATIENCE), floor, controls.lipschitz
+        )
+    if problem.penalty is not None:
+        valid &= all_finite(problem.penalty.prox(start.x, jnp.ones_like(start.x[0])))
+        valid &= ~jnp.isnan(problem.penalty.value(start.x))
+
+    empty = problem.rows.is_empty() | (problem.box is not None and problem.box.is_empty())
+    status = jnp.where(
+        convex, jnp.where(empty, Status.INFEASIBLE, Status.MAX_ITER), Status.NONCONVEX
+    )
+    status = jnp.where(valid, status, Status.INVALID_DATA).astype(jnp.int32)
+
+    setting = Setting(problem, surveyed.squares, geometry, controls.accuracy, plan)
+    run, iterations, history = driver.iterate(
+        lambda run: outer.advance(setting, run),
+        outer.begin(setting, start, cold, status, remeasure),
+        lambda run: run.status == Status.MAX_ITER,
+        controls.max_iter,
+        lambda before, after: _describe(problem, before, after),
+        plan.monitor,
+    )
+
+    setting, oracle, status = outer.current(setting, run), outer.oracle_of(setting), run.status
+    if remeasure is not None:
+        # Negative curvature counts only where the solve ends: iterates may be infeasible, and f
+        # need not be convex there.
+        bent = ~setting.geometry.curvature.convex & (status <= Status.MAX_ITER)
+        status = jnp.where(bent, Status.NONCONVEX, status).astype(jnp.int32)
+    x, multipliers, _ = run.candidate
+    multipliers = select(empty, problem.zeros()[1], multipliers)
+    multipliers = multipliers._replace(rows=admitted_rows(problem, multipliers.rows))
+    stats = Stats(iterations, run.newton_steps, run.cg_steps, oracle.start_steps(run.memory))
+    objective, z_box = problem.value(x), problem.split_box(x, multipliers.box)[1]
+    if problem.box is not None:
+        z_box = jnp.where(status == Status.INFEASIBLE, multipliers.box, z_box)
+    units = oracle.units(setting, run.memory)
+    primal, dual, _ = run.report
+    return Result(x, multipliers, objective, z_box, status, primal, dual, stats, history, units)
+
+
+def _merged(first: Result, second: Result) -> Result:
+    """A ray from the first attempt, and what the second found out about feasibility."""
+    feasible = second.status == Status.SOLVED
+    found = select(feasible, first, second)
+    stats = Stats(*map(jnp.add, first.stats, second.stats))
+    return found._replace(stats=stats, history=first.history)
+
+
+def solve(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) -> Result:
+    """Solves the problem, whose matrices are taken from `surveyed`.
+
+    A ray proves unboundedness only if the problem is feasible. If one is found, the same loop
+    runs again with a bounded objective to settle that.
+    """
+    objective = problem.objective
+    if isinstance(objective, Quadratic) and surveyed.P is not None:
+        objective = replace(objective, P=surveyed.P)
+
+    def attempt(state: tuple[Array, Result]) -> tuple[Array, Result]:
+        attempts, earlier = state
+        again = attempts > 0
+        posed = replace(problem, objective=objective.bounded_if(again), C=surveyed.C)
+        left = controls.max_iter - earlier.stats.outer_iterations
+        result = _attempt(posed, surveyed, controls._replace(max_iter=left), plan)
+        return attempts + 1, select(again, _merged(earlier, result), result)
+
+    def proceed(state: tuple[Array, Result]) -> Array:
+        return (state[0] == 0) | ((state[0] == 1) & (state[1].status == Status.UNBOUNDED))
+
+    x, zeros = problem.zeros()
+    stats, units = Stats(*[count()] * 4), Units(x, zeros, x[0])
+    blank = Result(x, zeros, x[0], x, count(), x[0], x[0], stats, plan.monitor.blank(x), units)
+    return loop(proceed, attempt, (count(), blank))[1].presented()

@@ -1,0 +1,1 @@
+"""What users call. Each function only composes the layers below."""

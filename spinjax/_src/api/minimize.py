@@ -1,0 +1,99 @@
+"""Any smooth convex objective."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from spinjax._src.api import pipeline
+from spinjax._src.api.options import Options
+from spinjax._src.closure import close
+from spinjax._src.method import SpinAPG
+from spinjax._src.problem.arrays import Reader, as_array, working_dtype
+from spinjax._src.problem.inputs import Terms
+from spinjax._src.problem.objective import Smooth
+from spinjax._src.solution import Solution
+
+
+def _is_number_list(node: Any) -> bool:
+    """A list of plain numbers, however nested, is one array and not a pytree of scalars."""
+    return (
+        type(node) is list
+        and bool(node)
+        and all(type(entry) in (int, float) or _is_number_list(entry) for entry in node)
+    )
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    args: Any = (),
+    A: Any = None,
+    b: Any = None,
+    G: Any = None,
+    h: Any = None,
+    h_lower: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    l1: Any = None,
+    penalty: Any = None,
+    lipschitz: float | Array | None = None,
+    tol: float | Array | None = None,
+    rtol: float | Array | None = None,
+    max_iter: int | Array | None = None,
+    init: Solution | None = None,
+    method: SpinAPG | None = None,
+    smoothing: float | Array | None = None,
+    elastic: float | Array | None = None,
+    history: bool | int = False,
+    progress: bool | int = False,
+) -> Solution:
+    """Minimises a smooth convex function under linear constraints.
+
+        minimise    fun(x, *args) + Σ l1ᵢ·|xᵢ| + penalty(x)
+        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub
+
+    The solution is differentiable in `args`, in the arrays that `fun` closes over, and in the
+    constraints and weights. The keywords not listed here are those of `solve_qp`.
+
+    Args:
+        fun: A JAX function that returns a scalar, convex and twice differentiable where it is
+            finite. Iterates may be infeasible: outside its domain it must return NaN or infinity.
+            Its gradient must be finite at the solution.
+        x0: An array or a pytree of arrays. `Solution.x` has its structure. Constraints, `l1`,
+            `penalty` and `z_box` refer to the vector that `ravel_pytree` makes of it.
+        args: Further arguments of `fun`.
+        lipschitz: A Lipschitz constant of the gradient, if one is known. The diagonal metric
+            then starts from it instead of estimating curvature. The dense metric needs none.
+
+    >>> def entropy(p):
+    ...     return jnp.sum(p * jnp.log(p))
+    >>> spinjax.minimize(entropy, jnp.ones(4), A=jnp.ones(4), b=1.0, lb=0.0).x.round(3).tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, got {type(fun).__name__}")
+    args = args if isinstance(args, tuple) else (args,)
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
+    leaves, structure = jax.tree.flatten(x0, is_leaf=_is_number_list)
+    reader = Reader("minimize", working_dtype([*leaves, *jax.tree.leaves(args), *terms]))
+    arrays = [reader.cast(as_array("x0", leaf)) for leaf in leaves]
+    start, unravel = ravel_pytree(structure.unflatten(arrays))
+
+    def value(x: Array) -> Array:
+        result = fun(unravel(x), *args)
+        shapes = jax.tree.map(jnp.shape, result)
+        if not isinstance(result, Array | float | int) or shapes != ():
+            raise ValueError(f"fun must return a scalar, but returns a result of shape {shapes}")
+        return reader.cast(jnp.asarray(as_array("the result of fun", result)))
+
+    function, _ = close(value, jax.ShapeDtypeStruct(start.shape, reader.dtype))
+    options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress, lipschitz)
+    because = f"x0 ravels to shape {start.shape}"
+    solution = pipeline.solve(reader, Smooth(function), start, terms, options, because)
+    return replace(solution, x=unravel(solution.x))

@@ -1,0 +1,120 @@
+"""The road that every public solve takes: check, canonicalise, batch, differentiate, report."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from spinjax._src import batching
+from spinjax._src.api import options as rules
+from spinjax._src.api.options import Options
+from spinjax._src.apg import forward
+from spinjax._src.apg.driver import Monitor
+from spinjax._src.apg.forward import Controls, Warm
+from spinjax._src.derivatives import implicit
+from spinjax._src.linalg.operators import Identity, SymmetricPart
+from spinjax._src.method import Plan
+from spinjax._src.problem import inputs
+from spinjax._src.problem.arrays import Reader, check_not_negative, is_concrete
+from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.inputs import Terms
+from spinjax._src.problem.objective import Objective, Quadratic
+from spinjax._src.problem.result import Result
+from spinjax._src.solution import Solution, Status
+
+
+def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
+    """The forward solve with its `vmap` rule."""
+
+    def solve(problem: Problem, controls: Controls) -> Result:
+        m, n = problem.C.shape
+        P = problem.objective.P if isinstance(problem.objective, Quadratic) else None
+        run = batching.batched(
+            lambda matrices: forward.survey(*matrices, plan, dtype),
+            lambda surveyed, own: forward.solve(own[0], surveyed, own[1], plan),
+            batching.chunk_size(n, m),
+        )
+        return run((P, problem.C), (problem, controls))
+
+    return solve
+
+
+def _warm(init: Solution, dtype: np.dtype) -> Warm:
+    rows = jnp.concatenate([init.y, init.z])
+    x, rows, z_box = (part.astype(dtype) for part in (ravel_pytree(init.x)[0], rows, init.z_box))
+    return Warm(x, rows, z_box, init.status <= Status.MAX_ITER)
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def _run(
+    objective: Objective,
+    terms: Terms,
+    controls: Controls,
+    init: Solution | None,
+    smoothing: Array | None,
+    plan: Plan,
+) -> Solution:
+    x0 = controls.x0
+    valid = controls.valid & inputs.has_meaning(objective, terms, x0)
+    warm = None if init is None else _warm(init, x0.dtype)
+    controls = lax.stop_gradient(controls._replace(valid=valid, warm=warm))
+    problem = inputs.canonical(objective, terms, len(x0), x0.dtype)
+    solver = _solver(plan, x0.dtype)
+    if smoothing is None:
+        result = implicit.differentiable(solver, plan.dense)(problem, controls)
+    else:
+        quiet = _solver(plan._replace(monitor=Monitor()), x0.dtype)
+        result = implicit.smoothed(solver, quiet, plan.dense)(problem, controls, smoothing)
+    return result.solution(terms.rows()[0])
+
+
+def _checked_init(init: Any, terms: Terms, n: int) -> Solution | None:
+    if init is None:
+        return None
+    if not isinstance(init, Solution):
+        raise TypeError(f"init must be the Solution of an earlier solve, got {type(init).__name__}")
+    found = (
+        (sum(map(np.size, jax.tree.leaves(init.x))),),
+        *map(np.shape, (init.y, init.z, init.z_box)),
+    )
+    wanted = tuple((size,) for size in (n, *terms.rows(), n))
+    if found != wanted:
+        raise ValueError(
+            f"init has x, y, z and z_box of shapes {found}, but this problem needs {wanted}. A batch"
+            " of solutions is passed through jax.vmap."
+        )
+    return replace(init, stats=None, history=None)
+
+
+def _weight(reader: Reader, name: str, value: Any) -> Array | None:
+    """An optional non-negative scalar; None if it is absent or a concrete zero."""
+    weight = None if value is None else reader.scalar(name, value)
+    check_not_negative(name, weight)
+    return None if weight is not None and is_concrete(weight) and weight == 0 else weight
+
+
+def solve(
+    reader: Reader, objective: Objective, x0: Array, terms: Terms, options: Options, because: str
+) -> Solution:
+    """Solves for len(x0) variables; `because` says why there are that many."""
+    n = len(x0)
+    if n == 0:
+        raise ValueError(f"a problem needs at least one variable, but {because}")
+    terms = inputs.checked(reader, terms, n, because)
+    P = objective.P if isinstance(objective, Quadratic) else None
+    plan, max_iter = rules.plan(options, None if isinstance(P, Identity) else P, terms, n)
+    terms = terms._replace(A=reader.finished(terms.A), G=reader.finished(terms.G))
+    if isinstance(objective, Quadratic) and not isinstance(P, Identity):
+        objective = replace(objective, P=SymmetricPart(reader.finished(P)))
+    smoothing = _weight(reader, "smoothing", options.smoothing)
+    lipschitz = _weight(reader, "lipschitz", options.lipschitz)
+    valid: Any = np.True_
+    for weight in (smoothing, lipschitz):
+        valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
+    controls = Controls(rules.accuracy(reader, options), max_iter, valid, x0, None, lipschitz)
+    return _run(objective, terms, controls, _checked_init(options.init, terms, n), smoothing, plan)

@@ -1,0 +1,139 @@
+"""Quadratic programs and Euclidean projections."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spinjax._src.api import pipeline
+from spinjax._src.api.options import DENSE_VARIABLES, Options
+from spinjax._src.linalg.operators import Dense, Identity
+from spinjax._src.method import SpinAPG
+from spinjax._src.problem.arrays import Reader, warn_if_triangular, working_dtype
+from spinjax._src.problem.inputs import Terms
+from spinjax._src.problem.objective import Quadratic
+from spinjax._src.solution import Solution, Status
+
+
+def solve_qp(
+    P: Any,
+    q: Any,
+    *,
+    A: Any = None,
+    b: Any = None,
+    G: Any = None,
+    h: Any = None,
+    h_lower: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    l1: Any = None,
+    penalty: Any = None,
+    tol: float | Array | None = None,
+    rtol: float | Array | None = None,
+    max_iter: int | Array | None = None,
+    init: Solution | None = None,
+    method: SpinAPG | None = None,
+    smoothing: float | Array | None = None,
+    elastic: float | Array | None = None,
+    history: bool | int = False,
+    progress: bool | int = False,
+) -> Solution:
+    """Solves a convex quadratic program. Works under `jit`, `vmap` and `grad`.
+
+        minimise    ½ x'Px + q'x + Σ l1ᵢ·|xᵢ| + penalty(x)
+        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub
+
+    A matrix may be an array, a SciPy or JAX sparse matrix, or a linear function of x. A bound may
+    be a scalar; ±inf, or a size of 1e20 and more, means no bound.
+
+    Args:
+        P: Shape (n, n), positive semidefinite; it may be singular or zero. Only its symmetric
+            part counts.
+        q: Shape (n,).
+        A: Shape (rows of A, n).
+        b: Shape (rows of A,).
+        G: Shape (rows of G, n).
+        h: Shape (rows of G,).
+        h_lower: Shape (rows of G,).
+        lb: Shape (n,).
+        ub: Shape (n,).
+        l1: A non-negative scalar, or one weight for each variable.
+        penalty: An object of `spinjax.prox`, or any with `value(x)` and `prox(x, step)`.
+        tol: The primal residual, the dual residual and the duality gap must each be within
+            tol + rtol·(size of its terms). The default is 1e-6 in float64 and 1e-4 in float32.
+        rtol: By default 1e-11 in float64 and 1e-5 in float32, and less with a smaller `tol`.
+        max_iter: The limit on outer iterations: by default 300 in the dense metric and 20,000 in
+            the diagonal one.
+        init: An earlier solution to start from. A failed one is ignored.
+        method: A `SpinAPG` with the method's options.
+        smoothing: If above 0, derivatives are those of the problem with a logarithmic barrier of
+            this weight in place of each linear inequality. Values stay exact.
+        elastic: If given, the rows of A and G cost elastic·violation instead of being enforced.
+        history: True, or a number of iterations, to fill `Solution.history`.
+        progress: True, or a number of iterations between lines, to print progress.
+
+    >>> sol = spinjax.solve_qp(jnp.eye(2), jnp.array([-1.0, -3.0]), G=[[1.0, 1.0]], h=[2.0], lb=0.5)
+    >>> sol.x.round(3).tolist()
+    [0.5, 1.5]
+    """
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
+    reader = Reader("solve_qp", working_dtype([P, q, *terms]))
+    matrix, linear, because = reader.quadratic(P, q)
+    n = len(linear)
+    if n <= DENSE_VARIABLES or not isinstance(matrix, Dense):
+        warn_if_triangular(matrix)
+    options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress)
+    origin = reader.cast(np.zeros(n))
+    return pipeline.solve(reader, Quadratic(matrix, linear), origin, terms, options, because)
+
+
+def projection(caller: str, v: Any, terms: Terms, options: Options) -> Solution:
+    """The whole solution of the projection of v."""
+    reader = Reader(caller, working_dtype([v, *terms]))
+    point = reader.flat("v", v).reshape(-1)
+    objective, origin = Quadratic(Identity(len(point)), -point), reader.cast(np.zeros(len(point)))
+    return pipeline.solve(
+        reader,
+        objective,
+        origin,
+        terms,
+        options,
+        f"{'v' if caller == 'project' else 'the raveled params'} has shape {np.shape(v)}",
+    )
+
+
+def project(
+    v: Any,
+    *,
+    A: Any = None,
+    b: Any = None,
+    G: Any = None,
+    h: Any = None,
+    h_lower: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    l1: Any = None,
+    penalty: Any = None,
+    tol: float | Array | None = None,
+    rtol: float | Array | None = None,
+    max_iter: int | Array | None = None,
+    init: Solution | None = None,
+    method: SpinAPG | None = None,
+    smoothing: float | Array | None = None,
+    elastic: float | Array | None = None,
+) -> Array:
+    """The point nearest to `v`, of shape (n,), that meets the constraints.
+
+    It minimises ½‖x - v‖², so with `l1` or `penalty` it is their proximal point. The keywords are
+    those of `solve_qp`. There is no status to return: unless the solve ends `SOLVED`, the result is
+    NaN and has zero derivative.
+
+    >>> spinjax.project(jnp.array([1.5, 1.0, -1.0]), A=jnp.ones(3), b=1.0, lb=0.0).round(3).tolist()
+    [0.75, 0.25, 0.0]
+    """
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
+    solution = projection(
+        "project", v, terms, Options(tol, rtol, max_iter, init, method, smoothing)
+    )
+    return jnp.where(solution.status == Status.SOLVED, solution.x, jnp.nan).reshape(np.shape(v))

@@ -1,0 +1,1 @@
+"""Derivative rules around a forward solve. Knows nothing of how it iterates."""

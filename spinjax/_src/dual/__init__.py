@@ -1,0 +1,1 @@
+"""One subproblem of Algorithm 1. Knows nothing of momentum."""

@@ -1,0 +1,54 @@
+"""Semismooth Newton on the dual of one subproblem, with a line search."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.dual import line_search
+from spinjax._src.dual.newton import LinearSolver, System
+from spinjax._src.dual.subproblem import DualPoint, Subproblem
+from spinjax._src.trees import count, loop
+
+Criterion = Callable[[DualPoint, Any], tuple[Array, Any]]
+"""Says whether a point is good enough. It may keep notes, such as a projection that it made."""
+
+
+class Newton(NamedTuple):
+    """How steps are computed. `forcing(point)` gives the damping and the residual reduction."""
+
+    linear_solver: LinearSolver
+    forcing: Callable[[DualPoint], tuple[Array, Array | float]]
+    limit: Array | int
+
+
+class Outcome(NamedTuple):
+    point: DualPoint
+    met: Array
+    notes: Any
+    newton_steps: Array
+    cg_steps: Array
+    stuck: Array
+
+
+def solve(
+    subproblem: Subproblem, z: Array, criterion: Criterion, newton: Newton, notes: Any = None
+) -> Outcome:
+    """Minimises Ψ from the warm start z until `criterion` holds or the steps run out."""
+
+    def proceed(state: Outcome) -> Array:
+        return ~state.met & ~state.stuck & (state.newton_steps < newton.limit)
+
+    def step(state: Outcome) -> Outcome:
+        damping, reduction = newton.forcing(state.point)
+        direction = newton.linear_solver(System(subproblem, state.point, damping), reduction)
+        point = line_search.search(subproblem, state.point, direction.z)
+        met, notes = criterion(point, state.notes)
+        stuck = jnp.all(point.z == state.point.z)
+        cg_steps = state.cg_steps + direction.cg_steps
+        return Outcome(point, met, notes, state.newton_steps + 1, cg_steps, stuck)
+
+    point = subproblem.evaluate(z)
+    met, notes = criterion(point, notes)
+    return loop(proceed, step, Outcome(point, met, notes, count(), count(), jnp.array(False)))

@@ -1,0 +1,1 @@
+"""Operators and linear solvers. Knows nothing of optimisation."""

@@ -1,0 +1,217 @@
+"""Dense, sparse and matrix-free linear maps behind one interface."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from spinjax._src.linalg.vectors import matmul, probes
+from spinjax._src.trees import pytree, static
+
+# Eight probes estimate a squared row norm to about 50%, which is enough for scaling.
+_PROBES = 8
+
+
+class Operator(abc.ABC):
+    """A matrix M that is known through its products."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @abc.abstractmethod
+    def apply(self, x: Array) -> Array:
+        """M x."""
+
+    @abc.abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """M' y."""
+
+    def squared(self) -> "Operator":
+        """The matrix of squared entries, for non-negative vectors only. May be an estimate."""
+        return _ProbedSquares(self)
+
+    def diagonal(self, dtype: DTypeLike) -> Array:
+        """The diagonal of a semidefinite M. Without entries, row norms stand in for it."""
+        return jnp.sqrt(self.squared().apply(jnp.ones(self.shape[1], dtype)))
+
+    def matrix(self, dtype: DTypeLike) -> Array:
+        """M as an array."""
+        return jax.vmap(self.apply, out_axes=1)(jnp.eye(self.shape[1], dtype=dtype))
+
+
+@pytree
+class Dense(Operator):
+    entries: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape[0], self.entries.shape[1]
+
+    def apply(self, x: Array) -> Array:
+        return matmul(self.entries, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return matmul(y, self.entries)
+
+    def squared(self) -> Operator:
+        return Dense(self.entries**2)
+
+    def diagonal(self, dtype: DTypeLike) -> Array:
+        return jnp.diagonal(self.entries)
+
+    def matrix(self, dtype: DTypeLike) -> Array:
+        return self.entries
+
+
+@pytree
+class Sparse(Operator):
+    """Coordinate form. Indices are in range, and entries at the same place add up."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    size: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    def _product(self, x: Array, source: Array, target: Array, length: int) -> Array:
+        terms = self.values * x.at[source].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return (
+            jnp.zeros(length, terms.dtype)
+            .at[target]
+            .add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+        )
+
+    def apply(self, x: Array) -> Array:
+        return self._product(x, self.columns, self.rows, self.size[0])
+
+    def adjoint(self, y: Array) -> Array:
+        return self._product(y, self.rows, self.columns, self.size[1])
+
+    def squared(self) -> Operator:
+        return replace(self, values=self.values**2)
+
+    def diagonal(self, dtype: DTypeLike) -> Array:
+        on_diagonal = jnp.where(self.rows == self.columns, self.values, 0)
+        return jnp.zeros(self.size[0], dtype).at[self.rows].add(on_diagonal)
+
+    def matrix(self, dtype: DTypeLike) -> Array:
+        return jnp.zeros(self.size, dtype).at[self.rows, self.columns].add(self.values)
+
+
+@pytree
+class Identity(Operator):
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        return y
+
+    def squared(self) -> Operator:
+        return self
+
+
+@pytree
+class Function(Operator):
+    """A linear function, whose transpose JAX derives."""
+
+    function: Callable[[Array], Array]
+    size: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    def apply(self, x: Array) -> Array:
+        return self.function(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return jax.vjp(self.function, jnp.zeros_like(y, shape=self.size[1]))[1](y)[0]
+
+
+@pytree
+class _ProbedSquares(Operator):
+    """Uses E[(M(√v ξ))²] = M² v for standard normal ξ."""
+
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @staticmethod
+    def _estimate(product: Callable[[Array], Array], weights: Array) -> Array:
+        samples = probes(_PROBES, weights)
+        # With unit mean square in every entry, the estimate is exact for a diagonal matrix.
+        samples *= jnp.sqrt(weights / jnp.mean(samples**2, axis=0))
+        return jnp.mean(jax.vmap(product)(samples) ** 2, axis=0)
+
+    def apply(self, x: Array) -> Array:
+        return self._estimate(self.inner.apply, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._estimate(self.inner.adjoint, y)
+
+
+@pytree
+class Stack(Operator):
+    """One operator above another."""
+
+    top: Operator
+    bottom: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.top.shape[0] + self.bottom.shape[0], self.top.shape[1]
+
+    def apply(self, x: Array) -> Array:
+        return jnp.concatenate([self.top.apply(x), self.bottom.apply(x)])
+
+    def adjoint(self, y: Array) -> Array:
+        cut = self.top.shape[0]
+        return self.top.adjoint(y[:cut]) + self.bottom.adjoint(y[cut:])
+
+    def squared(self) -> Operator:
+        return Stack(self.top.squared(), self.bottom.squared())
+
+    def matrix(self, dtype: DTypeLike) -> Array:
+        return jnp.concatenate([self.top.matrix(dtype), self.bottom.matrix(dtype)])
+
+
+@pytree
+class SymmetricPart(Operator):
+    """(M + M') / 2, without a copy of M."""
+
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    def apply(self, x: Array) -> Array:
+        return (self.inner.apply(x) + self.inner.adjoint(x)) / 2
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+    def diagonal(self, dtype: DTypeLike) -> Array:
+        return self.inner.diagonal(dtype)
+
+    def matrix(self, dtype: DTypeLike) -> Array:
+        entries = self.inner.matrix(dtype)
+        return (entries + entries.T) / 2

@@ -1,0 +1,1 @@
+"""The experiment of Section 4 of the paper."""

@@ -1,0 +1,1 @@
+"""Checked, canonical problem data and its measures. Knows nothing of solving."""

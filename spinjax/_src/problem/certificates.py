@@ -1,0 +1,101 @@
+"""Verification of the certificates behind `INFEASIBLE` and `UNBOUNDED`.
+
+In floating point a certificate leaves a residual, and so rules out solutions within a radius
+only. That radius must be `_reach` times the natural size of the problem.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg.vectors import by_precision, dot, epsilon, largest, norm, positive_or
+from spinjax._src.problem.canonical import Blocks, Penalty, Problem
+from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.units import Units
+
+# A sum counts as negative when it is so by this many rounding errors of its terms.
+_ROUNDING_ERRORS = 100
+# A function is probed this many times farther out than the radius to be certified.
+_PROBE_DISTANCE = 1e3
+
+
+def _reach(like: Array) -> float:
+    return by_precision(like, 1e9, 1e4)
+
+
+def _cleaned(direction: Array, unit: Array, size: Array) -> Array:
+    """Normalises a direction and zeroes what is left in it of the iterates' bounded part."""
+    direction = direction / positive_or(size, 1)
+    return jnp.where(jnp.abs(direction) > unit / (_PROBE_DISTANCE * _reach(unit)), direction, 0)
+
+
+def _far_point(penalty: Penalty, direction: Array, units: Units) -> tuple[Array, Array]:
+    """The point of the penalty's domain nearest to a distant multiple of `direction`."""
+    unit = units.slack.penalty[0]
+    multiple = _PROBE_DISTANCE * _reach(unit) * unit / positive_or(norm(direction), 1)
+    return penalty.prox(multiple * direction, epsilon(unit) * unit**2 / units.cost), multiple
+
+
+def infeasibility(problem: Problem, guess: Blocks, units: Units) -> tuple[Blocks, Array]:
+    """Turns a change of multipliers into a Farkas certificate, and says whether it holds.
+
+    The certificate has C'z + z_box ≈ 0 and a negative support value on the bounds.
+    """
+    rows, box = problem.rows.hard, problem.box
+    z = rows.admit(guess.rows)
+    z = _cleaned(z, 1 / units.slack.rows, largest(z * units.slack.rows))
+    residual = problem.C.adjoint(z)
+    terms, z_box, normal = [rows.support(z)], guess.box, guess.penalty
+    if box is not None:
+        if problem.penalty is None:
+            z_box = box.hard.admit(-residual)
+        else:
+            scale = positive_or(largest(rows.admit(guess.rows) * units.slack.rows), 0)
+            z_box = box.hard.admit(z_box) / positive_or(scale, largest(z_box * units.x))
+        residual += z_box
+        terms.append(box.hard.support(z_box))
+    if problem.penalty is not None:
+        nearest, multiple = _far_point(problem.penalty, -residual, units)
+        normal, residual = -residual - nearest / multiple, -nearest / multiple
+        terms.append(normal * nearest)
+
+    support = jnp.concatenate(terms)
+    noise = _ROUNDING_ERRORS * epsilon(z) * jnp.sum(jnp.abs(support))
+    doubt = _reach(z) * largest(residual * units.x) + noise + 1 / _reach(z)
+    return Blocks(z, z_box, normal), jnp.sum(support) < -doubt
+
+
+def unboundedness(
+    problem: Problem, origin: Array, guess: Array, curvature: Array, units: Units
+) -> tuple[Array, Array]:
+    """Turns a step into a ray, and says whether the objective falls along it for ever.
+
+    `curvature` is the diagonal of P. The ray proves unboundedness only of a feasible problem.
+    """
+    ray = _cleaned(guess, units.x, largest(guess / units.x))
+    image = problem.C.apply(ray)
+    slopes, leaks = [], []
+    for piece, change, unit in (problem.rows, image, units.slack.rows), (problem.box, ray, units.x):
+        if piece is not None:
+            leaks.append(piece.hard.recession().violation(change) / unit)
+            if piece.soft is not None:
+                slopes.append(piece.soft.weight * piece.soft.interval.recession().violation(change))
+    if problem.penalty is not None:
+        nearest, multiple = _far_point(problem.penalty, ray, units)
+        leaks.append((nearest / multiple - ray) / units.x)
+        slopes.append(problem.penalty.finite_value(nearest)[None] / multiple)
+
+    objective, flat = problem.objective, jnp.array(True)
+    if isinstance(objective, Quadratic):
+        bend = objective.P.apply(ray)
+        slopes.append(objective.q * ray)
+        leaks.append(bend * units.x / units.cost)
+        # However small the curvature along the ray, it stops the descent unless it is rounding.
+        flat = dot(ray, bend) <= _ROUNDING_ERRORS * epsilon(ray) * dot(ray, curvature * ray)
+    else:
+        # The slope of a convex function only grows, so it is negative all the way to this point.
+        slopes.append(objective.gradient(origin + _PROBE_DISTANCE * _reach(ray) * ray) * ray)
+
+    slope = jnp.concatenate(slopes) / units.cost
+    noise = _ROUNDING_ERRORS * epsilon(ray) * jnp.sum(jnp.abs(slope))
+    doubt = _reach(ray) * largest(*leaks) + noise + 1 / _reach(ray)
+    return ray, flat & (jnp.sum(slope) < -doubt)

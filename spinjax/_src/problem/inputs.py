@@ -1,0 +1,156 @@
+"""The constraints and penalties of a call: checked as given, then put in canonical form."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spinjax._src.closure import close
+from spinjax._src.linalg.operators import Dense, Function, Operator, Stack
+from spinjax._src.linalg.vectors import all_finite, largest
+from spinjax._src.problem.arrays import Reader, as_array, check_not_negative
+from spinjax._src.problem.canonical import Penalty, Problem
+from spinjax._src.problem.objective import Objective, Quadratic
+from spinjax._src.prox.norms import L1
+from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise, whole_line
+
+# A bound of this size or more is no bound. The margin lets 1e20 through in float32.
+_INFINITE = 0.999999e20
+
+
+class Terms(NamedTuple):
+    """Everything of a problem but its smooth objective. Scalars stand for vectors."""
+
+    A: Any = None
+    b: Any = None
+    G: Any = None
+    h: Any = None
+    h_lower: Any = None
+    lb: Any = None
+    ub: Any = None
+    l1: Any = None
+    elastic: Any = None
+    penalty: Any = None
+
+    def rows(self) -> tuple[int, int]:
+        """The numbers of rows of A and of G, once checked."""
+        return (0 if self.A is None else self.A.shape[0], 0 if self.G is None else self.G.shape[0])
+
+
+def _block(
+    reader: Reader, name: str, matrix: Any, sides: dict[str, Any], n: int, because: str
+) -> list[Any]:
+    """A constraint matrix and its right-hand sides; all None if there are no rows."""
+    given = {side: value for side, value in sides.items() if value is not None}
+    if matrix is None:
+        for side, value in given.items():
+            if as_array(side, value).size:
+                raise ValueError(
+                    f"{side} of shape {np.shape(value)} was given without its matrix {name}"
+                )
+        return [None] * (1 + len(sides))
+    operator = reader.operator(name, matrix, n, because)
+    m = operator.shape[0]
+    if m and not given:
+        raise ValueError(
+            f"{name} of shape {operator.shape} was given without its right-hand side {' or '.join(sides)}"
+        )
+    reason = f"{name} has shape {operator.shape}"
+    vectors = {side: reader.vector(side, value, m, reason) for side, value in given.items()}
+    return [operator, *map(vectors.get, sides)] if m else [None] * (1 + len(sides))
+
+
+def _penalty(reader: Reader, penalty: Any, n: int) -> Penalty:
+    if not all(callable(getattr(penalty, name, None)) for name in ("value", "prox")):
+        raise TypeError(
+            "penalty must be an object of spinjax.prox, or have the methods value(x) and"
+            f" prox(x, step); got {type(penalty).__name__}"
+        )
+    x, step = (jax.ShapeDtypeStruct(shape, reader.dtype) for shape in ((n,), ()))
+    value, result = close(lambda x: jnp.asarray(penalty.value(x), reader.dtype), x)
+    if result.shape != ():
+        raise ValueError(f"penalty.value(x) must return a scalar, but returns shape {result.shape}")
+    prox, result = close(lambda *args: jnp.asarray(penalty.prox(*args), reader.dtype), x, step)
+    if result.shape != (n,):
+        raise ValueError(
+            f"penalty.prox(x, step) must return shape ({n},), but returns {result.shape}"
+        )
+    return Penalty(value, prox)
+
+
+def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
+    """Checks every argument against the number of variables, which is n `because`."""
+    A, b = _block(reader, "A", terms.A, {"b": terms.b}, n, because)
+    G, h, h_lower = _block(
+        reader, "G", terms.G, {"h": terms.h, "h_lower": terms.h_lower}, n, because
+    )
+    lb, ub, l1 = (
+        None if value is None else reader.vector(name, value, n, because)
+        for name, value in (("lb", terms.lb), ("ub", terms.ub), ("l1", terms.l1))
+    )
+    if type(terms.l1) in (int, float) and terms.l1 == 0:
+        l1 = None
+    elastic = None if terms.elastic is None else reader.scalar("elastic", terms.elastic)
+    check_not_negative("l1", l1)
+    check_not_negative("elastic", elastic)
+
+    penalty = terms.penalty
+    if type(penalty) is L1:
+        # As part of the polyhedral term it keeps the cold start and the exact active set.
+        weight = reader.vector("penalty.weight", penalty.weight, n, because)
+        l1, penalty = weight if l1 is None else l1 + weight, None
+    if penalty is not None:
+        penalty = _penalty(reader, penalty, n)
+    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
+
+
+def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> Array:
+    bound = jnp.full(length, absent if value is None else value, dtype)
+    return jnp.where(jnp.abs(bound) >= _INFINITE, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
+
+
+def _rows(terms: Terms, n: int, dtype: np.dtype) -> tuple[Operator, Piecewise]:
+    equalities, inequalities = terms.rows()
+    b = jnp.full(equalities, 0 if terms.b is None else terms.b, dtype)
+    interval = Interval(
+        jnp.concatenate([b, _bound(terms.h_lower, -np.inf, inequalities, dtype)]),
+        jnp.concatenate([b, _bound(terms.h, np.inf, inequalities, dtype)]),
+    )
+    blocks = [block for block in (terms.A, terms.G) if block is not None]
+    C = Stack(*blocks) if len(blocks) == 2 else (*blocks, Dense(jnp.zeros((0, n), dtype)))[0]
+    if terms.elastic is None:
+        return C, Piecewise(interval, one_sided=terms.h_lower is None)
+    hinges = Hinges(jnp.full_like(interval.upper, terms.elastic), interval)
+    return C, Piecewise(whole_line(interval.upper), hinges, one_sided=True)
+
+
+def _box(terms: Terms, n: int, dtype: np.dtype) -> Piecewise | None:
+    if terms.lb is None and terms.ub is None and terms.l1 is None:
+        return None
+    bounds = Interval(_bound(terms.lb, -np.inf, n, dtype), _bound(terms.ub, np.inf, n, dtype))
+    zero = jnp.zeros(n, dtype)
+    hinges = None if terms.l1 is None else Hinges(zero + terms.l1, Interval(zero, zero))
+    return Piecewise(bounds, hinges, one_sided=terms.lb is None)
+
+
+def canonical(objective: Objective, terms: Terms, n: int, dtype: np.dtype) -> Problem:
+    C, rows = _rows(terms, n, dtype)
+    return Problem(objective, C, rows, _box(terms, n, dtype), terms.penalty)
+
+
+def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:
+    """False if a vector holds NaN, an infinity that is not a bound, or a negative weight."""
+    finite, matrices = [x0, terms.b], [terms.A, terms.G]
+    if isinstance(objective, Quadratic):
+        finite.append(objective.q)
+        matrices.append(getattr(objective.P, "inner", None))
+    finite += [jnp.sqrt(weight) for weight in (terms.l1, terms.elastic) if weight is not None]
+    bounds = terms.h, terms.h_lower, terms.lb, terms.ub
+    finite += [jnp.clip(bound, -1, 1) for bound in bounds if bound is not None]
+    valid = all_finite(*(vector for vector in finite if vector is not None))
+    for matrix in matrices:
+        if isinstance(matrix, Function):  # an affine function has a transpose too
+            valid &= largest(matrix.apply(jnp.zeros_like(x0))) == 0
+    return valid

@@ -1,0 +1,64 @@
+"""The smooth term f."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.closure import Closure
+from spinjax._src.linalg.operators import Function, Operator
+from spinjax._src.linalg.vectors import dot
+from spinjax._src.trees import pytree
+
+
+@pytree
+class Quadratic:
+    """f(x) = ½ x'Px + q'x, with P symmetric."""
+
+    P: Operator
+    q: Array
+
+    def gradient(self, x: Array) -> Array:
+        return self.P.apply(x) + self.q
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        gradient = self.gradient(x)
+        return dot(x, gradient + self.q) / 2, gradient
+
+    def hessian(self, x: Array) -> Operator:
+        return self.P
+
+    def bounded_if(self, condition: Array) -> "Quadratic":
+        """Where `condition` holds, an objective that has a minimum on any polyhedron."""
+        return replace(self, q=jnp.where(condition, 0, self.q))
+
+
+@pytree
+class Smooth:
+    """Any smooth convex function of a vector."""
+
+    function: Closure
+    replaced: Array | None = None
+
+    def _value(self, x: Array) -> Array:
+        if self.replaced is None:
+            return self.function(x)
+        own = self.function(jnp.where(self.replaced, jax.lax.stop_gradient(x), x))
+        return jnp.where(self.replaced, dot(x, x) / 2, own)
+
+    def gradient(self, x: Array) -> Array:
+        return jax.grad(self._value)(x)
+
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(self._value)(x)
+
+    def hessian(self, x: Array) -> Operator:
+        return Function(jax.linearize(self.gradient, x)[1], (len(x), len(x)))
+
+    def bounded_if(self, condition: Array) -> "Smooth":
+        """Where `condition` holds, an objective that has a minimum on any polyhedron."""
+        return replace(self, replaced=condition)
+
+
+Objective = Quadratic | Smooth

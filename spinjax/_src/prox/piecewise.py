@@ -1,0 +1,119 @@
+"""The separable polyhedral terms: bounds, the L1 norm and elastic rows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.prox import barrier
+from spinjax._src.trees import pytree, static
+
+
+class Interval(NamedTuple):
+    lower: Array
+    upper: Array
+
+    def violation(self, s: Array) -> Array:
+        """How far `s` lies above `upper` plus how far it lies below `lower`."""
+        above, below = s > self.upper, s < self.lower
+        return jnp.where(above, s - self.upper, 0) + jnp.where(below, self.lower - s, 0)
+
+    def admit(self, z: Array) -> Array:
+        """Zeroes the multipliers that push against an infinite bound."""
+        return jnp.where(jnp.isfinite(jnp.where(z > 0, self.upper, self.lower)), z, 0)
+
+    def support(self, z: Array) -> Array:
+        """The terms of the largest z's over the interval, for admitted multipliers."""
+        return z * jnp.where(z > 0, self.upper, jnp.where(z < 0, self.lower, 0))
+
+    def recession(self) -> "Interval":
+        """The directions in which one can go on for ever."""
+        return Interval(*(jnp.where(jnp.isfinite(end), 0, end) for end in self))
+
+    def ordered(self) -> "Interval":
+        """Swaps crossed ends, which changes `violation` by a constant only."""
+        crossed = self.lower > self.upper
+        return Interval(
+            jnp.where(crossed, self.upper, self.lower), jnp.where(crossed, self.lower, self.upper)
+        )
+
+
+def whole_line(like: Array) -> Interval:
+    return Interval(jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf))
+
+
+class Hinges(NamedTuple):
+    """weight · violation of an interval. The L1 term is the case of the interval [0, 0]."""
+
+    weight: Array
+    interval: Interval
+
+    def value(self, s: Array) -> Array:
+        return self.weight * self.interval.violation(s)
+
+    def nearest_subgradient(self, s: Array, z: Array) -> Array:
+        lower, upper = self.interval.ordered()
+        least = jnp.where(s > upper, self.weight, jnp.where(s > lower, 0, -self.weight))
+        most = jnp.where(s < lower, -self.weight, jnp.where(s < upper, 0, self.weight))
+        return jnp.where(z <= least, least, jnp.where(z >= most, most, z))
+
+
+@pytree
+class Piecewise:
+    """g(s) = Σᵢ (indicator of `hard`)(sᵢ) + `soft`(sᵢ).
+
+    With `smoothing`, every inequality in g is replaced by a logarithmic barrier of that weight.
+    `one_sided` promises that every finite lower end of `hard` belongs to an equality.
+    """
+
+    hard: Interval
+    soft: Hinges | None = None
+    smoothing: Array | None = None
+    one_sided: bool = static(default=False)
+
+    def prox(self, v: Array, step: Array, margin: Array | float = 0.0) -> tuple[Array, Array]:
+        """The proximal point and its slope in `v`.
+
+        A point within `margin` of a bound or a kink is put on it. Only `where` chooses between
+        the pieces, so automatic derivatives are those of the chosen piece, even at a tie.
+        """
+        s, pinned = v, jnp.zeros(v.shape, bool)
+        if self.soft is not None:
+            lower, upper = self.soft.interval.ordered()
+            reach = step * self.soft.weight
+            slack = jnp.where(reach > 0, margin, 0)
+            above, below = v > upper + reach + slack, v < lower - reach - slack
+            at_upper, at_lower = v >= upper - slack, v <= lower + slack
+            pinned = (at_upper | at_lower) & ~above & ~below & (reach > 0)
+            free = jnp.where(above, v - reach, jnp.where(below, v + reach, v))
+            s = jnp.where(pinned, jnp.where(at_upper, upper, lower), free)
+        lower, upper = self.hard
+        at_upper, at_lower = s >= upper - margin, s <= lower + margin
+        at_upper &= ~at_lower | (s >= upper)
+        s = jnp.where(at_upper, upper, jnp.where(at_lower, lower, s))
+        if self.smoothing is not None:
+            return barrier.prox(v, step, s, self.hard, self.soft, self.smoothing)
+        return s, 1 - (pinned | at_upper | at_lower).astype(v.dtype)
+
+    def value(self, s: Array) -> Array:
+        """The finite part of g."""
+        return jnp.zeros((), s.dtype) if self.soft is None else jnp.sum(self.soft.value(s))
+
+    def is_empty(self) -> Array:
+        """Whether some entry has no value of finite cost."""
+        ends = [self.hard] if self.soft is None else [self.hard, self.soft.interval]
+        out_of_reach = [(end.upper == -jnp.inf) | (end.lower == jnp.inf) for end in ends]
+        return jnp.any(jnp.concatenate([self.hard.lower > self.hard.upper, *out_of_reach]))
+
+    def _hinges(self) -> Hinges:
+        absent = Hinges(jnp.zeros_like(self.hard.upper), whole_line(self.hard.upper))
+        return absent if self.soft is None else self.soft
+
+    def followed_by(self, other: "Piecewise") -> "Piecewise":
+        """The function of the two arguments laid end to end."""
+        any_soft = self.soft is not None or other.soft is not None
+        parts = [(piece.hard, piece._hinges() if any_soft else None) for piece in (self, other)]
+        hard, soft = jax.tree.map(lambda *ends: jnp.concatenate(ends), *parts)
+        return replace(self, hard=hard, soft=soft, one_sided=self.one_sided and other.one_sided)
