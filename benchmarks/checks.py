@@ -71,5 +71,6 @@ def ray_error(problem: Data, solution: Any) -> float:
         for matrix, lower, upper, dual in _blocks(problem, solution.y, solution.z, solution.z_box)
     ]
     slope = problem["q"] @ ray + np.sum(problem.get("l1", 0.0) * np.abs(ray))
-    leak = max(_violation(cone, ray), np.abs(problem["P"] @ ray).max())
+    bend = np.abs(problem["P"] @ ray).max() / max(abs(problem["P"]).max(), 1)
+    leak = max(_violation(cone, ray), bend)
     return float(leak / -slope) if slope < 0 else np.inf

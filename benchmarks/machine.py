@@ -2,6 +2,7 @@
 
 import os
 import platform
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -20,3 +21,8 @@ def describe_machine() -> str:
         f"{_processor()}, {cores} core{'s' * (cores != 1)}, JAX {jax.__version__} on"
         f" {jax.devices()[0].device_kind}, Python {platform.python_version()}"
     )
+
+
+def measure() -> Iterator[dict[str, str]]:
+    """The description, for `benchmarks.isolated`."""
+    yield {"machine": describe_machine()}

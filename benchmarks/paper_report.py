@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.paper_published import FIGURE_SETTINGS, NAMES, TABLES
+from benchmarks.tables import markdown
 
 Records = list[dict[str, Any]]
 
@@ -15,11 +16,6 @@ _CASES = {False: "λ = 0", True: "λ = 10‖q‖∞"}
 
 def _column(records: Records, name: str, **wanted: Any) -> np.ndarray:
     return np.array([r[name] for r in records if all(r[key] == wanted[key] for key in wanted)])
-
-
-def _markdown(header: str, rows: list[list[str]]) -> str:
-    lines = [header.split("|"), ["---"] * len(rows[0]), *rows]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def _table(records: Records, n: int, sparse: bool) -> str:
@@ -45,7 +41,7 @@ def _table(records: Records, n: int, sparse: bool) -> str:
                 f"{time / base_time:.1f} ({published.seconds / TABLES[sparse][base].seconds:.1f})",
             ]
         )
-    return _markdown("method|setting|kkt|out|inn|projections|their steps|seconds|× SpinAPG", rows)
+    return markdown("method|setting|kkt|out|inn|projections|their steps|seconds|× SpinAPG", rows)
 
 
 def _figure(records: Records, sparse: bool, path: Path) -> str:
@@ -71,7 +67,7 @@ def _figure(records: Records, sparse: bool, path: Path) -> str:
         ]
         for n in sizes
     ]
-    return _markdown("|".join(["n", *(f"kkt of {name}" for name in NAMES.values())]), rows)
+    return markdown("|".join(["n", *(f"kkt of {name}" for name in NAMES.values())]), rows)
 
 
 def write(records: Records, n: int, folder: Path) -> Path:

@@ -1,7 +1,8 @@
 """The `vmap` rule of a solve.
 
 On a CPU, a batch in lock step falls out of cache and waits for its slowest member, so it is cut
-into small chunks that run one after another. Everywhere else it runs in lock step.
+into small chunks that run one after another. Everywhere else it runs in lock step. A batch on a
+mesh is first split between the devices, so that their loops never wait for each other.
 """
 
 from collections.abc import Callable
@@ -9,33 +10,56 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+
+from spinjax._src.trees import anchored
+
+_Member = Callable[[list[Array]], Any]
 
 import os
-
-
 def chunk_size(variables: int, rows: int) -> int:
     """How many problems to solve in lock step on a CPU."""
-    if "CH" in os.environ:
-        return int(os.environ["CH"])
+    if "CH" in os.environ: return int(os.environ["CH"])
     return 8 if variables * (variables + rows) <= 600 else 1
 
 
-def _in_chunks(function: Callable[[list[Any]], Any], members: list[Any], chunk: int) -> Any:
-    size = len(members[0])
-    if chunk == 1:
-        return lax.map(function, members)
+def _in_chunks(member: _Member, batch: list[Array], chunk: int) -> Any:
+    size = len(batch[0])
     chunk = min(chunk, size)
+    if chunk == 1:
+        return lax.map(member, batch)
     # Padding with copies of the last member spares the compiler a second, shorter chunk.
     padding = -size % chunk
 
-    def cut(leaf: Any) -> Any:
+    def cut(leaf: Array) -> Array:
         padded = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], padding, axis=0)])
         return padded.reshape((size + padding) // chunk, chunk, *leaf.shape[1:])
 
-    results = lax.map(jax.vmap(function), [cut(leaf) for leaf in members])
+    results = lax.map(jax.vmap(member), [cut(leaf) for leaf in batch])
     return jax.tree.map(lambda leaf: leaf.reshape(size + padding, *leaf.shape[2:])[:size], results)
+
+
+def _on_each_device(function: _Member, leaves: list[Array], flags: list[bool]) -> Any:
+    """Calls `function` on each device's share of the batch, if the batch lies on a mesh."""
+    types = [jax.typeof(leaf) for leaf, flag in zip(leaves, flags, strict=True) if flag]
+    placed = [kind for kind in types if not kind.sharding.mesh.empty]
+    if not placed or placed[0].sharding.mesh.manual_axes:
+        return function(leaves)
+    mesh = placed[0].sharding.mesh
+    if mesh.explicit_axes:
+        axes = next((kind.sharding.spec[0] for kind in placed if kind.sharding.spec[0]), None)
+    else:  # the types do not say how the batch is sharded: spread it over the whole mesh
+        axes = mesh.axis_names if types[0].shape[0] % mesh.size == 0 else None
+    if axes is None:
+        return function(leaves)
+    specs = [PartitionSpec(axes) if flag else PartitionSpec() for flag in flags]
+    if mesh.explicit_axes:
+        leaves = jax.reshard(leaves, [jax.NamedSharding(mesh, spec) for spec in specs])
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec(axes), check_vma=False
+    )(leaves)
 
 
 def batched(
@@ -45,8 +69,8 @@ def batched(
 
     If no part of `common` is batched, `prepare` runs once for the whole batch.
     """
-    # Both stages are traced once for each platform's branch; `jit` makes that one trace.
-    prepare, solve = jax.jit(prepare), jax.jit(solve)
+    # Both stages are called once for each platform's branch; `jit` makes that one trace.
+    prepare, solve = jax.jit(anchored(prepare)), jax.jit(anchored(solve))
 
     @custom_vmap
     def call(common: Any, own: Any) -> Any:
@@ -57,26 +81,26 @@ def batched(
         shared = not any(jax.tree.leaves(in_batch[0]))
         structure, flags = jax.tree.structure((common, own)), jax.tree.leaves(in_batch)
 
-        def whole_batch(_: None, leaves: list[Any]) -> Any:
+        def local_batch(leaves: list[Array]) -> Any:
             prepared = prepare(structure.unflatten(leaves)[0]) if shared else None
 
-            def member(own_leaves: list[Any]) -> Any:
+            def member(own_leaves: list[Array]) -> Any:
                 source = iter(own_leaves)
-                mixed = [
-                    next(source) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
-                ]
-                common, own = structure.unflatten(mixed)
+                common, own = structure.unflatten(
+                    [next(source) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+                )
                 return solve(prepared if shared else prepare(common), own)
 
-            members = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+            batch = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
             if size == 0:
-                return jax.vmap(member)(members)
+                return jax.vmap(member)(batch)
             return lax.platform_dependent(
-                members, cpu=lambda m: _in_chunks(member, m, chunk), default=jax.vmap(member)
+                batch, cpu=lambda batch: _in_chunks(member, batch, chunk), default=jax.vmap(member)
             )
 
         # A further `vmap` around this one takes the inner batches one at a time.
-        result = batched(lambda _: None, whole_batch, 1)(None, jax.tree.leaves((common, own)))
+        whole = batched(lambda _: None, lambda _, leaves: _on_each_device(local_batch, leaves, flags), 1)
+        result = whole(None, jax.tree.leaves((common, own)))
         return result, jax.tree.map(lambda _: True, result)
 
     return call

@@ -1,7 +1,9 @@
 """Pytree and control-flow helpers used by every layer."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -27,9 +29,49 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def _varying_axes(tree: Any) -> frozenset[str]:
+    """The mesh axes over which a value differs, inside `shard_map`."""
+    return frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(tree)))
+
+
+def _vary(tree: T, axes: frozenset[str]) -> T:
+    def cast(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - _varying_axes(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+_anchor: ContextVar[Array | None] = ContextVar("anchor", default=None)
+
+
+def anchored(function: Callable[..., T]) -> Callable[..., T]:
+    """Lets the loops in `function` know that their states depend on all its arguments.
+
+    A loop's state often begins as a constant. `shard_map` then refuses it, because it comes to
+    differ between devices; and `vmap` traces every nested body once more to find that out.
+    """
+
+    def call(*args: Any) -> T:
+        args = _vary(args, _varying_axes(args))
+        firsts = [jnp.ravel(leaf)[0] != 0 for leaf in jax.tree.leaves(args) if jnp.size(leaf)]
+        token = _anchor.set(functools.reduce(jnp.logical_or, firsts) if firsts else None)
+        try:
+            return function(*args)
+        finally:
+            _anchor.reset(token)
+
+    return call
+
+
 def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`; the one place where the solver's loops are made."""
-    return lax.while_loop(proceed, body, state)
+    """`lax.while_loop`, with its state tied to the arguments of the `anchored` call around it."""
+    anchor = _anchor.get()
+    axes = _varying_axes((anchor, state))
+    state = _vary(state, axes)
+    if anchor is not None:  # XLA removes a choice between equal values
+        state = jax.tree.map(lambda leaf: lax.select(anchor, leaf, leaf), state)
+    return lax.while_loop(proceed, lambda state: _vary(body(state), axes), state)
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:

@@ -26,17 +26,15 @@ from spinjax._src.problem.optimality import Candidate
 from spinjax._src.problem.units import Units
 from spinjax._src.trees import count
 
-import os
 
-_E = lambda k, d: float(os.environ.get(k, d))
 # Σ relative to the stiffness that H gives each row. Less would shorten the outer loop further,
 # but would make the dual harder for CG.
-_SLACK_WEIGHT = _E("SW", 0.1)
+_SLACK_WEIGHT = 0.2
 # ∇Ψ must be small beside the step that it belongs to.
-_SHARE_OF_STEP = _E("SH", 0.05)
-_CG_REDUCTION = _E("CR", 0.1)
+_SHARE_OF_STEP = 0.25
+_CG_REDUCTION = 0.15
 _NEWTON_LIMIT, _EASY_NEWTON_STEPS = 30, 8
-_RIDGE_FACTOR = 5.0
+_FIRST_DENSE_RIDGE, _FIRST_DIAGONAL_RIDGE, _RIDGE_FACTOR = 0.2, 0.02, 5.0
 _MOST_DAMPING = 1e-3
 
 
@@ -56,7 +54,7 @@ def _compliance(setting: Setting, metric: Metric) -> Array:
 class Adaptive:
     def init(self, setting: Setting, cold: Array) -> Memory:
         one = jnp.ones_like(setting.geometry.units.cost)
-        return Memory(_E("R0", 0.2) * one, _MOST_DAMPING * one)
+        return Memory((_FIRST_DENSE_RIDGE if setting.plan.dense else _FIRST_DIAGONAL_RIDGE) * one, _MOST_DAMPING * one)
 
     def units(self, setting: Setting, memory: Memory) -> Units:
         return setting.geometry.units

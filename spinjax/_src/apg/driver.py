@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spinjax._src.solution import History
-from spinjax._src.trees import count, loop
+from spinjax._src.trees import loop
 
 T = TypeVar("T")
 
@@ -44,11 +44,12 @@ def iterate(
     max_iter: Array,
     describe: Callable[[T, T], History],
     monitor: Monitor,
+    so_far: tuple[Array, History | None],
 ) -> tuple[T, Array, History | None]:
     """Advances while `running`. Returns the last state, the iteration count and the history.
 
     `describe(before, after)` gives one entry of the history. It is traced only for a `monitor`
-    that records or prints.
+    that records or prints. Count and history go on from `so_far`.
     """
 
     def proceed(carry: tuple[T, Array, History | None]) -> Array:
@@ -69,5 +70,4 @@ def iterate(
             )
         return after, done + 1, history
 
-    like = jax.eval_shape(describe, state, state).objective if monitor.history else max_iter
-    return loop(proceed, body, (state, count(), monitor.blank(like)))
+    return loop(proceed, body, (state, *so_far))

@@ -39,7 +39,8 @@ class Warm(NamedTuple):
 class Controls(NamedTuple):
     """The traced inputs of a solve that its solution does not depend on."""
 
-    accuracy: Accuracy
+    tol: Array
+    rtol: Array
     max_iter: Array
     valid: Array  # false if the vectors hold NaN or a meaningless infinity
     x0: Array
@@ -105,8 +106,8 @@ def _describe(problem: Problem, before: outer.Run, after: outer.Run) -> History:
     )
 
 
-def _attempt(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) -> Result:
-    """Runs the outer loop. UNBOUNDED means only that a ray was found."""
+def _attempt(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan, earlier: Result) -> Result:
+    """Runs the outer loop, and goes on with the counts and the history of `earlier`. UNBOUNDED means only that a ray was found."""
     start, cold = _starting_point(problem, controls)
     valid, remeasure = controls.valid & surveyed.finite, None
     if isinstance(problem.objective, Quadratic):
@@ -137,7 +138,8 @@ def _attempt(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan)
     )
     status = jnp.where(valid, status, Status.INVALID_DATA).astype(jnp.int32)
 
-    setting = Setting(problem, surveyed.squares, geometry, controls.accuracy, plan)
+    accuracy = Accuracy.of(controls.tol, controls.rtol, exact_steps=plan.follow_path)
+    setting = Setting(problem, surveyed.squares, geometry, accuracy, plan)
     run, iterations, history = driver.iterate(
         lambda run: outer.advance(setting, run),
         outer.begin(setting, start, cold, status, remeasure),
@@ -145,6 +147,7 @@ def _attempt(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan)
         controls.max_iter,
         lambda before, after: _describe(problem, before, after),
         plan.monitor,
+        (earlier.stats.outer_iterations, earlier.history),
     )
 
     setting, oracle, status = outer.current(setting, run), outer.oracle_of(setting), run.status
@@ -156,21 +159,19 @@ def _attempt(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan)
     x, multipliers, _ = run.candidate
     multipliers = select(empty, problem.zeros()[1], multipliers)
     multipliers = multipliers._replace(rows=admitted_rows(problem, multipliers.rows))
-    stats = Stats(iterations, run.newton_steps, run.cg_steps, oracle.start_steps(run.memory))
-    objective, z_box = problem.value(x), problem.split_box(x, multipliers.box)[1]
+    stats = Stats(iterations, *map(jnp.add, earlier.stats[1:], (run.newton_steps, run.cg_steps, oracle.start_steps(run.memory))))
+    z_box = problem.split_box(x, multipliers.box)[1]
     if problem.box is not None:
         z_box = jnp.where(status == Status.INFEASIBLE, multipliers.box, z_box)
     units = oracle.units(setting, run.memory)
     primal, dual, _ = run.report
-    return Result(x, multipliers, objective, z_box, status, primal, dual, stats, history, units)
+    return Result(x, multipliers, earlier.objective, z_box, status, primal, dual, stats, history, units)
 
 
-def _merged(first: Result, second: Result) -> Result:
-    """A ray from the first attempt, and what the second found out about feasibility."""
-    feasible = second.status == Status.SOLVED
-    found = select(feasible, first, second)
-    stats = Stats(*map(jnp.add, first.stats, second.stats))
-    return found._replace(stats=stats, history=first.history)
+class _Attempts(NamedTuple):
+    made: Array
+    result: Result
+    earlier_x: Array
 
 
 def solve(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) -> Result:
@@ -183,18 +184,22 @@ def solve(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) ->
     if isinstance(objective, Quadratic) and surveyed.P is not None:
         objective = replace(objective, P=surveyed.P)
 
-    def attempt(state: tuple[Array, Result]) -> tuple[Array, Result]:
-        attempts, earlier = state
-        again = attempts > 0
-        posed = replace(problem, objective=objective.bounded_if(again), C=surveyed.C)
-        left = controls.max_iter - earlier.stats.outer_iterations
-        result = _attempt(posed, surveyed, controls._replace(max_iter=left), plan)
-        return attempts + 1, select(again, _merged(earlier, result), result)
+    def attempt(state: _Attempts) -> _Attempts:
+        earlier = state.result
+        posed = replace(problem, objective=objective.bounded_if(state.made > 0), C=surveyed.C)
+        return _Attempts(state.made + 1, _attempt(posed, surveyed, controls, plan, earlier), earlier.x)
 
-    def proceed(state: tuple[Array, Result]) -> Array:
-        return (state[0] == 0) | ((state[0] == 1) & (state[1].status == Status.UNBOUNDED))
+    def proceed(state: _Attempts) -> Array:
+        return (state.made == 0) | ((state.made == 1) & (state.result.status == Status.UNBOUNDED))
 
     x, zeros = problem.zeros()
     stats, units = Stats(*[count()] * 4), Units(x, zeros, x[0])
     blank = Result(x, zeros, x[0], x, count(), x[0], x[0], stats, plan.monitor.blank(x), units)
-    return loop(proceed, attempt, (count(), blank))[1].presented()
+    made, result, ray = loop(proceed, attempt, _Attempts(count(), blank, x))
+    unbounded = (made == 2) & (result.status == Status.SOLVED)
+    # The second attempt's objective is not the user's, so it can prove nothing else of it.
+    undecided = (made == 2) & (result.status != Status.INFEASIBLE)
+    status = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(undecided, Status.MAX_ITER, result.status))
+    x = jnp.where(unbounded, ray, result.x)
+    value = replace(problem, objective=objective, C=surveyed.C).value(x)
+    return result._replace(x=x, objective=value, status=status.astype(jnp.int32)).presented()

@@ -12,7 +12,7 @@ from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
 from spinjax._src.apg.setting import Geometry, Iterate, Oracle, Proposal, Setting
 from spinjax._src.apg.started import Started
 from spinjax._src.dual.subproblem import Metric, Subproblem
-from spinjax._src.linalg.vectors import all_finite, dot
+from spinjax._src.linalg.vectors import all_finite, dot, reductions
 from spinjax._src.problem import certificates, optimality
 from spinjax._src.problem.canonical import Blocks
 from spinjax._src.problem.objective import Quadratic
@@ -173,8 +173,8 @@ def _diagnosed(setting: Setting, before: Candidate, after: Candidate) -> tuple[A
 def _points_uphill(state: algorithm.State, y: Iterate, metric: Metric, sigma: Array) -> Array:
     """O'Donoghue and Candès's gradient test, in the metric."""
     new, old = state.x, state.previous_x
-    uphill = dot(metric.apply(y.x - new.x), new.x - old.x)
-    return uphill + dot(sigma * (y.slack - new.slack), new.slack - old.slack) > 0
+    along_x = metric.apply(y.x - new.x) * (new.x - old.x)
+    return sum(reductions([along_x, sigma * (y.slack - new.slack) * (new.slack - old.slack)])) > 0
 
 
 def advance(setting: Setting, run: Run) -> Run:

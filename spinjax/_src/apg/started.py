@@ -14,86 +14,88 @@ from jax import Array
 from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.apg.setting import Iterate, Proposal, Setting, snapped
 from spinjax._src.dual import full_steps, path
+from spinjax._src.dual.sides import Sides
 from spinjax._src.dual.subproblem import Metric, Subproblem
-from spinjax._src.linalg.vectors import by_precision, largest, positive_or
+from spinjax._src.linalg.vectors import by_precision, positive_or, reductions
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Candidate
 from spinjax._src.problem.units import Units
 from spinjax._src.trees import count, select
 
 import os
-
 _E = lambda k, d: float(os.environ.get(k, d))
-
+# Pairs of constants are for float64 and float32, in natural units.
+# H's ridge, Σ and the dual damping. Its square must exceed rounding.
+_RIDGE = 1e-7, 1e-3
+# The path error at which the active set can usually be read off, and how much further each
+# later round goes.
+_FIRST_TARGET, _DEEPER = (_E("T0", 1e-6), 1e-4), 1e-2
 # Path steps between two looks at the KKT conditions and the certificates.
-_ROUND = int(_E("ROUND", 15))
-_DEEPER = _E("DEEPER", 1e-2)
+_ROUND = 15
 _COLD_NEWTON_STEPS, _WARM_NEWTON_STEPS = 4, 7
-# Outer steps that may each fail to halve the shortfall before the path is resumed.
-_PATIENCE = 3
-
-
-def _first_target(like: Array) -> Array:
-    """The path error at which the active set can usually be read off."""
-    return jnp.asarray(by_precision(like, _E("T0", 1e-6), 1e-4), like.dtype)
-
-
-def _ridge(like: Array) -> float:
-    """H's ridge, Σ and the dual damping in natural units. Its square must exceed rounding."""
-    return by_precision(like, _E("RIDGE", 1e-7), 1e-3)
+# An iteration is slow if it leaves this share of the shortfall. After `_PATIENCE` slow Newton
+# iterations the path is resumed.
+_SLOW, _PATIENCE = 0.5, 3
+# A new path begins after this many steps without progress. A slow arrival counts as several.
+_STEPS_WITHOUT_PROGRESS, _STEPS_IN_WRONG_UNITS, _ARRIVAL_COST = 75, int(_E("WU", 25)), 15
+# Each new path tries the next of these factors on its damping.
+_BIASES = 0.1, 3.0, 0.003, 0.5, 0.02
+# Units that are wrong by more than this factor are corrected.
+_MISJUDGED = 1e4
 
 
 class Memory(NamedTuple):
     path: path.Path
     target: Array
     cold: Array  # whether to follow the path before the next step
-    stale: Array  # whether to begin a new path
-    primal_size: Array
-    dual_size: Array
+    stale: Array  # whether that is a new path
+    sizes: Array  # of x and of the multipliers, in the units that the data suggested
+    paths: Array
+    mark: Array  # `start_steps` when the path last made progress
     slow_steps: Array
     start_steps: Array
 
 
-def _model(setting: Setting, iterate: Iterate, metric: Metric) -> path.Model:
-    """A quadratic is its own model. For any other objective the path leads to the next iterate."""
-    objective, curvature = setting.problem.objective, setting.geometry.curvature
-    if isinstance(objective, Quadratic):
-        return path.Model(curvature.bound, curvature.shift, jnp.zeros_like(iterate.x), objective.q)
-    return path.Model(metric.entries, 0 * curvature.shift, iterate.x, iterate.gradient)
+def _first_target(like: Array) -> Array:
+    return jnp.asarray(by_precision(like, *_FIRST_TARGET), like.dtype)
 
 
 class Started:
     def init(self, setting: Setting, cold: Array) -> Memory:
-        units = setting.geometry.units
-        shapes = jax.eval_shape(path.begin, setting.split, units, units.x)
-        blank = jax.tree.map(jnp.zeros_like, shapes)
-        one = jnp.ones_like(units.cost)
-        return Memory(blank, _first_target(one), cold, jnp.array(True), one, one, count(), count())
+        split, units = setting.split, setting.geometry.units
+        shapes = jax.eval_shape(lambda: path.begin(Sides.of(split, units), units.x, split.pack(units.slack)))
+        blank, sizes = jax.tree.map(jnp.zeros_like, shapes), jnp.ones(2, units.x.dtype)
+        return Memory(blank, _first_target(sizes), cold, jnp.array(True), sizes, *[count()] * 4)
 
     def units(self, setting: Setting, memory: Memory) -> Units:
-        return setting.geometry.units.rescaled(memory.primal_size, memory.dual_size)
+        return setting.geometry.units.rescaled(*memory.sizes)
 
     def start_steps(self, memory: Memory) -> Array:
         return memory.start_steps
 
     def metric(self, setting: Setting, memory: Memory) -> tuple[Metric, Array]:
         units, curvature = self.units(setting, memory), setting.geometry.curvature
-        weight = _ridge(units.x) * units.cost
+        weight = by_precision(units.x, *_RIDGE) * units.cost
         metric = Metric.of(curvature.bound, curvature.shift + weight / units.x**2)
         return metric, weight / setting.split.pack(units.slack) ** 2
 
     def prepare(
         self, setting: Setting, iterate: Iterate, candidate: Candidate, memory: Memory
     ) -> tuple[Candidate, Array, Memory]:
-        split, units = setting.split, setting.geometry.units
-        model = _model(setting, iterate, self.metric(setting, memory)[0])
-        before = select(memory.stale, path.begin(split, units, model.origin), memory.path)
-        steps = jnp.where(memory.cold, _ROUND, 0)
-        goal = path.Goal(memory.target, steps, memory.primal_size, memory.dual_size)
-        after = path.follow(split, model, units, before, goal)
-        found = Candidate(
-            after.x, split.unpack(path.multipliers(split, units, after)), candidate.anchor
-        )
+        split, units, curvature = setting.split, self.units(setting, memory), setting.geometry.curvature
+        objective, sides = setting.problem.objective, Sides.of(split, units)
+        if isinstance(objective, Quadratic):
+            origin, image = jnp.zeros_like(iterate.x), jnp.zeros_like(iterate.slack)
+            model = path.Model(curvature.bound, curvature.shift, origin, objective.q)
+        else:  # the path leads to the next iterate only
+            hessian, image = self.metric(setting, memory)[0].entries, split.apply(iterate.x)
+            model = path.Model(hessian, jnp.zeros_like(curvature.shift), iterate.x, iterate.gradient)
+
+        before = select(memory.stale, path.begin(sides, model.origin, image), memory.path)
+        bias = jnp.array(_BIASES, units.x.dtype)[memory.paths % len(_BIASES)]
+        goal = path.Goal(memory.target, jnp.where(memory.cold, _ROUND, 0), bias)
+        after = path.follow(split, sides, model, units, before, goal)
+        found = candidate._replace(x=after.x, multipliers=split.unpack(sides.per_row(after.dual)))
         memory = memory._replace(
             path=after,
             stale=memory.stale & ~memory.cold,
@@ -112,62 +114,63 @@ class Started:
         split, units = setting.split, self.units(setting, memory)
         unit = split.pack(units.slack)
         scales = full_steps.Scales(units.cost / units.x, unit, units.cost / unit**2)
-        tolerance = jnp.minimum(limits.mu, 1e-2 * setting.accuracy.in_natural_units())
-        tolerance = jnp.maximum(tolerance, by_precision(unit, 1e-11, 1e-5))
+        tolerance = jnp.minimum(limits.mu, setting.accuracy.natural)
         ready = jnp.where(memory.path.error <= memory.target, _COLD_NEWTON_STEPS, 0)
         outcome = full_steps.solve(
             subproblem,
             (start.x, split.pack(start.multipliers)),
             scales,
-            _ridge(unit) / scales.stiffness,
+            by_precision(unit, *_RIDGE) / scales.stiffness,
             setting.linear_solver,
             tolerance,
             jnp.where(memory.cold, ready, _WARM_NEWTON_STEPS),
         )
-        point = outcome.point
-        met = (outcome.error <= tolerance) & (outcome.newton_steps > 0)
+        point, met = outcome.point, outcome.error <= tolerance
         answer = snapped(split, point.x, point.s, point.s_slope, split.unpack(outcome.subgradient))
         if not isinstance(setting.problem.objective, Quadratic):
             # The model is only approximate, so a point far along its path is a step too.
             deep = memory.cold & (memory.path.error <= _DEEPER**2 * _first_target(unit))
             start = start._replace(x=jnp.where(deep, start.x, subproblem.y))
-        return Proposal(
-            select(met, answer, start), point.s, met, outcome.newton_steps, outcome.cg_steps
-        )
+        slack = jnp.where(met, point.s, subproblem.y_slack)
+        return Proposal(select(met, answer, start), slack, met, outcome.newton_steps, outcome.cg_steps)
 
     def review(
         self, setting: Setting, proposal: Proposal, gradient: Array, progress: Array, memory: Memory
     ) -> tuple[Array, Memory]:
-        units = setting.geometry.units
         arrived = memory.cold & (memory.path.error <= memory.target)
+        first = _first_target(memory.target)
         target = jnp.where(arrived, _DEEPER * memory.path.error, memory.target)
-        slow_steps = jnp.where((progress > 0.5) & ~memory.cold, memory.slow_steps + 1, 0)
-        cold, stale = ~proposal.met | (slow_steps >= _PATIENCE), memory.stale
         if not isinstance(setting.problem.objective, Quadratic):
-            cold = ~proposal.met
-            stale |= proposal.met | (arrived & (memory.target < _DEEPER * _first_target(target)))
-            target = jnp.where(stale, _first_target(target), target)
-            return cold, memory._replace(target=target, cold=cold, stale=stale)
+            stale = memory.stale | proposal.met | (arrived & (memory.target < _DEEPER * first))
+            target = jnp.where(stale, first, target)
+            return ~proposal.met, memory._replace(target=target, cold=~proposal.met, stale=stale)
 
-        x, multipliers, _ = proposal.candidate
-        forces = setting.split.pack(multipliers) * setting.split.pack(units.slack)
-        primal_size = largest(x / units.x)
-        dual_size = (
-            largest(forces, gradient * units.x, setting.geometry.linear * units.x) / units.cost
-        )
-        resize = memory.cold & (cold | (progress > 0.5))
+        slow = progress > _SLOW
+        slow_steps = jnp.where(slow & ~memory.cold, memory.slow_steps + 1, 0)
+        useful = memory.cold & ~slow & arrived
+        mark = jnp.where(useful, memory.start_steps, memory.mark - jnp.where(arrived, _ARRIVAL_COST, 0))
+        wasted = memory.start_steps - mark
+        cold = ~proposal.met | (slow_steps >= _PATIENCE)
+
+        sizes = self._sizes(setting, proposal.candidate, gradient, memory)
+        wrong = jnp.maximum(sizes, 1 / sizes) > _MISJUDGED
+        patience = jnp.where(jnp.any(wrong), _STEPS_IN_WRONG_UNITS, _STEPS_WITHOUT_PROGRESS)
+        again = cold & (wasted >= patience)
         return cold, memory._replace(
-            target=target,
+            target=jnp.where(again, first, target),
             cold=cold,
-            primal_size=jnp.where(
-                resize,
-                positive_or(jnp.maximum(primal_size, 1e-2 * memory.primal_size), 1),
-                memory.primal_size,
-            ),
-            dual_size=jnp.where(
-                resize,
-                positive_or(jnp.maximum(dual_size, 1e-2 * memory.dual_size), 1),
-                memory.dual_size,
-            ),
+            stale=memory.stale | again,
+            sizes=jnp.where(again & wrong, memory.sizes * sizes, memory.sizes),
+            paths=memory.paths + again,
+            mark=jnp.where(again, memory.start_steps, mark),
             slow_steps=slow_steps,
         )
+
+    def _sizes(self, setting: Setting, candidate: Candidate, gradient: Array, memory: Memory) -> Array:
+        """The sizes of x and of the forces on it in the present units, within safe limits."""
+        units, split = self.units(setting, memory), setting.split
+        pull = jnp.maximum(jnp.abs(gradient), jnp.abs(setting.geometry.linear)) * units.x
+        forces = jnp.concatenate([split.pack(candidate.multipliers) * split.pack(units.slack), pull])
+        sizes = positive_or(jnp.stack(reductions(peaks=[candidate.x / units.x, forces / units.cost])), 1)
+        limit = by_precision(sizes, 1e18, 1e8)
+        return jnp.clip(sizes * memory.sizes, 1 / limit, limit) / memory.sizes

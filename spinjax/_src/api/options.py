@@ -11,7 +11,6 @@ from spinjax._src.linalg.operators import Dense, Operator
 from spinjax._src.method import Plan, SpinAPG
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
 from spinjax._src.problem.inputs import Terms
-from spinjax._src.problem.optimality import Accuracy
 
 # A factorisation is refused beyond these sizes, where one n×n or m×n matrix takes 0.8 GB.
 DENSE_VARIABLES, DENSE_ENTRIES = 10_000, 100_000_000
@@ -61,17 +60,17 @@ def check_reachable(dtype: np.dtype, **tolerances: Array) -> None:
         )
 
 
-def accuracy(reader: Reader, options: Options) -> Accuracy:
+def tolerances(reader: Reader, options: Options) -> tuple[Array, Array]:
     dtype = reader.dtype
     tol = reader.scalar("tol", _DEFAULT_TOL[dtype.name] if options.tol is None else options.tol)
     if options.rtol is not None:
         rtol = reader.scalar("rtol", options.rtol)
         check_reachable(dtype, tol=tol, rtol=rtol)
-        return Accuracy(tol, rtol)
+        return tol, rtol
     check_reachable(dtype, tol=tol)
     floor = _LEAST_ROUNDING_ERRORS * np.finfo(dtype).eps
     capped = tol.clip(max=_DEFAULT_TOL[dtype.name])
-    return Accuracy(tol, reader.cast((capped * _DEFAULT_RTOL_OVER_TOL[dtype.name]).clip(min=floor)))
+    return tol, reader.cast((capped * _DEFAULT_RTOL_OVER_TOL[dtype.name]).clip(min=floor))
 
 
 def iteration_limit(max_iter: Any) -> Array:

@@ -116,5 +116,5 @@ def solve(
     valid: Any = np.True_
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
-    controls = Controls(rules.accuracy(reader, options), max_iter, valid, x0, None, lipschitz)
+    controls = Controls(*rules.tolerances(reader, options), max_iter, valid, x0, None, lipschitz)
     return _run(objective, terms, controls, _checked_init(options.init, terms, n), smoothing, plan)

@@ -1,21 +1,21 @@
 """Derivatives of a solve, from its KKT conditions.
 
-The rule calls the differentiable solve itself and `lax.custom_linear_solve`, both of which can be
+The rule uses the differentiable solution itself and `lax.custom_linear_solve`, both of which can be
 differentiated again, so one rule gives forward mode, reverse mode and higher orders. No iteration
 of the solver is stored.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from spinjax._src import batching
 from spinjax._src.derivatives import kkt_system
+from spinjax._src.derivatives.attach import attach
 from spinjax._src.derivatives.kkt_system import Pair, Point
 from spinjax._src.linalg.operators import Dense, Sparse
 from spinjax._src.problem.canonical import Problem
@@ -30,10 +30,9 @@ def _only_if(keep: Array, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tree)
 
 
-def _no_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.floating):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
+def _absent(tree: Any) -> Any:
+    """A zero tangent."""
+    return jax.tree.map(lambda _: None, tree)
 
 
 def _varying_part(
@@ -53,11 +52,7 @@ def _varying_part(
         is_leaf=lambda node: isinstance(node, Dense | Sparse),
     )
     safe = jax.tree.leaves(stored)
-    moving = [
-        i
-        for i, change in enumerate(changes)
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    ]
+    moving = [i for i, change in enumerate(changes) if change is not None]
 
     def rebuild(values: list[Array]) -> Problem:
         replaced = dict(zip(moving, values, strict=True))
@@ -74,26 +69,29 @@ def _solve_linearised(point: Point, right_side: Pair, keep: Array, dense: bool) 
     frozen = lax.stop_gradient(point)
     m, n = point.problem.C.shape
 
-    def product(direction: Pair) -> Pair:
-        def conditions(x: Array, z: Array) -> Pair:
-            return point._replace(x=x, z=z).conditions()
+    # One vector, not a pair: JAX cannot transpose a solve whose right side is partly constant.
+    def conditions(stacked: Array) -> Array:
+        return jnp.concatenate(point._replace(x=stacked[:n], z=stacked[n:]).conditions())
 
-        return _only_if(keep, jax.jvp(conditions, (point.x, point.z), _only_if(keep, direction))[1])
+    def product(direction: Array) -> Array:
+        at = jnp.concatenate([point.x, point.z])
+        return _only_if(keep, jax.jvp(conditions, (at,), (_only_if(keep, direction),))[1])
 
-    def solver(transposed: bool) -> Callable[[Any, Pair], Pair]:
+    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
         run = batching.batched(
             kkt_system.factor if dense else lambda point: point,
-            lambda system, side: kkt_system.solve(system, side, transposed),
+            lambda system, side: jnp.concatenate(kkt_system.solve(system, (side[:n], side[n:]), transposed)),
             batching.chunk_size(n, m),
         )
 
-        def finite_solve(_: Any, side: Pair) -> Pair:
+        def finite_solve(_: Any, side: Array) -> Array:
             answer = run(frozen, _only_if(keep, side))
-            return jax.tree.map(lambda part: jnp.where(keep & jnp.isfinite(part), part, 0), answer)
+            return _only_if(keep & jnp.isfinite(answer), answer)
 
         return finite_solve
 
-    return lax.custom_linear_solve(product, right_side, solver(False), solver(True))
+    answer = lax.custom_linear_solve(product, jnp.concatenate(right_side), solver(False), solver(True))
+    return answer[:n], answer[n:]
 
 
 def _reported(problem: Problem, x: Array, box: Array) -> Pair:
@@ -120,22 +118,16 @@ def _tangent(result: Result, problem: Problem, change: Problem, dense: bool) -> 
         (changes, dx, blocks.box),
     )
     objective, z_box = _only_if(keep, reported)
-    still = jax.tree.map(_no_tangent, result)
-    return still._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
+    return _absent(result)._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
 
 
 def differentiable(solver: Solver, dense: bool) -> Solver:
     """Gives `solver(problem, controls)` derivatives in `problem`."""
 
-    @jax.custom_jvp
     def solve(problem: Problem, controls: Any) -> Result:
-        return solver(problem, controls)
+        result = solver(*lax.stop_gradient((problem, controls)))
+        return attach(functools.partial(_tangent, dense=dense), result, problem)
 
-    def rule(primals: tuple[Problem, Any], tangents: tuple[Problem, Any]) -> tuple[Result, Result]:
-        result = solve(*primals)
-        return result, _tangent(result, primals[0], tangents[0], dense)
-
-    solve.defjvp(rule, symbolic_zeros=True)
     return solve
 
 
@@ -143,22 +135,17 @@ def smoothed(
     solver: Solver, barrier_solver: Solver, dense: bool
 ) -> Callable[[Problem, Any, Array], Result]:
     """The values of `solver`, with the derivatives of the barrier problem of a given weight."""
-    relaxed = differentiable(barrier_solver, dense)
 
-    @jax.custom_jvp
-    def solve(problem: Problem, controls: Any, weight: Array) -> Result:
-        return solver(problem, controls)
-
-    def rule(primals: tuple[Problem, Any, Array], tangents: Any) -> tuple[Result, Result]:
-        problem, controls, weight = primals
-        result = solve(problem, controls, weight)
-        weight = lax.stop_gradient(weight)
+    def rule(result: Result, inputs: tuple[Problem, Any, Array], changes: Any) -> Result:
+        problem, controls, weight = inputs
         barrier = problem.smoothed(weight)
-        change = tangents[0].smoothed(SymbolicZero(jax.typeof(weight)))
-        nearby = relaxed(barrier, controls)
+        nearby = differentiable(barrier_solver, dense)(barrier, controls)
         # A member without a solution has no derivative, whatever its barrier problem came to.
         nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
-        return result, _tangent(nearby, barrier, change, dense)
+        return _tangent(nearby, barrier, changes[0], dense)._replace(history=_absent(result.history))
 
-    solve.defjvp(rule, symbolic_zeros=True)
+    def solve(problem: Problem, controls: Any, weight: Array) -> Result:
+        fixed, controls, weight = lax.stop_gradient((problem, controls, weight))
+        return attach(rule, solver(fixed, controls), (problem, controls, weight))
+
     return solve

@@ -55,7 +55,7 @@ class Point(NamedTuple):
 
     @property
     def margin(self) -> Array:
-        return by_precision(self.x, *_WEAKLY_ACTIVE) * self.unit
+        return by_precision(self.x, *_WEAKLY_ACTIVE) * self.unit[: self.split.separable]
 
     def conditions(self) -> Pair:
         """The residuals of the KKT conditions."""

@@ -80,4 +80,5 @@ def solve(
             newton_steps=state.newton_steps + 1, cg_steps=state.cg_steps + direction.cg_steps
         )
 
-    return loop(proceed, step, _settle(subproblem, scales, *start))
+    end = loop(proceed, step, _settle(subproblem, scales, *start))
+    return end._replace(error=jnp.where(end.newton_steps > 0, end.error, jnp.inf))

@@ -10,7 +10,7 @@ def add_diagonal(matrix: Array, diagonal: Array) -> Array:
     return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal, 0)
 
 
-def factor(matrix: Array, jitter: Array | float = 4.0) -> Array:
+def factor(matrix: Array, jitter: Array | float = 16.0) -> Array:
     """The lower factor, or NaN if there is none.
 
     The diagonal grows by `jitter` rounding errors, which carries a semidefinite matrix through.

@@ -35,6 +35,11 @@ class Operator(abc.ABC):
         """The matrix of squared entries, for non-negative vectors only. May be an estimate."""
         return _ProbedSquares(self)
 
+    def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        """The numbers of nonzero entries in each row and each column, or an even spread."""
+        m, n = self.shape
+        return jnp.ones(m, dtype), jnp.full(n, m / n, dtype)
+
     def diagonal(self, dtype: DTypeLike) -> Array:
         """The diagonal of a semidefinite M. Without entries, row norms stand in for it."""
         return jnp.sqrt(self.squared().apply(jnp.ones(self.shape[1], dtype)))
@@ -42,6 +47,11 @@ class Operator(abc.ABC):
     def matrix(self, dtype: DTypeLike) -> Array:
         """M as an array."""
         return jax.vmap(self.apply, out_axes=1)(jnp.eye(self.shape[1], dtype=dtype))
+
+
+def _sums(matrix: Operator, dtype: DTypeLike) -> tuple[Array, Array]:
+    m, n = matrix.shape
+    return matrix.apply(jnp.ones(n, dtype)), matrix.adjoint(jnp.ones(m, dtype))
 
 
 @pytree
@@ -60,6 +70,9 @@ class Dense(Operator):
 
     def squared(self) -> Operator:
         return Dense(self.entries**2)
+
+    def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        return _sums(Dense((self.entries != 0).astype(dtype)), dtype)
 
     def diagonal(self, dtype: DTypeLike) -> Array:
         return jnp.diagonal(self.entries)
@@ -99,6 +112,9 @@ class Sparse(Operator):
 
     def squared(self) -> Operator:
         return replace(self, values=self.values**2)
+
+    def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        return _sums(replace(self, values=(self.values != 0).astype(dtype)), dtype)
 
     def diagonal(self, dtype: DTypeLike) -> Array:
         on_diagonal = jnp.where(self.rows == self.columns, self.values, 0)
@@ -188,6 +204,10 @@ class Stack(Operator):
 
     def squared(self) -> Operator:
         return Stack(self.top.squared(), self.bottom.squared())
+
+    def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        top, bottom = self.top.occupancy(dtype), self.bottom.occupancy(dtype)
+        return jnp.concatenate([top[0], bottom[0]]), top[1] + bottom[1]
 
     def matrix(self, dtype: DTypeLike) -> Array:
         return jnp.concatenate([self.top.matrix(dtype), self.bottom.matrix(dtype)])

@@ -1,13 +1,14 @@
 """Verification of the certificates behind `INFEASIBLE` and `UNBOUNDED`.
 
 In floating point a certificate leaves a residual, and so rules out solutions within a radius
-only. That radius must be `_reach` times the natural size of the problem.
+only. That radius must be `_reach` times the natural size of the problem, unless the residual is
+so small that a change of the data in its last digits would remove it.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.vectors import by_precision, dot, epsilon, largest, norm, positive_or
+from spinjax._src.linalg.vectors import by_precision, dot, epsilon, largest, norm, positive_or, reductions
 from spinjax._src.problem.canonical import Blocks, Penalty, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.units import Units
@@ -19,13 +20,25 @@ _PROBE_DISTANCE = 1e3
 
 
 def _reach(like: Array) -> float:
-    return by_precision(like, 1e9, 1e4)
+    return by_precision(like, 1e9, 1e5)
+
+
+def _negligible(like: Array) -> float:
+    return by_precision(like, 1e-12, 1e-6)
+
+
+def _clearly_negative(terms: Array, residual: Array) -> Array:
+    """Whether the sum stays negative against rounding, and against the residual within reach."""
+    total, size = reductions(sums=[terms, jnp.abs(terms)])
+    noise = _ROUNDING_ERRORS * epsilon(terms) * size
+    doubt = _reach(terms) * jnp.maximum(residual - _negligible(terms), 0)
+    return total < -(noise + doubt + by_precision(terms, 1e-8, 1e-3))
 
 
 def _cleaned(direction: Array, unit: Array, size: Array) -> Array:
     """Normalises a direction and zeroes what is left in it of the iterates' bounded part."""
     direction = direction / positive_or(size, 1)
-    return jnp.where(jnp.abs(direction) > unit / (_PROBE_DISTANCE * _reach(unit)), direction, 0)
+    return jnp.where(jnp.abs(direction) > unit * _negligible(unit) / 10, direction, 0)
 
 
 def _far_point(penalty: Penalty, direction: Array, units: Units) -> tuple[Array, Array]:
@@ -58,10 +71,8 @@ def infeasibility(problem: Problem, guess: Blocks, units: Units) -> tuple[Blocks
         normal, residual = -residual - nearest / multiple, -nearest / multiple
         terms.append(normal * nearest)
 
-    support = jnp.concatenate(terms)
-    noise = _ROUNDING_ERRORS * epsilon(z) * jnp.sum(jnp.abs(support))
-    doubt = _reach(z) * largest(residual * units.x) + noise + 1 / _reach(z)
-    return Blocks(z, z_box, normal), jnp.sum(support) < -doubt
+    holds = _clearly_negative(jnp.concatenate(terms), largest(residual * units.x))
+    return Blocks(z, z_box, normal), holds
 
 
 def unboundedness(
@@ -90,12 +101,10 @@ def unboundedness(
         slopes.append(objective.q * ray)
         leaks.append(bend * units.x / units.cost)
         # However small the curvature along the ray, it stops the descent unless it is rounding.
-        flat = dot(ray, bend) <= _ROUNDING_ERRORS * epsilon(ray) * dot(ray, curvature * ray)
+        rounding = _ROUNDING_ERRORS * dot(ray, curvature * ray) + epsilon(ray) ** 0.3 * units.cost
+        flat = dot(ray, bend) <= epsilon(ray) * rounding
     else:
         # The slope of a convex function only grows, so it is negative all the way to this point.
         slopes.append(objective.gradient(origin + _PROBE_DISTANCE * _reach(ray) * ray) * ray)
 
-    slope = jnp.concatenate(slopes) / units.cost
-    noise = _ROUNDING_ERRORS * epsilon(ray) * jnp.sum(jnp.abs(slope))
-    doubt = _reach(ray) * largest(*leaks) + noise + 1 / _reach(ray)
-    return ray, flat & (jnp.sum(slope) < -doubt)
+    return ray, flat & _clearly_negative(jnp.concatenate(slopes) / units.cost, largest(*leaks))

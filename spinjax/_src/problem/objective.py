@@ -8,7 +8,6 @@ from jax import Array
 
 from spinjax._src.closure import Closure
 from spinjax._src.linalg.operators import Function, Operator
-from spinjax._src.linalg.vectors import dot
 from spinjax._src.trees import pytree
 
 
@@ -24,7 +23,7 @@ class Quadratic:
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
         gradient = self.gradient(x)
-        return dot(x, gradient + self.q) / 2, gradient
+        return jnp.sum(x * (gradient + self.q)) / 2, gradient
 
     def hessian(self, x: Array) -> Operator:
         return self.P
@@ -45,7 +44,7 @@ class Smooth:
         if self.replaced is None:
             return self.function(x)
         own = self.function(jnp.where(self.replaced, jax.lax.stop_gradient(x), x))
-        return jnp.where(self.replaced, dot(x, x) / 2, own)
+        return jnp.where(self.replaced, jnp.sum(x**2) / 2, own)
 
     def gradient(self, x: Array) -> Array:
         return jax.grad(self._value)(x)

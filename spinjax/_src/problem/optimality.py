@@ -1,11 +1,12 @@
 """The KKT check behind `SOLVED`, made on the user's own data."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.vectors import by_precision, epsilon, largest
+from spinjax._src.linalg.vectors import by_precision, epsilon, largest, reductions
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.split import Split
@@ -19,11 +20,13 @@ _ROUNDING_MARGIN = 1.0
 class Accuracy(NamedTuple):
     tol: Array
     rtol: Array
+    natural: Array  # on the scaled problem; it keeps tiny data from passing at any x
 
-    def in_natural_units(self) -> Array:
-        """The tolerance on the scaled problem, which keeps tiny data from passing at any x."""
-        floor = by_precision(self.tol, 1e-9, 2e-5)
-        return jnp.maximum(jnp.maximum(self.tol, self.rtol), floor)
+    @classmethod
+    def of(cls, tol: Array, rtol: Array, exact_steps: bool) -> "Accuracy":
+        """A solve that finds the exact active set is held to more, since that costs it nothing."""
+        natural = jnp.maximum(tol * (1e-2 if exact_steps else 1), rtol)
+        return cls(tol, rtol, jnp.maximum(natural, by_precision(tol, 1e-10, 2e-5)))
 
 
 class Candidate(NamedTuple):
@@ -87,7 +90,7 @@ def check(
 
     pull = problem.C.adjoint(z)
     stationarity = gradient + pull + z_box + subgradient + penalty
-    forces = jnp.max(jnp.abs(jnp.stack([gradient - linear, linear, pull, z_box, penalty])), axis=0)
+    forces = functools.reduce(jnp.maximum, map(jnp.abs, (gradient - linear, linear, pull, z_box, penalty)))
     boxed, drift = x[: len(multipliers.box)], x[: len(anchor)] - anchor
     violations = [problem.rows.hard.violation(image), drift]
     if problem.box is not None:
@@ -98,25 +101,25 @@ def check(
     slack, unit = jnp.concatenate([image, boxed]), jnp.concatenate(units.slack[:2])
     step = unit**2 / units.cost
     moved, _ = split.pieces.prox(slack + step * jnp.concatenate([z, multipliers.box]), step)
-    size = 1 + largest(x / units.x)
-    force = 1 + largest(forces * units.x) / units.cost
-    error = largest(
-        (slack - moved) / (unit * size),
-        drift / (units.slack.penalty * size),
-        stationarity * units.x / (units.cost * force),
-    )
-
     # Without a quadratic there is no dual objective, and complementarity takes the gap's place.
     quadratic = isinstance(problem.objective, Quadratic)
     work = [x * (gradient - linear), x * (linear + penalty)]
     if not quadratic:
         work = [-x * pull, -x * (z_box + subgradient)]
     terms = jnp.concatenate([*work, *_gap_terms(problem, x, image, z, z_box)])
-    gap, gap_size = jnp.sum(jnp.stack([terms, jnp.abs(terms)]), axis=1)
 
-    residuals = jnp.stack([largest(*violations), largest(stationarity), jnp.abs(gap)])
-    sizes = jnp.stack([largest(image, boxed, anchor), largest(forces), gap_size / 2])
+    gap, gap_size, *peaks = reductions(
+        sums=[terms, jnp.abs(terms)],
+        peaks=[
+            *(jnp.concatenate(violations), stationarity),
+            *(jnp.concatenate([slack, anchor]), forces),
+            *(jnp.concatenate([(slack - moved) / unit, drift / units.slack.penalty]), x / units.x),
+            *(stationarity * units.x / units.cost, forces * units.x / units.cost),
+        ],
+    )
+    residuals, sizes = jnp.stack([*peaks[:2], jnp.abs(gap)]), jnp.stack([*peaks[2:4], gap_size / 2])
+    error = jnp.maximum(peaks[4] / (1 + peaks[5]), peaks[6] / (1 + peaks[7]))
     allowed = accuracy.tol + (accuracy.rtol - _ROUNDING_MARGIN * epsilon(x)) * sizes
     ratios = jnp.where(residuals == 0, 0, residuals / jnp.where(allowed > 0, allowed, 0))
-    natural = (error / accuracy.in_natural_units())[None]
+    natural = (error / accuracy.natural)[None]
     return Report(residuals[0], residuals[1], largest(natural, ratios[: 0 if smoothed else 3]))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.vectors import largest, norm, positive_or, typical
+from spinjax._src.linalg.vectors import epsilon, largest, norm, positive_or, typical
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax._src.trees import count, loop
@@ -19,6 +19,7 @@ from spinjax._src.trees import count, loop
 _MAX_SWEEPS = 12
 # Sweeps stop when no squared scale moves by more than this factor, up or down.
 _SETTLED = 3.0
+_ROUNDING_ERRORS = 16
 
 
 class Balance(NamedTuple):
@@ -45,16 +46,18 @@ def equilibrate(curvature: Array, squares: Operator) -> Balance:
     """Ruiz equilibration in the 2-norm, from the Hessian's diagonal and C's squared entries.
 
     In the maximum norm, one huge column is shared out over all rows and stays. In the 2-norm the
-    equilibrium does not depend on how the user scaled the data.
+    equilibrium does not depend on how the user scaled the data. Norms are taken per nonzero entry,
+    which makes an equilibrium exist for every sparsity pattern.
     """
-    m, n = squares.shape
-    curvature = jnp.maximum(curvature, 0)
+    per_row, per_column = squares.occupancy(curvature.dtype)
+    # The Hessian has as much say in a variable's size as all the rows together.
+    share = jnp.where(curvature > 0, jnp.maximum(per_column, 1), 0)
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         sweeps, scale, _ = state
-        load = squares.adjoint(positive_or(1 / squares.apply(scale), 0)) * (n / max(m, 1))
-        load += curvature / typical(curvature * scale, 1.0)
-        updated = positive_or(2 / load, scale)
+        load = squares.adjoint(positive_or(per_row / squares.apply(scale), 0))
+        load += share * curvature / typical(curvature * scale, 1.0)
+        updated = positive_or((per_column + share) / load, scale)
         change = largest(updated / scale, scale / updated)
         return sweeps + 1, updated, change > _SETTLED
 
@@ -83,9 +86,13 @@ def natural_units(
     # x is at least as large as the constraints force it to be, and no larger than the objective
     # wants it or the bounds let it be.
     forced = largest(ends.violation(jnp.zeros_like(scales)) / scales, visited / columns)
-    allowed = typical(jnp.abs(jnp.concatenate([end / scales for end in ends])), jnp.inf)
     stiffness = typical(curvature * columns**2, 0.0)
-    wanted = positive_or(norm(linear * columns) / len(columns) ** 0.5 / stiffness, jnp.inf)
+    wanted = positive_or(norm(linear * columns) / len(columns) ** 0.5 / stiffness, 0)
+    limits = positive_or(jnp.abs(jnp.concatenate([end / scales for end in ends])), 0)
+    # A bound that is rounding beside the others is a zero, and says nothing of size.
+    noise = _ROUNDING_ERRORS * epsilon(limits) * largest(limits, wanted[None])
+    allowed = typical(jnp.where(limits > noise, limits, 0), jnp.inf)
+    wanted = positive_or(wanted, jnp.inf)
     size = jnp.maximum(forced, positive_or(jnp.minimum(wanted, allowed), 0))
     size = positive_or(size, 1)
 

@@ -13,7 +13,7 @@ from spinjax._src.prox.base import parameter, penalty, safe_sqrt
 
 def _indicator(x: Array, projection: Array) -> Array:
     """Zero if x is in the set, give or take the accuracy of a solve."""
-    distance, size = norm(lax.stop_gradient(x - projection)), norm(lax.stop_gradient(x))
+    distance, size = norm(x - projection), norm(x)
     outside = jnp.where(distance <= epsilon(x) ** (1 / 3) * (1 + size), 0, jnp.inf)
     return jnp.where(jnp.isnan(distance), jnp.nan, outside).astype(x.dtype)
 

@@ -1,0 +1,150 @@
+"""Times spinjax and its peers on every workload, and checks every answer.
+
+Each solver runs in its own process. Results go to a table, a JSON file and a plot.
+"""
+
+import argparse
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from benchmarks import checks, isolated, solvers, workloads
+from benchmarks.solvers import Job, Timed
+from benchmarks.workloads import Data
+
+_TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+_WITH_GRADIENT = "spinjax", "qpax"
+# Runs repeat for this long, and at least three times unless one alone takes longer.
+_SECONDS = 2.0
+
+
+class Workload(NamedTuple):
+    kind: str
+    build: Callable[[], tuple[Data, Data]]
+    solvers: tuple[str, ...]
+    single: bool = False  # whether the JAX solvers also run it in float32
+
+
+def _shared(n: int) -> tuple[Data, Data]:
+    batch = workloads.layer(n)
+    qs = batch.pop("q")
+    return {"q": qs}, workloads.member(batch, 0)
+
+
+def _stacked(problems: list[Data]) -> tuple[Data, Data]:
+    return {name: np.stack([problem[name] for problem in problems]) for name in problems[0]}, {}
+
+
+def _workloads() -> dict[str, Workload]:
+    main = "spinjax", "qpax", "daqp", "piqp", "moreau"
+    found = {}
+    for n in workloads.LAYERS:
+        names = (*main, "mpax", "boxosqp", *["spinjax-warm"] * (n == 50))
+        found[f"layer-{n}"] = Workload("dense", lambda n=n: (workloads.layer(n), {}), names, True)
+    for n, batch in (50, 64), (200, 1):
+        for suffix, l1 in ("", False), ("-l1", True):
+            found[f"paper-{n}{suffix}"] = Workload(
+                "dense", lambda sizes=(n, batch, l1): (workloads.paper(*sizes), {}), main, not l1
+            )
+    for n in 50, 100:
+        found[f"shared-{n}"] = Workload("dense", lambda n=n: _shared(n), (*main[:3], "daqp-update"))
+    found["layer-20x10"] = Workload("dense", lambda: (workloads.layer(20, 10240), {}), main[:1])
+    for robot in ("LIPMWALK", "WHLIPBAL") if workloads.DATA.is_dir() else ():
+        found[f"mpc-{robot.lower()}"] = Workload(
+            "dense", lambda robot=robot: _stacked(workloads.mpc_series()[robot]), (*main[:4], "spinjax-series")
+        )
+    for n in 5000, 50000:
+        found[f"sparse-{n}"] = Workload("sparse", lambda n=n: ({}, workloads.sparse(n)), ("spinjax", "mpax", "scs"))
+    for n in 20, 100:
+        found[f"logistic-{n}"] = Workload(
+            "logistic", lambda n=n: _stacked([workloads.logistic(n)]), ("spinjax", "clarabel")
+        )
+    return found
+
+
+def _time(timed: Timed) -> tuple[Any, float]:
+    """The answer, and the shortest time."""
+    times: list[float] = []
+    while not times or (sum(times) < _SECONDS and len(times) < 200) or (len(times) < 3 and times[0] < _SECONDS * 2):
+        started = time.perf_counter()
+        answer = timed.run()
+        times.append(time.perf_counter() - started if timed.own_clock is None else timed.own_clock())
+    return answer, min(times)
+
+
+def _error(kind: str, job: Job, answer: Any) -> float:
+    """The largest error in x against a tight reference; for sparse problems, the KKT residual."""
+    if kind == "sparse":
+        x, z = answer[:2]
+        return max(checks.residuals(job.shared, x, (), z, np.zeros(len(x))))
+    if kind == "logistic":
+        reference = solvers.logistic_clarabel(job, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    else:
+        reference = solvers.OTHERS[kind]["piqp" if "l1" in job.own else "daqp"](job._replace(tol=1e-10))
+    return float(np.abs(np.asarray(answer) - np.asarray(reference.run())).max())
+
+
+def _peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
+    jax.config.update("jax_enable_x64", precision == "float64")
+    workload = _workloads()[name]
+    job = Job(*workload.build(), _TOLERANCES[precision])
+    size = len(next(iter(job.own.values()))) if job.own else 1
+    function = solvers.MAPPED[workload.kind].get(solver)
+    if solver in ("qpax", "mpax"):
+        __import__(solver)  # so that its import is not counted as compilation
+    timed = solvers.mapped(function, job) if function else solvers.OTHERS[workload.kind][solver](job)
+    answer, seconds = _time(timed)
+    yield {"seconds": seconds / size, "compile": timed.compile_seconds, "peak_mb": _peak_megabytes()}
+    yield {"error": _error(workload.kind, job, answer)}
+    if workload.kind == "sparse" and solver == "spinjax":
+        yield {"cg_iterations": int(answer[2])}
+    if function and solver in _WITH_GRADIENT and name.split("-")[0] in ("layer", "paper") and "x10" not in name:
+        (gradients, _), seconds = _time(solvers.mapped(function, job, gradient=True))
+        finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
+        yield {"gradient_seconds": seconds / size, "gradient_finite": bool(finite)}
+
+
+def main() -> None:
+    from benchmarks import speed_report
+
+    known = _workloads()
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=known, default=list(known))
+    parser.add_argument("--solvers", nargs="+", help="default: all that apply")
+    parser.add_argument("--precisions", nargs="+", choices=_TOLERANCES, default=list(_TOLERANCES))
+    parser.add_argument("--timeout", type=float, default=300, help="seconds for each process")
+    parser.add_argument("--output", type=Path, default=Path("benchmarks/results"))
+    parser.add_argument("--resume", action="store_true", help="keep the results already there")
+    arguments = parser.parse_args()
+
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    store = arguments.output / "speed.json"
+    records = json.loads(store.read_text()) if arguments.resume and store.exists() else []
+    machine = isolated.run("benchmarks.machine", [], arguments.timeout)  # this process takes no GPU
+    for precision in arguments.precisions:
+        for name in arguments.workloads:
+            for solver in known[name].solvers:
+                key = {"workload": name, "solver": solver, "precision": precision}
+                applies = precision == "float64" or (known[name].single and solver in _WITH_GRADIENT)
+                done = any(key.items() <= record.items() for record in records)
+                if applies and not done and solver in (arguments.solvers or [solver]):
+                    result = isolated.run("benchmarks.speed", list(key.values()), arguments.timeout)
+                    records.append({**key, **result, **machine})
+                    store.write_text(json.dumps(records, indent=1))
+                    print(*key.values(), result, flush=True)
+    print(speed_report.write(records, list(known), arguments.output))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Worked examples. Run one from the root of a clone with `python -m examples.<name>`."""

@@ -1,0 +1,88 @@
+"""The inequalities of a piecewise-linear term, laid out for path following.
+
+Each finite end of an interval is a *side*: sign·(Kx - bound) + slack - excess = 0, with a slack
+> 0 and a multiplier > 0. Only the sides of a hinge have an excess; it is complementary to the
+headroom between the multiplier and the hinge's weight. An equality is a side without a slack.
+
+Arrays have one column for each row of K, and one *layer* for each kind of side. Arrays of
+complementary *pairs* have the layers of the slacks, then those of the excesses. All are measured
+in natural units.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.problem.split import Split
+from spinjax._src.problem.units import Units
+
+
+class Sides(NamedTuple):
+    unit: Array
+    cost: Array
+    sign: Array
+    bound: Array
+    paired: Array  # which pairs exist
+    equal: Array  # which sides are equalities
+    height: Array  # the weights of the hinges, whose layers come last
+
+    @classmethod
+    def of(cls, split: Split, units: Units) -> "Sides":
+        pieces, unit = split.pieces, split.pack(units.slack)
+        lower, upper = pieces.hard
+        equal = lower == upper
+        layers = [(1, upper, ~equal)] + ([] if pieces.one_sided else [(-1, lower, ~equal)])
+        height = jnp.zeros((0, len(unit)), unit.dtype)
+        if pieces.soft is not None:
+            weight, interval = pieces.soft
+            layers += [(1, interval.upper, weight > 0), (-1, interval.lower, weight > 0)]
+            height = jnp.stack([weight * unit / units.cost] * 2)
+        signs, bounds, wanted = zip(*layers, strict=True)
+        bound = jnp.stack(bounds)
+        paired = jnp.stack(wanted) & jnp.isfinite(bound)
+        return cls(
+            unit,
+            units.cost,
+            jnp.array(signs, unit.dtype)[:, None],
+            jnp.where(jnp.isfinite(bound), bound, 0),
+            jnp.concatenate([paired, paired[len(layers) - len(height) :]]),
+            equal & (jnp.arange(len(layers)) == 0)[:, None],
+            height,
+        )
+
+    @property
+    def layers(self) -> int:
+        return len(self.sign)
+
+    @property
+    def hard_layers(self) -> int:
+        return len(self.sign) - len(self.height)
+
+    def level(self, image: Array) -> Array:
+        """sign·(Kx - bound) for each side, given Kx."""
+        return self.sign * (image - self.bound) / self.unit
+
+    def per_row(self, multipliers: Array) -> Array:
+        """The sides' multipliers as one for each row, in the user's units."""
+        return sum(self.sign * multipliers[: self.layers]) * self.cost / self.unit
+
+    def combine(self, pairs: Array, sign: int) -> Array:
+        """For each side, its slack's entry plus `sign` times its excess's."""
+        if not len(self.height):
+            return pairs
+        excess = jnp.pad(pairs[self.layers :], ((self.hard_layers, 0), (0, 0)))
+        return pairs[: self.layers] + sign * excess
+
+    def pairs(self, for_slacks: Array, for_excesses: Array) -> Array:
+        """An array of pairs from two arrays of sides."""
+        return jnp.concatenate([for_slacks, for_excesses[self.hard_layers :]])
+
+    def interior(self, image: Array) -> tuple[Array, Array]:
+        """Positive pairs near Kx = `image`, with products near 1."""
+        level = self.level(image)
+        primal = 1 + jnp.maximum(self.pairs(-level, level), 0)
+        multiplier = 1 / primal[: self.layers]
+        share = jnp.minimum(multiplier[self.hard_layers :], self.height / 2)
+        dual = jnp.concatenate([multiplier[: self.hard_layers], share, self.height - share])
+        return jnp.where(self.paired, primal, 0), jnp.where(self.paired, dual, 0)

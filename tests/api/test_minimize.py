@@ -1,0 +1,131 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spinjax
+from benchmarks import workloads
+from spinjax import SpinAPG, Status
+from tests.helpers import assert_close, central_difference, clarabel, inner, random_like
+
+
+def logistic_loss(w, X, y):
+    return jnp.sum(jax.nn.softplus(-y * (X @ w)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": SpinAPG(metric="diagonal")}, {"method": SpinAPG(metric="diagonal"), "lipschitz": 100.0}],
+    ids=["dense", "diagonal", "lipschitz"],
+)
+def test_constrained_logistic_regression_agrees_with_clarabel(options):
+    for seed in range(3):
+        X, y, G, h = workloads.logistic(20, seed).values()
+        w = cp.Variable(20)
+        best = clarabel(cp.sum(cp.logistic(-cp.multiply(y, X @ w))) + cp.norm1(w), G @ w <= h)
+        solution = spinjax.minimize(logistic_loss, np.zeros(20), args=(X, y), G=G, h=h, l1=1.0, **options)
+        assert solution.success
+        assert_close((solution.x, solution.objective), (w.value, best), 1e-5)
+
+
+def test_derivatives_reach_args_closures_constraints_and_weights():
+    data = {**workloads.logistic(5), "l1": 0.5, "ridge": 0.3}
+
+    def loss(data):
+        def fun(params, X):
+            w = jnp.concatenate([params["head"], params["tail"].ravel()])
+            return logistic_loss(w, X, data["y"]) + data["ridge"] * jnp.sum(w**4)
+
+        x0 = {"head": jnp.zeros(1), "tail": jnp.zeros((2, 2))}
+        solution = spinjax.minimize(
+            fun, x0, args=(data["X"],), G=data["G"], h=data["h"], l1=data["l1"], tol=1e-11
+        )
+        assert solution.x["tail"].shape == (2, 2)
+        return jnp.sum(jnp.sin(solution.x["tail"])) + solution.objective + jnp.sum(solution.z**2)
+
+    run = jax.jit(lambda data, d: jax.jvp(jax.value_and_grad(loss), (data,), (d,)))
+    for name in data:
+        direction = {**jax.tree.map(np.zeros_like, data), name: random_like(data[name])}
+        (_, gradient), (_, second) = run(data, direction)
+        slope, bend = central_difference(lambda data, d=direction: run(data, d)[0], data, direction)
+        assert abs(slope) > 1e-4
+        assert_close((inner(gradient, direction), second), (slope, bend), 1e-5)
+
+
+def entropy_with_cost(x, cost):
+    return jnp.sum(x * (cost + jnp.log(x)))
+
+
+@pytest.mark.parametrize("metric", ["dense", "diagonal"])
+def test_iterates_recover_from_leaving_the_domain(metric):
+    options = {"A": np.ones(6), "b": 1.0, "lb": 0.0, "method": SpinAPG(metric=metric)}
+    for spread, x0 in (1, 0.2), (5, 3.0), (3, 0.0), (2, -1.0):
+        cost = spread * random_like(np.zeros(6), spread)
+        solution = spinjax.minimize(entropy_with_cost, np.full(6, x0), args=(cost,), **options)
+        assert solution.success
+        np.testing.assert_allclose(solution.x, jax.nn.softmax(-cost), rtol=1e-4)
+
+
+def test_a_failed_member_spoils_neither_its_batch_nor_a_shared_gradient():
+    def total(weight, costs, sums):
+        def member(cost, b):
+            return spinjax.minimize(
+                lambda x: entropy_with_cost(x, weight * cost), np.ones(3), A=np.ones(3), b=b, lb=0.0
+            )
+
+        solution = jax.vmap(member)(costs, sums)
+        return jnp.sum(solution.x[:, 0]), solution.status
+
+    costs = np.array([[0.0, 1, 2], [np.nan, 1, 2], [0, 1, 2]])
+    slope, status = jax.jit(jax.grad(total, has_aux=True))(1.0, costs, np.array([1.0, 1, -1]))
+    assert status.tolist() == [Status.SOLVED, Status.INVALID_DATA, Status.INFEASIBLE]
+    assert_close(slope, jax.grad(lambda w: jax.nn.softmax(-w * costs[0])[0])(1.0), 1e-6)
+
+
+def test_statuses_are_honest_on_functions_without_a_minimum():
+    functions = {
+        Status.UNBOUNDED: lambda x: x[0] ** 2 - x[1],
+        Status.NONCONVEX: lambda x: x[0] ** 2 - x[1] ** 2,
+        Status.MAX_ITER: lambda x: x[0] ** 2 - jnp.log(x[1]),
+        Status.INVALID_DATA: lambda x: jnp.log(-1 - x @ x),
+        Status.SOLVED: lambda x: jnp.sqrt(1 + (x[0] - 50) ** 2) + jnp.exp(30 * x[1]) - x[1],
+    }
+    for index, status in enumerate(functions):
+        solution = spinjax.minimize(
+            lambda x, i: jax.lax.switch(i, list(functions.values()), x),
+            np.ones(2),
+            args=(jnp.array(index),),
+            max_iter=100,
+        )
+        assert Status(int(solution.status)) == status
+    assert_close(solution.x, np.array([50, -np.log(30) / 30]), 1e-7)
+
+
+def test_changed_closures_are_seen_and_warm_starts_help():
+    target = np.zeros(2)
+
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - target))
+
+    first = spinjax.minimize(fun, [5.0, 5.0], ub=1.0)
+    target = np.array([0.5, 2.0])
+    second = spinjax.minimize(fun, [5.0, 5.0], ub=1.0)
+    assert_close((first.x, second.x), (np.zeros(2), np.array([0.5, 1])), 1e-6)
+    warm = spinjax.minimize(fun, [5.0, 5.0], ub=1.0, init=second)
+    assert warm.success and warm.stats.outer_iterations == 1 < second.stats.outer_iterations
+
+
+def test_float32_logistic_regression(float32):
+    X, y, G, h = workloads.logistic(20).values()
+    w = cp.Variable(20)
+    clarabel(cp.sum(cp.logistic(-cp.multiply(y, X @ w))) + cp.norm1(w), G @ w <= h)
+    solution = spinjax.minimize(logistic_loss, np.zeros(20), args=(X, y), G=G, h=h, l1=1.0)
+    assert solution.success and solution.x.dtype == np.float32
+    assert_close(solution.x, w.value, 1e-3)
+
+
+@pytest.mark.parametrize("fun", [lambda x: x, lambda x: x[:1], lambda x: (x[0], x[1])])
+def test_fun_must_return_a_scalar(fun):
+    with pytest.raises(ValueError, match="fun must return a scalar"):
+        spinjax.minimize(fun, np.ones(2))

@@ -1,0 +1,100 @@
+"""Problems and independent oracles that several test files use."""
+
+import cvxpy
+import daqp
+import jax
+import numpy as np
+import pytest
+
+import spinjax
+from benchmarks import workloads
+
+needs_data = pytest.mark.skipif(
+    not workloads.DATA.is_dir(), reason="no test data: set SPINJAX_DATA or provide ../shared/data"
+)
+
+
+def solve(problem, **options):
+    return spinjax.solve_qp(**{**problem, **options})
+
+
+solve_batch = jax.jit(jax.vmap(solve))
+
+
+def take(tree, index):
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(problems):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+
+
+def full_problem(seed=0, n=6):
+    """A strictly convex QP with every kind of constraint, and an L1 term."""
+    rng = np.random.default_rng(seed)
+    M, A, G = (rng.normal(size=(rows, n)) for rows in (n, 2, 5))
+    v = rng.uniform(-0.4, 0.4, n)
+    return {
+        "P": M @ M.T / n + 0.5 * np.eye(n),
+        "q": 2 * rng.normal(size=n),
+        "A": A,
+        "b": A @ v,
+        "G": G,
+        "h": G @ v + rng.uniform(0.2, 2, 5),
+        "h_lower": G @ v - rng.uniform(0.2, 2, 5),
+        "lb": -rng.uniform(0.5, 1, n),
+        "ub": rng.uniform(0.5, 1, n),
+        "l1": rng.uniform(0.2, 1, n),
+    }
+
+
+def reference_x(problem):
+    """DAQP's answer. The L1 term becomes t ≥ |x|, whose zero curvature DAQP handles by prox steps."""
+    n, get = len(problem["q"]), problem.get
+    A, G = get("A", np.zeros((0, n))), get("G", np.zeros((0, n)))
+    P, q, rows = problem["P"], problem["q"], np.vstack([np.eye(n), A, G])
+    b = get("b", np.zeros(0))
+    upper = np.r_[np.full(n, get("ub", np.inf)), b, np.full(len(G), get("h", np.inf))]
+    lower = np.r_[np.full(n, get("lb", -np.inf)), b, np.full(len(G), get("h_lower", -np.inf))]
+    options = {"primal_tol": 1e-10}
+    if "l1" in problem:
+        P, q = np.pad(P, (0, n)), np.r_[q, np.full(n, problem["l1"])]
+        rows = np.vstack([np.pad(rows, ((0, 0), (0, n))), np.kron([[1, -1], [-1, -1]], np.eye(n))])
+        upper, lower = np.r_[upper, np.zeros(2 * n)], np.r_[lower, np.full(2 * n, -np.inf)]
+        options |= {"eps_prox": 1e-3, "eta_prox": 1e-11, "iter_limit": 100_000}
+    sense = np.where(upper == lower, 5, 0).astype(np.int32)
+    bounds = np.clip([upper, lower], -1e30, 1e30)
+    x, _, flag, _ = daqp.solve(np.array(P), np.array(q), rows, *bounds, sense, **options)
+    assert flag > 0
+    return x[:n]
+
+
+def random_like(tree, seed=0):
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), tree)
+
+
+def central_difference(function, point, direction, step=1e-5):
+    def at(t):
+        return function(jax.tree.map(lambda p, d: p + t * d, point, direction))
+
+    return jax.tree.map(lambda a, b: (a - b) / (2 * step), at(step), at(-step))
+
+
+def inner(left, right):
+    return sum(map(np.vdot, jax.tree.leaves(left), jax.tree.leaves(right)))
+
+
+def assert_close(actual, expected, tolerance):
+    """Entrywise, relative to the larger of 1 and the largest expected entry."""
+    for a, e in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        atol = tolerance * np.max(np.abs(e), initial=1)
+        np.testing.assert_allclose(a, e, rtol=0, atol=atol, equal_nan=False)
+
+
+def clarabel(objective, *constraints):
+    """Solves a CVXPY problem tightly, and returns its value."""
+    problem = cvxpy.Problem(cvxpy.Minimize(objective), list(constraints))
+    problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    assert problem.status in cvxpy.settings.SOLUTION_PRESENT
+    return problem.value

@@ -1,0 +1,72 @@
+import ast
+import doctest
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import spinjax
+
+ROOT = Path(__file__).parents[2]
+MODULES = [spinjax, spinjax.apg, spinjax.paper, spinjax.plot, spinjax.prox]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+# Imports may point to the same layer or an earlier one.
+LAYERS = [
+    {"trees", "closure"},
+    {"linalg"},
+    {"problem", "prox", "solution"},
+    {"dual"},
+    {"apg", "method"},
+    {"derivatives", "batching"},
+    {"api", "paper"},
+]
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_only_the_listed_names_are_public_and_their_examples_run(module):
+    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    runner, scope = doctest.DocTestRunner(), {"spinjax": spinjax, "jax": jax, "jnp": jnp}
+    for name in module.__all__:
+        text = getattr(module, name).__doc__
+        assert text
+        runner.run(doctest.DocTestParser().get_doctest(text, dict(scope), name, None, None))
+    assert runner.tries and not runner.failures
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    assert blocks
+    exec(compile("\n".join(blocks), page.name, "exec"), {})
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_imports_point_down_the_layers():
+    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    source = ROOT / "spinjax" / "_src"
+    for path in set(source.rglob("*.py")) - {source / "__init__.py"}:
+        own = rank[path.relative_to(source).parts[0].removesuffix(".py")]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("spinjax"):
+                assert rank[f"{node.module}.{node.names[0].name}".split(".")[2]] <= own, path
+
+
+def test_the_demo_solves_its_batch_and_leaves_the_configuration_alone():
+    script = (
+        "import jax; jax.config.update('jax_disable_most_optimizations', True);"
+        "before = dict(jax.config.values); from spinjax.__main__ import main;"
+        "assert main('--size 10 --batch 3 --seed 1'.split()) == 0;"
+        "assert dict(jax.config.values) == before"
+    )
+    result = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, timeout=240)
+    assert result.returncode == 0, result.stderr
+    assert all(text in result.stdout for text in ("3 of 3 SOLVED", "dual_residual", "compile time", "solve time"))

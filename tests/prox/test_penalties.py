@@ -1,0 +1,141 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spinjax
+from spinjax import Status, prox
+from tests.helpers import assert_close, central_difference, clarabel, inner, random_like
+
+N, GROUPS = 9, np.array([7, 7, 7, 2, 2, 2, 5, 5, 5])
+
+
+class Norm:
+    """A user's own penalty, weight·‖x‖₂: no pytree, and no care taken at zero."""
+
+    def __init__(self, weight):
+        self.weight = weight
+
+    def value(self, x):
+        return self.weight * jnp.linalg.norm(x)
+
+    def prox(self, x, step):
+        return x * jnp.maximum(1 - step * self.weight / jnp.linalg.norm(x), 0)
+
+
+def psd(x):
+    X = cp.reshape(x, (3, 3), order="C")
+    return [X == X.T, X >> 0]
+
+
+# name: (the penalty for a parameter t, and CVXPY's cost and constraints for t = 1)
+PENALTIES = {
+    "l1": (lambda t: prox.L1(t), lambda x: (cp.norm1(x), [])),
+    "elastic net": (lambda t: prox.ElasticNet(t, 2 * t), lambda x: (cp.norm1(x) + cp.sum_squares(x), [])),
+    "group lasso": (
+        lambda t: prox.GroupLasso(t * jnp.array([1.0, 9, 2]), GROUPS),
+        lambda x: (2 * cp.norm(x[:3]) + cp.norm(x[3:6]) + 9 * cp.norm(x[6:]), []),
+    ),
+    "ball": (lambda t: prox.Ball(t, 0.1), lambda x: (0, [cp.norm(x - 0.1) <= 1])),
+    "second-order cone": (lambda _: prox.SecondOrderCone(), lambda x: (0, [cp.norm(x[1:]) <= x[0]])),
+    "psd cone": (lambda _: prox.PSDCone(), lambda x: (0, psd(x))),
+    "user's": (Norm, lambda x: (cp.norm(x), [])),
+}
+
+
+def problem_data(seed):
+    M, q, G = random_like([np.zeros((N, N)), np.zeros(N), np.zeros((3, N))], seed)
+    return {"P": M @ M.T / N + 0.2 * np.eye(N), "q": 2 * q, "G": G, "h": G[:, 0] / 2 + 0.3, "b": 1.0, "t": 1.0}
+
+
+def solve_with(name, data, **options):
+    P, q, G, h, b, t = (data[key] for key in "PqGhbt")
+    penalty = PENALTIES[name][0](t)
+    return spinjax.solve_qp(P, q, A=np.ones(N), b=b, G=G, h=h, lb=-0.6, penalty=penalty, tol=1e-10, **options)
+
+
+def expected_solution(name, data):
+    x = cp.Variable(N)
+    cost, constraints = PENALTIES[name][1](x)
+    objective = cp.quad_form(x, data["P"]) / 2 + data["q"] @ x + cost
+    best = clarabel(objective, cp.sum(x) == 1, data["G"] @ x <= data["h"], x >= -0.6, *constraints)
+    return x.value, best
+
+
+@pytest.mark.parametrize(
+    ("name", "metric"), [*((name, "dense") for name in PENALTIES), ("group lasso", "diagonal"), ("psd cone", "diagonal")]
+)
+def test_solutions_agree_with_clarabel_and_derivatives_with_finite_differences(name, metric):
+    def loss(data):
+        solution = solve_with(name, data, method=spinjax.SpinAPG(metric=metric))
+        return jnp.sum(jnp.sin(solution.x + 1)) + solution.objective + solution.y[0], solution
+
+    run = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    for seed in range(4):
+        data = problem_data(seed)
+        (_, solution), gradient = run(data)
+        assert solution.success
+        assert_close((solution.x, solution.objective), expected_solution(name, data), 2e-5)
+        direction = random_like(data, seed)
+        expected = central_difference(lambda data: run(data)[0][0], data, direction, 1e-4)
+        assert_close(inner(gradient, direction), expected, 1e-5)
+        if name == "group lasso":
+            assert not solution.x[6:].any()
+
+
+def test_the_nearest_correlation_matrix_has_two_derivatives_at_repeated_eigenvalues():
+    def loss(target):
+        solution = spinjax.minimize(
+            lambda X: jnp.sum((X - target) ** 2),
+            jnp.eye(4),
+            A=lambda x: x[::5],
+            b=1.0,
+            penalty=prox.PSDCone(),
+            tol=1e-11,
+        )
+        return jnp.sum(jnp.sin(solution.x)), solution.x
+
+    target, direction = 1.8 * np.eye(4) - 0.8, random_like(np.eye(4))
+    run = jax.jit(lambda t: jax.jvp(jax.value_and_grad(loss, has_aux=True), (t,), (direction,)))
+    ((_, x), _), ((slope, _), bend) = run(target)
+    assert_close(x, (4 * np.eye(4) - 1) / 3, 1e-8)
+    (expected_slope, _), expected_bend = central_difference(lambda t: run(t)[0], target, direction, 1e-4)
+    assert_close((slope, bend), (expected_slope, expected_bend), 1e-5)
+
+
+def test_statuses_take_the_penalty_into_account():
+    @jax.jit
+    def status(q, b):
+        return spinjax.solve_qp(np.zeros((3, 3)), q, A=[1.0, 0, 1], b=b, penalty=prox.SecondOrderCone()).status
+
+    assert status(np.array([1.0, 0.5, 0]), 1.0) == Status.SOLVED
+    assert status(np.array([1.0, 0.5, 0]), -1.0) == Status.INFEASIBLE
+    assert status(np.array([-1.0, 0, 0]), 1.0) == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_prox_minimises_its_definition(name):
+    penalty = PENALTIES[name][0](1.0)
+
+    @jax.jit
+    @jax.vmap
+    def excess(v, other):
+        x, rival = penalty.prox(v, 0.3), penalty.prox(v + other / 10, 0.3)
+        ours, theirs = (0.3 * penalty.value(u) + jnp.sum((u - v) ** 2) / 2 for u in (x, rival))
+        return ours - theirs
+
+    assert np.all(excess(*random_like(np.zeros((2, 100, N)))) <= 1e-12)
+
+
+def test_bad_penalties_are_refused():
+    with pytest.raises(ValueError, match="weight must be non-negative"):
+        prox.GroupLasso(-1.0, GROUPS)
+    refusals = {
+        "groups must be integers of shape": prox.GroupLasso(1.0, [0, 1]),
+        "k² entries": prox.PSDCone(),
+        "l2 must be a scalar or have shape": prox.ElasticNet(1.0, [1.0, 2.0]),
+    }
+    for message, penalty in refusals.items():
+        with pytest.raises(ValueError, match=message):
+            spinjax.project(np.ones(3), penalty=penalty)
