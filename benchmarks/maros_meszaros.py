@@ -24,12 +24,19 @@ _TOL = 1e-6
 
 def _spinjax(problem: Data) -> tuple[str, tuple[Any, ...]]:
     solution = spinjax.solve_qp(**problem, tol=_TOL, rtol=0)
-    return spinjax.Status(int(solution.status)).name, (solution.x, solution.y, solution.z, solution.z_box)
+    return spinjax.Status(int(solution.status)).name, (
+        solution.x,
+        solution.y,
+        solution.z,
+        solution.z_box,
+    )
 
 
 def _piqp(problem: Data) -> tuple[str, tuple[Any, ...]]:
     convert = scipy.sparse.csc_matrix if scipy.sparse.issparse(problem["P"]) else np.asfortranarray
-    result = solvers.piqp_solution({**problem, **{name: convert(problem[name]) for name in "PAG"}}, _TOL)
+    result = solvers.piqp_solution(
+        {**problem, **{name: convert(problem[name]) for name in "PAG"}}, _TOL
+    )
     answer = result.x, result.y, result.z_u - result.z_l, result.z_bu - result.z_bl
     return result.info.status.name.removeprefix("PIQP_"), tuple(map(np.array, answer))
 
@@ -41,7 +48,9 @@ def _qpax(problem: Data) -> tuple[str, tuple[Any, ...]]:
     limits = np.r_[problem["h"], problem["ub"], -problem["h_lower"], -problem["lb"]]
     finite = np.isfinite(limits)
     G, h = np.vstack([rows, -rows])[finite], limits[finite]
-    x, _, z, y, converged, _ = qpax.solve_qp(*map(problem.get, "PqAb"), G, h, solver_tol=_TOL / 100, max_iter=200)
+    x, _, z, y, converged, _ = qpax.solve_qp(
+        *map(problem.get, "PqAb"), G, h, solver_tol=_TOL / 100, max_iter=200
+    )
     sides = np.zeros(len(limits))
     sides[finite] = z
     signed = sides[: len(rows)] - sides[len(rows) :]
@@ -61,7 +70,9 @@ def measure(path: str, solver: str) -> Iterator[dict[str, Any]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.maros_meszaros", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.maros_meszaros", description=__doc__
+    )
     parser.add_argument("subset", choices=["dense", "sparse"])
     parser.add_argument("--solvers", nargs="+", choices=_SOLVERS)
     parser.add_argument("--timeout", type=float, default=120, help="seconds for each problem")
@@ -77,7 +88,10 @@ def main() -> None:
         for name in names:
             result = isolated.run("benchmarks.maros_meszaros", [str(path), name], arguments.timeout)
             solved[name] += result.get("residual", np.inf) <= _TOL
-            rows[-1].append(result.get("failure") or "{status}, {residual:.0e}, {seconds:.1f} s".format(**result))
+            rows[-1].append(
+                result.get("failure")
+                or "{status}, {residual:.0e}, {seconds:.1f} s".format(**result)
+            )
         print(*rows[-1], sep=" | ", flush=True)
     totals = ["**solved**", *(f"{number} of {len(paths)}" for number in solved.values())]
     print("\n" + markdown("|".join(["problem", *names]), [*rows, totals]))

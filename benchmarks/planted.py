@@ -120,7 +120,9 @@ def is_right(planted: Planted, status: str, solution: Any) -> bool:
         return False
     (cost, columns, rows), clean = planted.scales, planted.clean
     y, z = np.split(np.concatenate([solution.y, solution.z]) * rows / cost, [len(solution.y)])
-    answer = _Answer(np.asarray(solution.x) * columns, y, z, np.asarray(solution.z_box) / columns / cost)
+    answer = _Answer(
+        np.asarray(solution.x) * columns, y, z, np.asarray(solution.z_box) / columns / cost
+    )
     if status == "INFEASIBLE":
         return checks.farkas_error(clean, answer) < 1e-6
     if status == "UNBOUNDED":

@@ -36,8 +36,10 @@ def main() -> int:
 
     total, growth = batches * workloads.LAYERS[8][2], peaks[-1] / peaks[batches // 5]
     print(describe_machine())
-    print(f"{solved} of {total} solved with finite gradients in {time.perf_counter() - started:.0f} s")
-    print(f"peak memory after the last batch is {growth:.3f} times that after batch {batches // 5 + 1}")
+    print(
+        f"{solved} of {total} solved with finite gradients in {time.perf_counter() - started:.0f} s"
+    )
+    print(f"final peak memory is {growth:.3f} times that after batch {batches // 5 + 1}")
     return int(solved < total or growth > _ALLOWED_GROWTH)
 
 

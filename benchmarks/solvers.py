@@ -166,7 +166,9 @@ def _moreau(job: Job) -> Timed:
     rows, limits = np.concatenate([A, G], axis=1), np.concatenate([b, h], axis=1)
     masks = [matrices.any(axis=0) for matrices in (P, rows)]
     patterns = [scipy.sparse.csr_matrix(mask) for mask in masks]
-    accuracy = moreau.IPMSettings(tol_gap_abs=job.tol, tol_gap_rel=job.tol / 100, tol_feas=job.tol / 100)
+    accuracy = moreau.IPMSettings(
+        tol_gap_abs=job.tol, tol_gap_rel=job.tol / 100, tol_feas=job.tol / 100
+    )
     started = time.perf_counter()
     solver = moreau.CompiledSolver(
         q.shape[1],
@@ -214,7 +216,9 @@ def _sparse_scs(job: Job) -> Timed:
     options = {"eps_abs": job.tol, "eps_rel": 0.0, "verbose": False}
 
     def run() -> Any:
-        result = scs.SCS(data, {"l": len(h)}, linear_solver=scs.LinearSolver.CPU_INDIRECT, **options).solve()
+        result = scs.SCS(
+            data, {"l": len(h)}, linear_solver=scs.LinearSolver.CPU_INDIRECT, **options
+        ).solve()
         return result["x"], result["y"]
 
     return Timed(run)
@@ -224,7 +228,9 @@ def _logistic_spinjax(data: Data, _: float) -> Any:
     def loss(w: jax.Array) -> jax.Array:
         return jnp.sum(jax.nn.softplus(-data["y"] * (data["X"] @ w)))
 
-    solution = spinjax.minimize(loss, jnp.zeros_like(data["X"][0]), G=data["G"], h=data["h"], l1=1.0)
+    solution = spinjax.minimize(
+        loss, jnp.zeros_like(data["X"][0]), G=data["G"], h=data["h"], l1=1.0
+    )
     return jnp.where(solution.success, solution.x, jnp.nan)
 
 

@@ -58,10 +58,14 @@ def _workloads() -> dict[str, Workload]:
     found["layer-20x10"] = Workload("dense", lambda: (workloads.layer(20, 10240), {}), main[:1])
     for robot in ("LIPMWALK", "WHLIPBAL") if workloads.DATA.is_dir() else ():
         found[f"mpc-{robot.lower()}"] = Workload(
-            "dense", lambda robot=robot: _stacked(workloads.mpc_series()[robot]), (*main[:4], "spinjax-series")
+            "dense",
+            lambda robot=robot: _stacked(workloads.mpc_series()[robot]),
+            (*main[:4], "spinjax-series"),
         )
     for n in 5000, 50000:
-        found[f"sparse-{n}"] = Workload("sparse", lambda n=n: ({}, workloads.sparse(n)), ("spinjax", "mpax", "scs"))
+        found[f"sparse-{n}"] = Workload(
+            "sparse", lambda n=n: ({}, workloads.sparse(n)), ("spinjax", "mpax", "scs")
+        )
     for n in 20, 100:
         found[f"logistic-{n}"] = Workload(
             "logistic", lambda n=n: _stacked([workloads.logistic(n)]), ("spinjax", "clarabel")
@@ -72,10 +76,16 @@ def _workloads() -> dict[str, Workload]:
 def _time(timed: Timed) -> tuple[Any, float]:
     """The answer, and the shortest time."""
     times: list[float] = []
-    while not times or (sum(times) < _SECONDS and len(times) < 200) or (len(times) < 3 and times[0] < _SECONDS * 2):
+    while (
+        not times
+        or (sum(times) < _SECONDS and len(times) < 200)
+        or (len(times) < 3 and times[0] < _SECONDS * 2)
+    ):
         started = time.perf_counter()
         answer = timed.run()
-        times.append(time.perf_counter() - started if timed.own_clock is None else timed.own_clock())
+        times.append(
+            time.perf_counter() - started if timed.own_clock is None else timed.own_clock()
+        )
     return answer, min(times)
 
 
@@ -85,14 +95,20 @@ def _error(kind: str, job: Job, answer: Any) -> float:
         x, z = answer[:2]
         return max(checks.residuals(job.shared, x, (), z, np.zeros(len(x))))
     if kind == "logistic":
-        reference = solvers.logistic_clarabel(job, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        reference = solvers.logistic_clarabel(
+            job, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12
+        )
     else:
-        reference = solvers.OTHERS[kind]["piqp" if "l1" in job.own else "daqp"](job._replace(tol=1e-10))
+        reference = solvers.OTHERS[kind]["piqp" if "l1" in job.own else "daqp"](
+            job._replace(tol=1e-10)
+        )
     return float(np.abs(np.asarray(answer) - np.asarray(reference.run())).max())
 
 
 def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
 
 
 def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
@@ -103,13 +119,24 @@ def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
     function = solvers.MAPPED[workload.kind].get(solver)
     if solver in ("qpax", "mpax"):
         __import__(solver)  # so that its import is not counted as compilation
-    timed = solvers.mapped(function, job) if function else solvers.OTHERS[workload.kind][solver](job)
+    timed = (
+        solvers.mapped(function, job) if function else solvers.OTHERS[workload.kind][solver](job)
+    )
     answer, seconds = _time(timed)
-    yield {"seconds": seconds / size, "compile": timed.compile_seconds, "peak_mb": _peak_megabytes()}
+    yield {
+        "seconds": seconds / size,
+        "compile": timed.compile_seconds,
+        "peak_mb": _peak_megabytes(),
+    }
     yield {"error": _error(workload.kind, job, answer)}
     if workload.kind == "sparse" and solver == "spinjax":
         yield {"cg_iterations": int(answer[2])}
-    if function and solver in _WITH_GRADIENT and name.split("-")[0] in ("layer", "paper") and "x10" not in name:
+    if (
+        function
+        and solver in _WITH_GRADIENT
+        and name.split("-")[0] in ("layer", "paper")
+        and "x10" not in name
+    ):
         (gradients, _), seconds = _time(solvers.mapped(function, job, gradient=True))
         finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
         yield {"gradient_seconds": seconds / size, "gradient_finite": bool(finite)}
@@ -136,7 +163,9 @@ def main() -> None:
         for name in arguments.workloads:
             for solver in known[name].solvers:
                 key = {"workload": name, "solver": solver, "precision": precision}
-                applies = precision == "float64" or (known[name].single and solver in _WITH_GRADIENT)
+                applies = precision == "float64" or (
+                    known[name].single and solver in _WITH_GRADIENT
+                )
                 done = any(key.items() <= record.items() for record in records)
                 if applies and not done and solver in (arguments.solvers or [solver]):
                     result = isolated.run("benchmarks.speed", list(key.values()), arguments.timeout)

@@ -40,12 +40,20 @@ def _table(records: Records) -> str:
 
 
 def _plot(records: Records, path: Path) -> None:
-    ours = {r["workload"]: r["seconds"] for r in records if r["solver"] == "spinjax" and "seconds" in r}
-    timed = [r for r in records if "seconds" in r and r["workload"] in ours and "spinjax" not in r["solver"]]
+    ours = {
+        r["workload"]: r["seconds"] for r in records if r["solver"] == "spinjax" and "seconds" in r
+    }
+    timed = [
+        r
+        for r in records
+        if "seconds" in r and r["workload"] in ours and "spinjax" not in r["solver"]
+    ]
     names = [name for name in ours if any(r["workload"] == name for r in timed)]
     figure = Figure(figsize=(8, 1.5 + 0.3 * len(names)), layout="constrained")
     axes = figure.subplots()
-    for solver, marker in zip(dict.fromkeys(r["solver"] for r in timed), "osD^v<>PX*", strict=False):
+    for solver, marker in zip(
+        dict.fromkeys(r["solver"] for r in timed), "osD^v<>PX*", strict=False
+    ):
         own = [r for r in timed if r["solver"] == solver]
         ratios = [r["seconds"] / ours[r["workload"]] for r in own]
         axes.scatter(ratios, [names.index(r["workload"]) for r in own], marker=marker, label=solver)
@@ -61,7 +69,9 @@ def _plot(records: Records, path: Path) -> None:
 
 def write(records: Records, order: list[str], folder: Path) -> str:
     """Writes speed.md and speed.png, and returns the text."""
-    records = sorted(records, key=lambda r: (order.index(r["workload"]), "spinjax" not in r["solver"]))
+    records = sorted(
+        records, key=lambda r: (order.index(r["workload"]), "spinjax" not in r["solver"])
+    )
     parts = ["; ".join(sorted({record["machine"] for record in records}))]
     precisions = sorted({record["precision"] for record in records}, reverse=True)
     for precision in precisions:

@@ -32,13 +32,21 @@ def main() -> int:
             right = planted.is_right(case, status, solution)
             verdict = "right" if right else "MAX_ITER" if status == "MAX_ITER" else "false"
             verdicts[case.outcome, verdict] += 1
-            steps[case.outcome].append(solution.stats.start_iterations + solution.stats.newton_iterations)
+            steps[case.outcome].append(
+                solution.stats.start_iterations + solution.stats.newton_iterations
+            )
             if not right:
-                print(f"seed {own_seeds[index]}, shape {shape}: planted {case.outcome}, got {status}")
+                print(
+                    f"seed {own_seeds[index]}, shape {shape}: planted {case.outcome}, got {status}"
+                )
 
     columns = "right", "MAX_ITER", "false"
     rows = [
-        [outcome, *(str(verdicts[outcome, column]) for column in columns), f"{np.median(counts):.0f}"]
+        [
+            outcome,
+            *(str(verdicts[outcome, column]) for column in columns),
+            f"{np.median(counts):.0f}",
+        ]
         for outcome, counts in steps.items()
     ]
     print(markdown("|".join(["planted", *columns, "median factorisations"]), rows))

@@ -68,7 +68,11 @@ def sample_data() -> dict[str, tuple[Array, ...]]:
     return {
         "logistic_regression": (features, jnp.sign(signal)),
         "group_lasso": (features, signal, jnp.arange(9) // 3),
-        "entropic_transport": ((grid - grid[:, None]) ** 2, jax.nn.softmax(2 * grid), jax.nn.softmax(-grid)),
+        "entropic_transport": (
+            (grid - grid[:, None]) ** 2,
+            jax.nn.softmax(2 * grid),
+            jax.nn.softmax(-grid),
+        ),
         "nearest_correlation": (entries + entries.T, trust + trust.T),
     }
 

@@ -10,7 +10,9 @@ import spinjax
 
 def layer(constraints: dict[str, Array], inputs: Array) -> Array:
     """Projects each input. `elastic` keeps a solution even if the learned rows conflict."""
-    return jax.vmap(lambda v: spinjax.project(v, **constraints, elastic=10.0, smoothing=1e-3))(inputs)
+    return jax.vmap(lambda v: spinjax.project(v, **constraints, elastic=10.0, smoothing=1e-3))(
+        inputs
+    )
 
 
 def train(steps: int = 400) -> Array:

@@ -12,11 +12,15 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     address, rank = sys.argv[1], int(sys.argv[2])
-    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, initialization_timeout=120)
+    jax.distributed.initialize(
+        address, 2, rank, coordinator_bind_address=address, initialization_timeout=120
+    )
     mesh = jax.make_mesh((2,), ("batch",), axis_types=(AxisType.Auto,))
     points = np.random.default_rng(0).normal(size=(6, 3))
     own = points[3 * rank : 3 * rank + 3]
-    batch = jax.make_array_from_process_local_data(jax.NamedSharding(mesh, PartitionSpec("batch")), own)
+    batch = jax.make_array_from_process_local_data(
+        jax.NamedSharding(mesh, PartitionSpec("batch")), own
+    )
 
     def total(ub, batch):
         x = jax.vmap(lambda v: spinjax.project(v, ub=ub))(batch)

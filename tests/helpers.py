@@ -49,7 +49,7 @@ def full_problem(seed=0, n=6):
 
 
 def reference_x(problem):
-    """DAQP's answer. The L1 term becomes t ≥ |x|, whose zero curvature DAQP handles by prox steps."""
+    """DAQP's answer. The L1 term becomes t ≥ |x|, for which DAQP takes proximal steps."""
     n, get = len(problem["q"]), problem.get
     A, G = get("A", np.zeros((0, n))), get("G", np.zeros((0, n)))
     P, q, rows = problem["P"], problem["q"], np.vstack([np.eye(n), A, G])

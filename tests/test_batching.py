@@ -43,12 +43,16 @@ def test_nested_maps_mix_shared_and_batched_data():
 
 
 @pytest.mark.parametrize("recipe", ["automatic", "explicit", "shard_map"])
-def test_a_sharded_batch_gives_the_same_answers_without_communication_in_loops(recipe, on_one_device):
+def test_a_sharded_batch_gives_the_same_answers_without_communication_in_loops(
+    recipe, on_one_device
+):
     kind = AxisType.Explicit if recipe == "explicit" else AxisType.Auto
     mesh, spec = jax.make_mesh((4,), ("batch",), axis_types=(kind,)), PartitionSpec("batch")
     mapped = solutions
     if recipe == "shard_map":
-        mapped = jax.shard_map(solutions, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)
+        mapped = jax.shard_map(
+            solutions, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec
+        )
     qs = jax.device_put(QS, jax.NamedSharding(mesh, spec))
     with jax.set_mesh(mesh):
         program = value_and_gradients(mapped).lower(SHARED["P"], qs).compile()
@@ -77,7 +81,9 @@ def test_two_processes_share_a_batch():
 def test_the_cuda_program_runs_in_lock_step_in_full_precision_and_off_the_host(float32):
     qs = jax.ShapeDtypeStruct((37, 8), np.float32)
     P = jax.ShapeDtypeStruct((8, 8), np.float32)
-    text = jax.export.export(value_and_gradients(solutions), platforms=["cuda"])(P, qs).mlir_module()
+    text = jax.export.export(value_and_gradients(solutions), platforms=["cuda"])(
+        P, qs
+    ).mlir_module()
     targets = re.findall(r"custom_call @(\w+)", text)
     assert not [target for target in targets if re.search("callback|lapack|cpu", target)]
     factored = re.findall(r"(?:cholesky|potrf).*tensor<([\dx]+)xf32>", text)

@@ -18,10 +18,9 @@ from spinjax._src.trees import anchored
 
 _Member = Callable[[list[Array]], Any]
 
-import os
+
 def chunk_size(variables: int, rows: int) -> int:
     """How many problems to solve in lock step on a CPU."""
-    if "CH" in os.environ: return int(os.environ["CH"])
     return 8 if variables * (variables + rows) <= 600 else 1
 
 
@@ -82,12 +81,16 @@ def batched(
         structure, flags = jax.tree.structure((common, own)), jax.tree.leaves(in_batch)
 
         def local_batch(leaves: list[Array]) -> Any:
-            prepared = prepare(structure.unflatten(leaves)[0]) if shared else None
+            prepared = prepare(jax.tree.unflatten(structure, leaves)[0]) if shared else None
 
             def member(own_leaves: list[Array]) -> Any:
                 source = iter(own_leaves)
-                common, own = structure.unflatten(
-                    [next(source) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+                common, own = jax.tree.unflatten(
+                    structure,
+                    [
+                        next(source) if flag else leaf
+                        for leaf, flag in zip(leaves, flags, strict=True)
+                    ],
                 )
                 return solve(prepared if shared else prepare(common), own)
 
@@ -99,7 +102,9 @@ def batched(
             )
 
         # A further `vmap` around this one takes the inner batches one at a time.
-        whole = batched(lambda _: None, lambda _, leaves: _on_each_device(local_batch, leaves, flags), 1)
+        whole = batched(
+            lambda _: None, lambda _, leaves: _on_each_device(local_batch, leaves, flags), 1
+        )
         result = whole(None, jax.tree.leaves((common, own)))
         return result, jax.tree.map(lambda _: True, result)
 

@@ -10,7 +10,8 @@ from tests.helpers import assert_close, reference_x
 
 
 @pytest.mark.parametrize(
-    ("rule", "alpha"), [(apg.Nesterov(), 3), (apg.ChambolleDossal(3.0), 3), (apg.ChambolleDossal(5.5), 5.5)]
+    ("rule", "alpha"),
+    [(apg.Nesterov(), 3), (apg.ChambolleDossal(3.0), 3), (apg.ChambolleDossal(5.5), 5.5)],
 )
 def test_both_rules_meet_the_two_conditions_on_theta(rule, alpha):
     def advance(state, _):
@@ -80,13 +81,19 @@ class SimplexProblem:
     def run(self, momentum, length):
         def gradient(y, tolerances):
             error = jnp.cos(y * 1e6)
-            return self.M.T @ (self.M @ y - self.c) + tolerances.eta * error / jnp.linalg.norm(error)
+            return self.M.T @ (self.M @ y - self.c) + tolerances.eta * error / jnp.linalg.norm(
+                error
+            )
 
         def advance(state, _):
             law = apg.PowerLaw(0.1, 3.1)
             schedule = apg.Schedule(eta=law, mu=law, nu=law)
             state = apg.step(state, gradient, self.oracle, momentum=momentum, schedule=schedule)
-            return apg.State(**{**vars(state), "oracle_state": None}), (state.x, state.previous_theta, *state.oracle_state)
+            return apg.State(**{**vars(state), "oracle_state": None}), (
+                state.x,
+                state.previous_theta,
+                *state.oracle_state,
+            )
 
         return jax.device_get(jax.lax.scan(advance, apg.init(self.x0), length=length)[1])
 

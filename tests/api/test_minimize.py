@@ -16,7 +16,11 @@ def logistic_loss(w, X, y):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": SpinAPG(metric="diagonal")}, {"method": SpinAPG(metric="diagonal"), "lipschitz": 100.0}],
+    [
+        {},
+        {"method": SpinAPG(metric="diagonal")},
+        {"method": SpinAPG(metric="diagonal"), "lipschitz": 100.0},
+    ],
     ids=["dense", "diagonal", "lipschitz"],
 )
 def test_constrained_logistic_regression_agrees_with_clarabel(options):
@@ -24,7 +28,9 @@ def test_constrained_logistic_regression_agrees_with_clarabel(options):
         X, y, G, h = workloads.logistic(20, seed).values()
         w = cp.Variable(20)
         best = clarabel(cp.sum(cp.logistic(-cp.multiply(y, X @ w))) + cp.norm1(w), G @ w <= h)
-        solution = spinjax.minimize(logistic_loss, np.zeros(20), args=(X, y), G=G, h=h, l1=1.0, **options)
+        solution = spinjax.minimize(
+            logistic_loss, np.zeros(20), args=(X, y), G=G, h=h, l1=1.0, **options
+        )
         assert solution.success
         assert_close((solution.x, solution.objective), (w.value, best), 1e-5)
 

@@ -56,8 +56,15 @@ def test_every_method_meets_the_kkt_conditions(method):
         assert checks.worst_residual(problem, solution) <= 1e-8
         assert_close(solution.x, reference_x(problem), 1e-6)
         x = solution.x
-        assert_close(solution.objective, x @ (problem["P"] @ x / 2 + problem["q"]) + problem["l1"] @ abs(x), 1e-12)
-    uses_cg = method.linear_solver == "cg" or (method.metric, method.linear_solver) == ("diagonal", "auto")
+        assert_close(
+            solution.objective,
+            x @ (problem["P"] @ x / 2 + problem["q"]) + problem["l1"] @ abs(x),
+            1e-12,
+        )
+    uses_cg = method.linear_solver == "cg" or (method.metric, method.linear_solver) == (
+        "diagonal",
+        "auto",
+    )
     assert (solution.stats.cg_iterations > 0) == uses_cg
     assert (solution.stats.start_iterations > 0) == (method.metric == "auto" and method.cold_start)
 

@@ -7,7 +7,15 @@ from jax.experimental import sparse
 
 import spinjax
 from benchmarks import checks, workloads
-from tests.helpers import assert_close, central_difference, full_problem, inner, random_like, reference_x, solve
+from tests.helpers import (
+    assert_close,
+    central_difference,
+    full_problem,
+    inner,
+    random_like,
+    reference_x,
+    solve,
+)
 
 FORMS = {
     "scipy": scipy.sparse.csc_array,
@@ -22,7 +30,9 @@ def test_every_form_of_matrix_gives_the_dense_answer(linear_solver):
     problem = full_problem()
     for forms in list(FORMS.values())[:3], list(FORMS.values())[:0:-1]:
         matrices = {name: form(problem[name]) for name, form in zip("PAG", forms, strict=True)}
-        solution = solve(problem, **matrices, method=spinjax.SpinAPG(linear_solver=linear_solver), tol=1e-8)
+        solution = solve(
+            problem, **matrices, method=spinjax.SpinAPG(linear_solver=linear_solver), tol=1e-8
+        )
         assert solution.success
         assert (solution.stats.cg_iterations > 0) == (linear_solver == "cg")
         assert_close(solution.x, reference_x(problem), 1e-6)
@@ -33,8 +43,12 @@ def test_a_large_problem_is_solved_and_differentiated_without_a_dense_matrix():
     P, G = (sparse.BCOO.from_scipy_sparse(problem[name]) for name in "PG")
 
     def loss(values):
-        matrices = [sparse.BCOO((v, M.indices), shape=M.shape) for v, M in zip(values, (P, G), strict=True)]
-        solution = spinjax.solve_qp(matrices[0], problem["q"], G=matrices[1], h=problem["h"], tol=1e-9)
+        matrices = [
+            sparse.BCOO((v, M.indices), shape=M.shape) for v, M in zip(values, (P, G), strict=True)
+        ]
+        solution = spinjax.solve_qp(
+            matrices[0], problem["q"], G=matrices[1], h=problem["h"], tol=1e-9
+        )
         return jnp.sum(jnp.sin(solution.x)), solution
 
     values = P.data, G.data

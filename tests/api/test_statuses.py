@@ -62,7 +62,8 @@ def test_certificates_are_returned_and_hold(method):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("lb", 5.0), ("h", -np.inf), ("h", -1e20), ("h_lower", np.inf), ("ub", -np.inf)]
+    ("name", "value"),
+    [("lb", 5.0), ("h", -np.inf), ("h", -1e20), ("h_lower", np.inf), ("ub", -np.inf)],
 )
 def test_empty_intervals_are_infeasible(name, value):
     assert solve(with_entry(name, value)).status == Status.INFEASIBLE
@@ -70,7 +71,8 @@ def test_empty_intervals_are_infeasible(name, value):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [(name, np.nan) for name in full_problem()] + [(name, np.inf) for name in ("P", "q", "A", "b", "G", "l1")],
+    [(name, np.nan) for name in full_problem()]
+    + [(name, np.inf) for name in ("P", "q", "A", "b", "G", "l1")],
 )
 def test_meaningless_numbers_end_the_solve_at_once(name, value):
     solution = solve(with_entry(name, value))
@@ -100,12 +102,22 @@ def test_distant_solutions_are_not_mistaken_for_none():
 
 
 def test_bad_members_leave_their_neighbours_alone():
-    bad = [with_entry("q", np.nan), infeasible(), unbounded(), with_spectrum(-1), with_entry("l1", -1)]
+    bad = [
+        with_entry("q", np.nan),
+        infeasible(),
+        unbounded(),
+        with_spectrum(-1),
+        with_entry("l1", -1),
+    ]
     good = [full_problem(seed) for seed in range(8)]
     mixed, clean = (solve_batch(stack(problems)) for problems in (good[:3] + bad, good))
     np.testing.assert_array_equal(mixed.x[:3], clean.x[:3])
     assert [Status(int(status)).name for status in mixed.status[3:]] == [
-        "INVALID_DATA", "INFEASIBLE", "UNBOUNDED", "NONCONVEX", "INVALID_DATA"
+        "INVALID_DATA",
+        "INFEASIBLE",
+        "UNBOUNDED",
+        "NONCONVEX",
+        "INVALID_DATA",
     ]
     assert "3 of 8 SOLVED" in repr(mixed) and "2 of 8 INVALID_DATA" in mixed._repr_html_()
     with pytest.raises(spinjax.SolveError, match=r"first failed member: \[3\]"):

@@ -31,7 +31,11 @@ def loss(problem):
 forward = jax.jit(lambda problem, direction: jax.jvp(outputs, (problem,), (direction,))[1])
 gradient = jax.jit(jax.grad(loss))
 reverse_over_reverse = jax.jit(
-    jax.grad(lambda problem, direction: sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient(problem), direction))))
+    jax.grad(
+        lambda problem, direction: sum(
+            jax.tree.leaves(jax.tree.map(jnp.vdot, gradient(problem), direction))
+        )
+    )
 )
 
 
@@ -47,7 +51,9 @@ def test_first_and_second_derivatives_match_finite_differences(name):
         direction = along(problem, name, seed)
         expected = central_difference(outputs, problem, direction)
         assert_close(forward(problem, direction), expected, 1e-6)
-        assert_close(inner(gradient(problem), direction), central_difference(loss, problem, direction), 1e-5)
+        assert_close(
+            inner(gradient(problem), direction), central_difference(loss, problem, direction), 1e-5
+        )
         second = central_difference(gradient, problem, direction)
         assert_close(reverse_over_reverse(problem, direction), second, 1e-5)
         moved += inner(expected, expected)
@@ -125,7 +131,9 @@ def barrier_minimiser(problem, weight):
     x = np.zeros(3)
     for level in np.geomspace(10, weight, 40):
         x = scipy.optimize.root(
-            lambda x, level=level: problem["q"] + level * rows.T @ (1 / (limits - rows @ x)), x, tol=1e-14
+            lambda x, level=level: problem["q"] + level * rows.T @ (1 / (limits - rows @ x)),
+            x,
+            tol=1e-14,
         ).x
     return x
 
@@ -133,14 +141,22 @@ def barrier_minimiser(problem, weight):
 @pytest.mark.parametrize("metric", ["dense", "diagonal"])
 def test_smoothing_keeps_the_value_and_gives_the_barrier_derivative(metric):
     problem = {**random_like({"q": np.zeros(3), "G": np.zeros((4, 3))}), "h": np.ones(4)}
-    options = {"P": np.zeros((3, 3)), "lb": -1, "ub": 1, "method": spinjax.SpinAPG(metric=metric), "tol": 1e-9}
+    options = {
+        "P": np.zeros((3, 3)),
+        "lb": -1,
+        "ub": 1,
+        "method": spinjax.SpinAPG(metric=metric),
+        "tol": 1e-9,
+    }
     direction = random_like(problem, 1)
-    x, change = jax.jit(lambda p, d: jax.jvp(lambda p: solve(p, **options, smoothing=0.05).x, (p,), (d,)))(
-        problem, direction
-    )
+    x, change = jax.jit(
+        lambda p, d: jax.jvp(lambda p: solve(p, **options, smoothing=0.05).x, (p,), (d,))
+    )(problem, direction)
     exact = scipy.optimize.linprog(problem["q"], problem["G"], problem["h"], bounds=(-1, 1)).x
     assert_close(x, exact, 1e-6)
-    assert_close(change, central_difference(lambda p: barrier_minimiser(p, 0.05), problem, direction), 1e-5)
+    assert_close(
+        change, central_difference(lambda p: barrier_minimiser(p, 0.05), problem, direction), 1e-5
+    )
 
 
 def test_elastic_rows_have_a_solution_and_a_gradient_when_they_conflict():
@@ -148,7 +164,9 @@ def test_elastic_rows_have_a_solution_and_a_gradient_when_they_conflict():
 
     @jax.jit
     def value_and_gradient(problem):
-        return jax.value_and_grad(lambda p: (lambda s: (jnp.sum(s.x**3) + s.objective, s))(solve(p)), has_aux=True)(problem)
+        return jax.value_and_grad(
+            lambda p: (lambda s: (jnp.sum(s.x**3) + s.objective, s))(solve(p)), has_aux=True
+        )(problem)
 
     problem = {**base, "elastic": 2.0}
     (_, solution), derivative = value_and_gradient(problem)
@@ -171,7 +189,9 @@ def test_elastic_rows_have_a_solution_and_a_gradient_when_they_conflict():
 
 def test_the_backward_pass_stores_nothing_for_each_iteration():
     def stored(max_iter):
-        pullback = jax.eval_shape(lambda p: jax.vjp(lambda p: solve(p, max_iter=max_iter).x, p)[1], full_problem())
+        pullback = jax.eval_shape(
+            lambda p: jax.vjp(lambda p: solve(p, max_iter=max_iter).x, p)[1], full_problem()
+        )
         return sum(leaf.size for leaf in jax.tree.leaves(pullback))
 
     assert stored(10) == stored(100_000) < 2000

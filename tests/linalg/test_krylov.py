@@ -17,7 +17,9 @@ SIDES = random_like(np.zeros((20, 10)), 1)
 def test_conjugate_gradient_matches_a_direct_solve():
     matrices = with_spectra(np.exp(SIDES))
     found, _ = jax.vmap(
-        lambda M, b: krylov.conjugate_gradient(lambda x: M @ x, b, lambda r: r / M.diagonal(), 1e-12, 50)
+        lambda M, b: krylov.conjugate_gradient(
+            lambda x: M @ x, b, lambda r: r / M.diagonal(), 1e-12, 50
+        )
     )(matrices, SIDES)
     assert_close(found, np.linalg.solve(matrices, SIDES[..., None])[..., 0], 1e-9)
 
@@ -30,7 +32,9 @@ def test_minres_gives_a_least_squares_answer_to_singular_indefinite_systems():
 
 
 def test_lanczos_finds_both_ends_of_the_spectrum():
-    found = jax.vmap(lambda M: krylov.extreme_eigenvalues(lambda x: M @ x, M[0]))(with_spectra(SIDES))
+    found = jax.vmap(lambda M: krylov.extreme_eigenvalues(lambda x: M @ x, M[0]))(
+        with_spectra(SIDES)
+    )
     assert_close(found, (SIDES.min(axis=1), SIDES.max(axis=1)), 1e-6)
 
 

@@ -57,13 +57,18 @@ def test_it_can_be_mapped_and_differentiated(small):
     P, q, G, h = small
     gradient = jax.grad(lambda q: paper.solve(P, q, G, h, alpha=4.0, tol=1e-10).objective)
     found = jax.jit(jax.vmap(gradient))(np.stack([q, -q]))
-    assert_close(found, np.stack([reference_x({"P": P, "q": c, "G": G, "h": h}) for c in (q, -q)]), 1e-6)
+    assert_close(
+        found, np.stack([reference_x({"P": P, "q": c, "G": G, "h": h}) for c in (q, -q)]), 1e-6
+    )
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "fista"}, "method must be one of 'spinapg', 'iapg-slb', 'aifb', 'o-ifb', 'i-fista'"),
+        (
+            {"method": "fista"},
+            "method must be one of 'spinapg', 'iapg-slb', 'aifb', 'o-ifb', 'i-fista'",
+        ),
         ({"method": "i-fista", "tau": 1.0}, r"tau must .* \(0, 1\)"),
         ({"tau": 0}, r"tau must .* \(0, 1\)"),
         ({"alpha": 2.9}, "alpha must be finite and at least 3"),

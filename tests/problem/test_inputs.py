@@ -10,7 +10,12 @@ import spinjax
 from benchmarks import checks
 from tests.helpers import assert_close, full_problem, reference_x, solve
 
-P, Q, G, H = np.array([[2.0, 1], [1, 2]]), np.array([-4.0, -7]), np.array([[1.0, 1]]), np.array([1.0])
+P, Q, G, H = (
+    np.array([[2.0, 1], [1, 2]]),
+    np.array([-4.0, -7]),
+    np.array([[1.0, 1]]),
+    np.array([1.0]),
+)
 SMALL, X = {"P": P, "q": Q, "G": G, "h": H}, [-1, 2]
 
 
@@ -69,7 +74,10 @@ def degenerate_forms(seed):
     yield {**as_inequalities, "A": A[[0, 0]], "b": b[[0, 0]]}, clean
     x = reference_x(clean)
     fixed = np.arange(6) == 0
-    yield {**clean, "lb": np.where(fixed, x, clean["lb"]), "ub": np.where(fixed, x, clean["ub"])}, clean
+    yield (
+        {**clean, "lb": np.where(fixed, x, clean["lb"]), "ub": np.where(fixed, x, clean["ub"])},
+        clean,
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -112,7 +120,12 @@ def test_a_diagonal_that_spans_ten_orders(exponents):
         assert solution.success
         assert checks.worst_residual(problem, solution) <= 1e-6 + 1e-10 * diagonal[-1]
         free = {"A": np.zeros((2, 6)), "b": np.zeros(2), "G": np.zeros((5, 6)), "l1": np.zeros(6)}
-        free |= {"h": np.ones(5), "h_lower": -np.ones(5), "lb": np.full(6, -1e20), "ub": np.full(6, 1e20)}
+        free |= {
+            "h": np.ones(5),
+            "h_lower": -np.ones(5),
+            "lb": np.full(6, -1e20),
+            "ub": np.full(6, 1e20),
+        }
         np.testing.assert_allclose(solve(problem, **free).x, -problem["q"] / diagonal, rtol=1e-6)
 
 
@@ -150,7 +163,10 @@ def test_a_triangular_p_warns_and_others_do_not():
         ({"tol": 1e-20}, "tol=1e-20 cannot be reached in float64"),
         ({"max_iter": 2.5}, "max_iter must be a positive integer"),
         ({"G": lambda x: jnp.outer(x, x)}, r"G\(x\) must return a vector"),
-        ({"G": lambda x: jnp.ones((1, 3)) @ x}, r"G must be a JAX function of a vector of shape \(2,\)"),
+        (
+            {"G": lambda x: jnp.ones((1, 3)) @ x},
+            r"G must be a JAX function of a vector of shape \(2,\)",
+        ),
         ({"G": lambda x: jnp.sin(x[:1])}, "G must be a linear function"),
         ({"P": lambda x: x[:1]}, r"P has shape \(1, 2\)"),
     ],

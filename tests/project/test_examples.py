@@ -42,11 +42,19 @@ def nearest_correlation(estimate, weights):
     return matrix.value
 
 
-@pytest.mark.parametrize("oracle", [logistic_regression, group_lasso, entropic_transport, nearest_correlation])
+@pytest.mark.parametrize(
+    "oracle", [logistic_regression, group_lasso, entropic_transport, nearest_correlation]
+)
 def test_models_agree_with_clarabel_in_value_and_derivative(oracle):
     first, *rest = jax.device_get(convex_models.sample_data()[oracle.__name__])
     model, direction = getattr(convex_models, oracle.__name__), random_like(first)
-    solution, change = jax.jvp(lambda first: model(first, *map(jnp.asarray, rest)), (first,), (direction,))
+    solution, change = jax.jvp(
+        lambda first: model(first, *map(jnp.asarray, rest)), (first,), (direction,)
+    )
     assert solution.success
     assert_close(solution.x, oracle(first, *rest), 2e-5)
-    assert_close(change.x, central_difference(lambda first: oracle(first, *rest), first, direction, 1e-3), 5e-3)
+    assert_close(
+        change.x,
+        central_difference(lambda first: oracle(first, *rest), first, direction, 1e-3),
+        5e-3,
+    )

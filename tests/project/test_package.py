@@ -13,7 +13,11 @@ import spinjax
 
 ROOT = Path(__file__).parents[2]
 MODULES = [spinjax, spinjax.apg, spinjax.paper, spinjax.plot, spinjax.prox]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
 # Imports may point to the same layer or an earlier one.
 LAYERS = [
     {"trees", "closure"},
@@ -67,6 +71,11 @@ def test_the_demo_solves_its_batch_and_leaves_the_configuration_alone():
         "assert main('--size 10 --batch 3 --seed 1'.split()) == 0;"
         "assert dict(jax.config.values) == before"
     )
-    result = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, timeout=240)
+    result = subprocess.run(
+        [sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, timeout=240
+    )
     assert result.returncode == 0, result.stderr
-    assert all(text in result.stdout for text in ("3 of 3 SOLVED", "dual_residual", "compile time", "solve time"))
+    assert all(
+        text in result.stdout
+        for text in ("3 of 3 SOLVED", "dual_residual", "compile time", "solve time")
+    )

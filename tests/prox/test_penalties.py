@@ -32,13 +32,19 @@ def psd(x):
 # name: (the penalty for a parameter t, and CVXPY's cost and constraints for t = 1)
 PENALTIES = {
     "l1": (lambda t: prox.L1(t), lambda x: (cp.norm1(x), [])),
-    "elastic net": (lambda t: prox.ElasticNet(t, 2 * t), lambda x: (cp.norm1(x) + cp.sum_squares(x), [])),
+    "elastic net": (
+        lambda t: prox.ElasticNet(t, 2 * t),
+        lambda x: (cp.norm1(x) + cp.sum_squares(x), []),
+    ),
     "group lasso": (
         lambda t: prox.GroupLasso(t * jnp.array([1.0, 9, 2]), GROUPS),
         lambda x: (2 * cp.norm(x[:3]) + cp.norm(x[3:6]) + 9 * cp.norm(x[6:]), []),
     ),
     "ball": (lambda t: prox.Ball(t, 0.1), lambda x: (0, [cp.norm(x - 0.1) <= 1])),
-    "second-order cone": (lambda _: prox.SecondOrderCone(), lambda x: (0, [cp.norm(x[1:]) <= x[0]])),
+    "second-order cone": (
+        lambda _: prox.SecondOrderCone(),
+        lambda x: (0, [cp.norm(x[1:]) <= x[0]]),
+    ),
     "psd cone": (lambda _: prox.PSDCone(), lambda x: (0, psd(x))),
     "user's": (Norm, lambda x: (cp.norm(x), [])),
 }
@@ -46,13 +52,22 @@ PENALTIES = {
 
 def problem_data(seed):
     M, q, G = random_like([np.zeros((N, N)), np.zeros(N), np.zeros((3, N))], seed)
-    return {"P": M @ M.T / N + 0.2 * np.eye(N), "q": 2 * q, "G": G, "h": G[:, 0] / 2 + 0.3, "b": 1.0, "t": 1.0}
+    return {
+        "P": M @ M.T / N + 0.2 * np.eye(N),
+        "q": 2 * q,
+        "G": G,
+        "h": G[:, 0] / 2 + 0.3,
+        "b": 1.0,
+        "t": 1.0,
+    }
 
 
 def solve_with(name, data, **options):
     P, q, G, h, b, t = (data[key] for key in "PqGhbt")
     penalty = PENALTIES[name][0](t)
-    return spinjax.solve_qp(P, q, A=np.ones(N), b=b, G=G, h=h, lb=-0.6, penalty=penalty, tol=1e-10, **options)
+    return spinjax.solve_qp(
+        P, q, A=np.ones(N), b=b, G=G, h=h, lb=-0.6, penalty=penalty, tol=1e-10, **options
+    )
 
 
 def expected_solution(name, data):
@@ -64,7 +79,12 @@ def expected_solution(name, data):
 
 
 @pytest.mark.parametrize(
-    ("name", "metric"), [*((name, "dense") for name in PENALTIES), ("group lasso", "diagonal"), ("psd cone", "diagonal")]
+    ("name", "metric"),
+    [
+        *((name, "dense") for name in PENALTIES),
+        ("group lasso", "diagonal"),
+        ("psd cone", "diagonal"),
+    ],
 )
 def test_solutions_agree_with_clarabel_and_derivatives_with_finite_differences(name, metric):
     def loss(data):
@@ -100,14 +120,18 @@ def test_the_nearest_correlation_matrix_has_two_derivatives_at_repeated_eigenval
     run = jax.jit(lambda t: jax.jvp(jax.value_and_grad(loss, has_aux=True), (t,), (direction,)))
     ((_, x), _), ((slope, _), bend) = run(target)
     assert_close(x, (4 * np.eye(4) - 1) / 3, 1e-8)
-    (expected_slope, _), expected_bend = central_difference(lambda t: run(t)[0], target, direction, 1e-4)
+    (expected_slope, _), expected_bend = central_difference(
+        lambda t: run(t)[0], target, direction, 1e-4
+    )
     assert_close((slope, bend), (expected_slope, expected_bend), 1e-5)
 
 
 def test_statuses_take_the_penalty_into_account():
     @jax.jit
     def status(q, b):
-        return spinjax.solve_qp(np.zeros((3, 3)), q, A=[1.0, 0, 1], b=b, penalty=prox.SecondOrderCone()).status
+        return spinjax.solve_qp(
+            np.zeros((3, 3)), q, A=[1.0, 0, 1], b=b, penalty=prox.SecondOrderCone()
+        ).status
 
     assert status(np.array([1.0, 0.5, 0]), 1.0) == Status.SOLVED
     assert status(np.array([1.0, 0.5, 0]), -1.0) == Status.INFEASIBLE

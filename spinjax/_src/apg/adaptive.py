@@ -26,7 +26,6 @@ from spinjax._src.problem.optimality import Candidate
 from spinjax._src.problem.units import Units
 from spinjax._src.trees import count
 
-
 # Σ relative to the stiffness that H gives each row. Less would shorten the outer loop further,
 # but would make the dual harder for CG.
 _SLACK_WEIGHT = 0.2
@@ -54,7 +53,10 @@ def _compliance(setting: Setting, metric: Metric) -> Array:
 class Adaptive:
     def init(self, setting: Setting, cold: Array) -> Memory:
         one = jnp.ones_like(setting.geometry.units.cost)
-        return Memory((_FIRST_DENSE_RIDGE if setting.plan.dense else _FIRST_DIAGONAL_RIDGE) * one, _MOST_DAMPING * one)
+        return Memory(
+            (_FIRST_DENSE_RIDGE if setting.plan.dense else _FIRST_DIAGONAL_RIDGE) * one,
+            _MOST_DAMPING * one,
+        )
 
     def units(self, setting: Setting, memory: Memory) -> Units:
         return setting.geometry.units

@@ -106,8 +106,13 @@ def _describe(problem: Problem, before: outer.Run, after: outer.Run) -> History:
     )
 
 
-def _attempt(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan, earlier: Result) -> Result:
-    """Runs the outer loop, and goes on with the counts and the history of `earlier`. UNBOUNDED means only that a ray was found."""
+def _attempt(
+    problem: Problem, surveyed: Survey, controls: Controls, plan: Plan, earlier: Result
+) -> Result:
+    """Runs the outer loop, and goes on with the counts and the history of `earlier`.
+
+    UNBOUNDED means only that a ray was found.
+    """
     start, cold = _starting_point(problem, controls)
     valid, remeasure = controls.valid & surveyed.finite, None
     if isinstance(problem.objective, Quadratic):
@@ -159,13 +164,22 @@ def _attempt(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan,
     x, multipliers, _ = run.candidate
     multipliers = select(empty, problem.zeros()[1], multipliers)
     multipliers = multipliers._replace(rows=admitted_rows(problem, multipliers.rows))
-    stats = Stats(iterations, *map(jnp.add, earlier.stats[1:], (run.newton_steps, run.cg_steps, oracle.start_steps(run.memory))))
+    stats = Stats(
+        iterations,
+        *map(
+            jnp.add,
+            earlier.stats[1:],
+            (run.newton_steps, run.cg_steps, oracle.start_steps(run.memory)),
+        ),
+    )
     z_box = problem.split_box(x, multipliers.box)[1]
     if problem.box is not None:
         z_box = jnp.where(status == Status.INFEASIBLE, multipliers.box, z_box)
     units = oracle.units(setting, run.memory)
     primal, dual, _ = run.report
-    return Result(x, multipliers, earlier.objective, z_box, status, primal, dual, stats, history, units)
+    return Result(
+        x, multipliers, earlier.objective, z_box, status, primal, dual, stats, history, units
+    )
 
 
 class _Attempts(NamedTuple):
@@ -187,7 +201,9 @@ def solve(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) ->
     def attempt(state: _Attempts) -> _Attempts:
         earlier = state.result
         posed = replace(problem, objective=objective.bounded_if(state.made > 0), C=surveyed.C)
-        return _Attempts(state.made + 1, _attempt(posed, surveyed, controls, plan, earlier), earlier.x)
+        return _Attempts(
+            state.made + 1, _attempt(posed, surveyed, controls, plan, earlier), earlier.x
+        )
 
     def proceed(state: _Attempts) -> Array:
         return (state.made == 0) | ((state.made == 1) & (state.result.status == Status.UNBOUNDED))
@@ -199,7 +215,9 @@ def solve(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) ->
     unbounded = (made == 2) & (result.status == Status.SOLVED)
     # The second attempt's objective is not the user's, so it can prove nothing else of it.
     undecided = (made == 2) & (result.status != Status.INFEASIBLE)
-    status = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(undecided, Status.MAX_ITER, result.status))
+    status = jnp.where(
+        unbounded, Status.UNBOUNDED, jnp.where(undecided, Status.MAX_ITER, result.status)
+    )
     x = jnp.where(unbounded, ray, result.x)
     value = replace(problem, objective=objective, C=surveyed.C).value(x)
     return result._replace(x=x, objective=value, status=status.astype(jnp.int32)).presented()

@@ -174,7 +174,8 @@ def _points_uphill(state: algorithm.State, y: Iterate, metric: Metric, sigma: Ar
     """O'Donoghue and Candès's gradient test, in the metric."""
     new, old = state.x, state.previous_x
     along_x = metric.apply(y.x - new.x) * (new.x - old.x)
-    return sum(reductions([along_x, sigma * (y.slack - new.slack) * (new.slack - old.slack)])) > 0
+    along_slack = sigma * (y.slack - new.slack) * (new.slack - old.slack)
+    return jnp.add(*reductions([along_x, along_slack])) > 0
 
 
 def advance(setting: Setting, run: Run) -> Run:
@@ -213,7 +214,7 @@ def advance(setting: Setting, run: Run) -> Run:
     restart |= length < 1
     if plan.restart:
         restart |= _points_uphill(state, y, metric, sigma)
-    stretch = jnp.where((0 < length) & (length < 1), 2 * run.stretch, run.stretch)
+    stretch = jnp.where((length > 0) & (length < 1), 2 * run.stretch, run.stretch)
     remeasure = run.remeasure
     if remeasure is not None:
         tired = progress > _FAST if plan.dense else state.k >= remeasure.patience

@@ -22,14 +22,12 @@ from spinjax._src.problem.optimality import Candidate
 from spinjax._src.problem.units import Units
 from spinjax._src.trees import count, select
 
-import os
-_E = lambda k, d: float(os.environ.get(k, d))
 # Pairs of constants are for float64 and float32, in natural units.
 # H's ridge, Σ and the dual damping. Its square must exceed rounding.
 _RIDGE = 1e-7, 1e-3
 # The path error at which the active set can usually be read off, and how much further each
 # later round goes.
-_FIRST_TARGET, _DEEPER = (_E("T0", 1e-6), 1e-4), 1e-2
+_FIRST_TARGET, _DEEPER = (1e-6, 1e-4), 1e-2
 # Path steps between two looks at the KKT conditions and the certificates.
 _ROUND = 15
 _COLD_NEWTON_STEPS, _WARM_NEWTON_STEPS = 4, 7
@@ -37,7 +35,7 @@ _COLD_NEWTON_STEPS, _WARM_NEWTON_STEPS = 4, 7
 # iterations the path is resumed.
 _SLOW, _PATIENCE = 0.5, 3
 # A new path begins after this many steps without progress. A slow arrival counts as several.
-_STEPS_WITHOUT_PROGRESS, _STEPS_IN_WRONG_UNITS, _ARRIVAL_COST = 75, int(_E("WU", 25)), 15
+_STEPS_WITHOUT_PROGRESS, _STEPS_IN_WRONG_UNITS, _ARRIVAL_COST = 75, 25, 15
 # Each new path tries the next of these factors on its damping.
 _BIASES = 0.1, 3.0, 0.003, 0.5, 0.02
 # Units that are wrong by more than this factor are corrected.
@@ -63,7 +61,9 @@ def _first_target(like: Array) -> Array:
 class Started:
     def init(self, setting: Setting, cold: Array) -> Memory:
         split, units = setting.split, setting.geometry.units
-        shapes = jax.eval_shape(lambda: path.begin(Sides.of(split, units), units.x, split.pack(units.slack)))
+        shapes = jax.eval_shape(
+            lambda: path.begin(Sides.of(split, units), units.x, split.pack(units.slack))
+        )
         blank, sizes = jax.tree.map(jnp.zeros_like, shapes), jnp.ones(2, units.x.dtype)
         return Memory(blank, _first_target(sizes), cold, jnp.array(True), sizes, *[count()] * 4)
 
@@ -82,14 +82,20 @@ class Started:
     def prepare(
         self, setting: Setting, iterate: Iterate, candidate: Candidate, memory: Memory
     ) -> tuple[Candidate, Array, Memory]:
-        split, units, curvature = setting.split, self.units(setting, memory), setting.geometry.curvature
+        split, units, curvature = (
+            setting.split,
+            self.units(setting, memory),
+            setting.geometry.curvature,
+        )
         objective, sides = setting.problem.objective, Sides.of(split, units)
         if isinstance(objective, Quadratic):
             origin, image = jnp.zeros_like(iterate.x), jnp.zeros_like(iterate.slack)
             model = path.Model(curvature.bound, curvature.shift, origin, objective.q)
         else:  # the path leads to the next iterate only
             hessian, image = self.metric(setting, memory)[0].entries, split.apply(iterate.x)
-            model = path.Model(hessian, jnp.zeros_like(curvature.shift), iterate.x, iterate.gradient)
+            model = path.Model(
+                hessian, jnp.zeros_like(curvature.shift), iterate.x, iterate.gradient
+            )
 
         before = select(memory.stale, path.begin(sides, model.origin, image), memory.path)
         bias = jnp.array(_BIASES, units.x.dtype)[memory.paths % len(_BIASES)]
@@ -132,7 +138,9 @@ class Started:
             deep = memory.cold & (memory.path.error <= _DEEPER**2 * _first_target(unit))
             start = start._replace(x=jnp.where(deep, start.x, subproblem.y))
         slack = jnp.where(met, point.s, subproblem.y_slack)
-        return Proposal(select(met, answer, start), slack, met, outcome.newton_steps, outcome.cg_steps)
+        return Proposal(
+            select(met, answer, start), slack, met, outcome.newton_steps, outcome.cg_steps
+        )
 
     def review(
         self, setting: Setting, proposal: Proposal, gradient: Array, progress: Array, memory: Memory
@@ -148,7 +156,9 @@ class Started:
         slow = progress > _SLOW
         slow_steps = jnp.where(slow & ~memory.cold, memory.slow_steps + 1, 0)
         useful = memory.cold & ~slow & arrived
-        mark = jnp.where(useful, memory.start_steps, memory.mark - jnp.where(arrived, _ARRIVAL_COST, 0))
+        mark = jnp.where(
+            useful, memory.start_steps, memory.mark - jnp.where(arrived, _ARRIVAL_COST, 0)
+        )
         wasted = memory.start_steps - mark
         cold = ~proposal.met | (slow_steps >= _PATIENCE)
 
@@ -166,11 +176,17 @@ class Started:
             slow_steps=slow_steps,
         )
 
-    def _sizes(self, setting: Setting, candidate: Candidate, gradient: Array, memory: Memory) -> Array:
+    def _sizes(
+        self, setting: Setting, candidate: Candidate, gradient: Array, memory: Memory
+    ) -> Array:
         """The sizes of x and of the forces on it in the present units, within safe limits."""
         units, split = self.units(setting, memory), setting.split
         pull = jnp.maximum(jnp.abs(gradient), jnp.abs(setting.geometry.linear)) * units.x
-        forces = jnp.concatenate([split.pack(candidate.multipliers) * split.pack(units.slack), pull])
-        sizes = positive_or(jnp.stack(reductions(peaks=[candidate.x / units.x, forces / units.cost])), 1)
+        forces = jnp.concatenate(
+            [split.pack(candidate.multipliers) * split.pack(units.slack), pull]
+        )
+        sizes = positive_or(
+            jnp.stack(reductions(peaks=[candidate.x / units.x, forces / units.cost])), 1
+        )
         limit = by_precision(sizes, 1e18, 1e8)
         return jnp.clip(sizes * memory.sizes, 1 / limit, limit) / memory.sizes

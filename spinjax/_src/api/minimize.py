@@ -83,7 +83,7 @@ def minimize(
     leaves, structure = jax.tree.flatten(x0, is_leaf=_is_number_list)
     reader = Reader("minimize", working_dtype([*leaves, *jax.tree.leaves(args), *terms]))
     arrays = [reader.cast(as_array("x0", leaf)) for leaf in leaves]
-    start, unravel = ravel_pytree(structure.unflatten(arrays))
+    start, unravel = ravel_pytree(jax.tree.unflatten(structure, arrays))
 
     def value(x: Array) -> Array:
         result = fun(unravel(x), *args)

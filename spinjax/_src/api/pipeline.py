@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from spinjax._src import batching
-from spinjax._src.api import options as rules
-from spinjax._src.api.options import Options
 from spinjax._src.apg import forward
 from spinjax._src.apg.driver import Monitor
 from spinjax._src.apg.forward import Controls, Warm
+from spinjax._src.api import options as rules
+from spinjax._src.api.options import Options
 from spinjax._src.derivatives import implicit
 from spinjax._src.linalg.operators import Identity, SymmetricPart
 from spinjax._src.method import Plan
@@ -35,7 +35,7 @@ def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
         m, n = problem.C.shape
         P = problem.objective.P if isinstance(problem.objective, Quadratic) else None
         run = batching.batched(
-            lambda matrices: forward.survey(*matrices, plan, dtype),
+            lambda matrices: forward.survey(matrices[0], matrices[1], plan, dtype),
             lambda surveyed, own: forward.solve(own[0], surveyed, own[1], plan),
             batching.chunk_size(n, m),
         )
@@ -85,8 +85,8 @@ def _checked_init(init: Any, terms: Terms, n: int) -> Solution | None:
     wanted = tuple((size,) for size in (n, *terms.rows(), n))
     if found != wanted:
         raise ValueError(
-            f"init has x, y, z and z_box of shapes {found}, but this problem needs {wanted}. A batch"
-            " of solutions is passed through jax.vmap."
+            f"init has x, y, z and z_box of shapes {found}, but this problem needs {wanted}."
+            " A batch of solutions is passed through jax.vmap."
         )
     return replace(init, stats=None, history=None)
 

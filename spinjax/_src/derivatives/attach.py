@@ -39,8 +39,12 @@ def _differentiate(operands: Any, tangents: Any, *, size: int, rule: _Rule) -> t
 
 
 def _batch(axis: Any, operands: Any, axes: Any, *, size: int, rule: _Rule) -> tuple[Any, Any]:
+    if all(at is None for at in axes):
+        return _attach.bind(*operands, size=size, rule=rule), [None] * size
     values = [
-        jnp.broadcast_to(value, (axis.size, *value.shape)) if at is None else jnp.moveaxis(value, at, 0)
+        jnp.broadcast_to(value, (axis.size, *value.shape))
+        if at is None
+        else jnp.moveaxis(value, at, 0)
         for value, at in zip(operands[:size], axes[:size], strict=True)
     ]
     mapped = jax.vmap(rule, in_axes=(0, list(axes[size:]), list(axes[size:])))
@@ -48,11 +52,12 @@ def _batch(axis: Any, operands: Any, axes: Any, *, size: int, rule: _Rule) -> tu
 
 
 ad.primitive_jvps[_attach] = _differentiate
-batching.fancy_primitive_batchers[_attach] = lambda axis, operands, axes, **options: (
-    (_attach.bind(*operands, **options), [None] * options["size"])
-    if all(at is None for at in axes)
-    else _batch(axis, operands, axes, **options)
-)
+batching.fancy_primitive_batchers[_attach] = _batch
+
+
+def tangent_leaves(structure: Any, tangent: Any) -> list[Any]:
+    """One entry for each leaf of `structure`, with None where the tangent is zero."""
+    return structure.flatten_up_to(tangent)
 
 
 def attach(rule: Callable[[T, Any, Any], Any], values: T, inputs: Any) -> T:
@@ -65,9 +70,11 @@ def attach(rule: Callable[[T, Any, Any], Any], values: T, inputs: Any) -> T:
     input_leaves, input_tree = jax.tree.flatten(inputs)
 
     def flat_rule(values: list[Array], inputs: list[Array], changes: _Tangents) -> _Tangents:
-        arguments = value_tree.unflatten(values), *map(input_tree.unflatten, (inputs, changes))
-        return value_tree.flatten_up_to(rule(*arguments))
+        given = (jax.tree.unflatten(input_tree, leaves) for leaves in (inputs, changes))
+        found = rule(jax.tree.unflatten(value_tree, values), *given)
+        return tangent_leaves(value_tree, found)
 
-    return value_tree.unflatten(
-        _attach.bind(*value_leaves, *input_leaves, size=len(value_leaves), rule=flat_rule)
+    return jax.tree.unflatten(
+        value_tree,
+        _attach.bind(*value_leaves, *input_leaves, size=len(value_leaves), rule=flat_rule),
     )

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from spinjax._src import batching
 from spinjax._src.derivatives import kkt_system
-from spinjax._src.derivatives.attach import attach
+from spinjax._src.derivatives.attach import attach, tangent_leaves
 from spinjax._src.derivatives.kkt_system import Pair, Point
 from spinjax._src.linalg.operators import Dense, Sparse
 from spinjax._src.problem.canonical import Problem
@@ -45,7 +45,7 @@ def _varying_part(
     too would copy a shared matrix for every member.
     """
     leaves, structure = jax.tree.flatten(problem)
-    changes = structure.flatten_up_to(tangent)
+    changes = tangent_leaves(structure, tangent)
     stored = jax.tree.map(
         lambda node: jax.tree.map(lambda _: isinstance(node, Dense | Sparse), node),
         problem,
@@ -59,7 +59,9 @@ def _varying_part(
         for i, value in replaced.items():
             if not safe[i]:
                 replaced[i] = jnp.where(keep, value, lax.stop_gradient(value))
-        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
 
     return rebuild, [leaves[i] for i in moving], [changes[i] for i in moving]
 
@@ -80,7 +82,9 @@ def _solve_linearised(point: Point, right_side: Pair, keep: Array, dense: bool) 
     def solver(transposed: bool) -> Callable[[Any, Array], Array]:
         run = batching.batched(
             kkt_system.factor if dense else lambda point: point,
-            lambda system, side: jnp.concatenate(kkt_system.solve(system, (side[:n], side[n:]), transposed)),
+            lambda system, side: jnp.concatenate(
+                kkt_system.solve(system, (side[:n], side[n:]), transposed)
+            ),
             batching.chunk_size(n, m),
         )
 
@@ -90,7 +94,9 @@ def _solve_linearised(point: Point, right_side: Pair, keep: Array, dense: bool) 
 
         return finite_solve
 
-    answer = lax.custom_linear_solve(product, jnp.concatenate(right_side), solver(False), solver(True))
+    answer = lax.custom_linear_solve(
+        product, jnp.concatenate(right_side), solver(False), solver(True)
+    )
     return answer[:n], answer[n:]
 
 
@@ -142,7 +148,9 @@ def smoothed(
         nearby = differentiable(barrier_solver, dense)(barrier, controls)
         # A member without a solution has no derivative, whatever its barrier problem came to.
         nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
-        return _tangent(nearby, barrier, changes[0], dense)._replace(history=_absent(result.history))
+        return _tangent(nearby, barrier, changes[0], dense)._replace(
+            history=_absent(result.history)
+        )
 
     def solve(problem: Problem, controls: Any, weight: Array) -> Result:
         fixed, controls, weight = lax.stop_gradient((problem, controls, weight))

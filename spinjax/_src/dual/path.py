@@ -17,18 +17,21 @@ from spinjax._src.problem.split import Split
 from spinjax._src.problem.units import Units
 from spinjax._src.trees import count, loop, select
 
-import os
-_E = lambda k, d: float(os.environ.get(k, d))
 # The share of the way to the boundary that a step may go.
-_STEP_FRACTION = _E("SF", 0.995)
+_STEP_FRACTION = 0.995
 # Complementarity stays above this share of the infeasibility, or later steps would be too short.
 _LEAD = 1e-3
 # Pairs of constants are for float64 and float32.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = (1e-9, 1e-5), (1e-13, 1e-6), (1e-6, 1e-3)
 _LEAST_RIDGE = 1e-13, 1e-7
 # A step shorter than this is blocked, and regularisation rises towards `_RELIEF` to free it.
-_BLOCKED, _RELIEF = _E("BL", 0.02), 1e-3
+_BLOCKED, _RELIEF = 0.02, 1e-3
+# The factor by which regularisation may change in a step; its square, if the step was blocked.
+_ADAPTATION = 10.0
+# In rounding errors of the diagonal. It grows whenever a factorisation fails.
 _JITTER, _JITTER_GROWTH = 2.0, 8.0
+# A path is stuck if a step of this length leaves this share of the infeasibility.
+_LONG_STEP, _UNREDUCED = 0.5, 0.9
 
 
 class Model(NamedTuple):
@@ -82,25 +85,33 @@ def begin(sides: Sides, x: Array, image: Array) -> Path:
     ridge, damping = by_precision(x, *_LEAST_RIDGE), by_precision(x, *_FIRST_DAMPING)
     regularisation = Regularisation(ridge * one, damping * one, _JITTER * one)
     zero = jnp.zeros_like(one)
-    return Path(x, *sides.interior(image), regularisation, zero, jnp.inf * one, jnp.array(False), count())
+    return Path(
+        x, *sides.interior(image), regularisation, zero, jnp.inf * one, jnp.array(False), count()
+    )
 
 
 def _adapted(
     old: Regularisation, length: Array, primal_step: Array, dual_step: Array, bias: Array
 ) -> Regularisation:
-    """Damping δ leaves δ·dz in the constraints and ε/δ·dx of rounding in stationarity: balance them.
+    """Balances the δ·dz that damping δ leaves in the constraints with ε/δ·dx of rounding.
 
     Without a solution the plain steps are blocked at the boundary. Heavier regularisation gives
     them a nearby problem to solve, and their direction then tends to a certificate.
     """
     balanced = positive_or(bias * jnp.sqrt(epsilon(length) * primal_step / dual_step), old.damping)
-    balanced = jnp.clip(balanced, *(by_precision(length, *c) for c in (_LEAST_DAMPING, _MOST_DAMPING)))
-    damping = jnp.clip(balanced, old.damping / 10, old.damping * 10)
-    ridge = jnp.maximum(old.ridge / _E("RD", 10), by_precision(length, *_LEAST_RIDGE))
+    balanced = jnp.clip(
+        balanced, *(by_precision(length, *c) for c in (_LEAST_DAMPING, _MOST_DAMPING))
+    )
+    damping = jnp.clip(balanced, old.damping / _ADAPTATION, old.damping * _ADAPTATION)
+    ridge = jnp.maximum(old.ridge / _ADAPTATION, by_precision(length, *_LEAST_RIDGE))
     blocked, by_dual = length < _BLOCKED, dual_step > primal_step
     return old._replace(
-        ridge=jnp.where(blocked & ~by_dual, jnp.clip(100 * old.ridge, _RELIEF**2, _RELIEF), ridge),
-        damping=jnp.where(blocked & by_dual, jnp.minimum(100 * old.damping, _RELIEF), damping),
+        ridge=jnp.where(
+            blocked & ~by_dual, jnp.clip(_ADAPTATION**2 * old.ridge, _RELIEF**2, _RELIEF), ridge
+        ),
+        damping=jnp.where(
+            blocked & by_dual, jnp.minimum(_ADAPTATION**2 * old.damping, _RELIEF), damping
+        ),
     )
 
 
@@ -128,7 +139,7 @@ def _step(split: Split, sides: Sides, model: Model, units: Units, bias: Array, p
         shrink = jnp.maximum(jnp.maximum(-d_primal / primal, -d_dual * reciprocal), 0)
         return _Direction(dx, d_primal, d_dual, jnp.where(paired, shrink, 0))
 
-    end = 0.0 if split.pieces.smoothing is None else split.pieces.smoothing / units.cost
+    end = sides.barrier
     predictor = towards(end)
     cross = predictor.primal * predictor.dual
     gap, cross_gap, pairs, shrink = reductions(
@@ -137,13 +148,15 @@ def _step(split: Split, sides: Sides, model: Model, units: Units, bias: Array, p
     length, mean = 1 / jnp.maximum(shrink, 1), gap / jnp.maximum(pairs, 1)
     centring = jnp.clip(positive_or(1 - length + length**2 * cross_gap / gap, 0), 0, 1) ** 3
     target = jnp.maximum(centring * mean, jnp.minimum(mean, _LEAD * path.infeasibility))
-    step = towards(jnp.maximum(target, end) - length * cross)
+    # Towards a barrier's centre, the correction can hold one pair against its boundary for ever.
+    step = towards(jnp.where(target > end, target - length * cross, end))
 
     shrink, primal_step, dual_step = reductions(peaks=[step.shrink, step.x / units.x, step.dual])
     length = 1 / jnp.maximum(shrink / _STEP_FRACTION, 1)
     primal, dual = primal + length * step.primal, dual + length * step.dual
     left = (1 - length) * residual + length * regularisation.damping * step.dual[: sides.layers]
     infeasibility, off_centre = reductions(peaks=[left, jnp.where(paired, primal * dual - end, 0)])
+    unreduced = infeasibility > jnp.maximum(_UNREDUCED * path.infeasibility, _LEAD * off_centre)
     moved = Path(
         x + length * step.x,
         primal,
@@ -151,11 +164,13 @@ def _step(split: Split, sides: Sides, model: Model, units: Units, bias: Array, p
         _adapted(regularisation, length, primal_step, dual_step, bias),
         infeasibility,
         jnp.maximum(off_centre, infeasibility),
-        (length > 0.5) & (infeasibility > jnp.maximum(0.9 * path.infeasibility, _LEAD * off_centre)) & (path.steps > 0),
+        (length > _LONG_STEP) & unreduced & (path.steps > 0),
         path.steps,
     )
     failed = ~jnp.isfinite(moved.error + primal_step + dual_step)
-    retry = path._replace(regularisation=regularisation._replace(jitter=_JITTER_GROWTH * regularisation.jitter))
+    retry = path._replace(
+        regularisation=regularisation._replace(jitter=_JITTER_GROWTH * regularisation.jitter)
+    )
     return select(failed, retry, moved)._replace(steps=path.steps + 1)
 
 
@@ -166,4 +181,8 @@ def follow(split: Split, sides: Sides, model: Model, units: Units, path: Path, g
     def proceed(path: Path) -> Array:
         return (path.error > goal.error) & (path.steps < last) & ~path.stuck
 
-    return loop(proceed, lambda path: _step(split, sides, model, units, goal.bias, path), path._replace(stuck=jnp.array(False)))
+    return loop(
+        proceed,
+        lambda path: _step(split, sides, model, units, goal.bias, path),
+        path._replace(stuck=jnp.array(False)),
+    )

@@ -26,6 +26,7 @@ class Sides(NamedTuple):
     paired: Array  # which pairs exist
     equal: Array  # which sides are equalities
     height: Array  # the weights of the hinges, whose layers come last
+    barrier: Array | float  # the product of each pair at the end of the path
 
     @classmethod
     def of(cls, split: Split, units: Units) -> "Sides":
@@ -49,6 +50,7 @@ class Sides(NamedTuple):
             jnp.concatenate([paired, paired[len(layers) - len(height) :]]),
             equal & (jnp.arange(len(layers)) == 0)[:, None],
             height,
+            0.0 if pieces.smoothing is None else pieces.smoothing / units.cost,
         )
 
     @property
@@ -79,10 +81,10 @@ class Sides(NamedTuple):
         return jnp.concatenate([for_slacks, for_excesses[self.hard_layers :]])
 
     def interior(self, image: Array) -> tuple[Array, Array]:
-        """Positive pairs near Kx = `image`, with products near 1."""
-        level = self.level(image)
-        primal = 1 + jnp.maximum(self.pairs(-level, level), 0)
-        multiplier = 1 / primal[: self.layers]
+        """Positive pairs near Kx = `image`, with products near 1 or a heavier barrier's weight."""
+        level, size = self.level(image), jnp.sqrt(jnp.maximum(self.barrier, 1))
+        primal = size + jnp.maximum(self.pairs(-level, level), 0)
+        multiplier = size**2 / primal[: self.layers]
         share = jnp.minimum(multiplier[self.hard_layers :], self.height / 2)
         dual = jnp.concatenate([multiplier[: self.hard_layers], share, self.height - share])
         return jnp.where(self.paired, primal, 0), jnp.where(self.paired, dual, 0)

@@ -124,7 +124,7 @@ def run(
         steps = new.newton_iterations - old.newton_iterations, new.cg_iterations - old.cg_iterations
         return History(problem.value(after.x.u), new.kkt, violation(after.x.u), *steps)
 
-    stats = PaperStats(*[count()] * 4, jnp.asarray(jnp.inf, dtype), count(), count())
+    stats = PaperStats._make([*[count()] * 4, jnp.asarray(jnp.inf, dtype), count(), count()])
     inner = _Inner(zeros.rows, zeros, Pair(origin, zeros.rows), stats)
     state, iterations, history = driver.iterate(
         advance,

@@ -82,7 +82,7 @@ class Subsolver(NamedTuple):
         return ssn.solve(subproblem, z, good_enough, ssn.Newton(cg, forcing, _NEWTON_LIMIT), notes)
 
     def project(self, point: Pair) -> tuple[Pair, Array]:
-        """The nearest feasible point, to a relative residual of 1e-12, and the Newton steps taken."""
+        """The nearest feasible point, to a relative residual of 1e-12, and its Newton steps."""
         plain = self._replace(split=replace(self.split, direct=None))
         subproblem = plain.subproblem(point, jnp.zeros_like(point.u), jnp.ones_like(point.u[0]))
         goal = _PROJECTION_ACCURACY * (1 + norm(self.split.pieces.hard.upper))

@@ -109,7 +109,8 @@ class Reader:
         array = self.flat(name, value)
         if array.ndim and array.shape != (length,):
             raise ValueError(
-                f"{name} has shape {np.shape(value)}, but {because}, so it must have shape ({length},)"
+                f"{name} has shape {np.shape(value)}, but {because}, so it must have shape"
+                f" ({length},)"
             )
         return array
 

@@ -8,7 +8,15 @@ so small that a change of the data in its last digits would remove it.
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.vectors import by_precision, dot, epsilon, largest, norm, positive_or, reductions
+from spinjax._src.linalg.vectors import (
+    by_precision,
+    dot,
+    epsilon,
+    largest,
+    norm,
+    positive_or,
+    reductions,
+)
 from spinjax._src.problem.canonical import Blocks, Penalty, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.units import Units

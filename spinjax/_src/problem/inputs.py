@@ -55,7 +55,8 @@ def _block(
     m = operator.shape[0]
     if m and not given:
         raise ValueError(
-            f"{name} of shape {operator.shape} was given without its right-hand side {' or '.join(sides)}"
+            f"{name} of shape {operator.shape} was given without its right-hand side"
+            f" {' or '.join(sides)}"
         )
     reason = f"{name} has shape {operator.shape}"
     vectors = {side: reader.vector(side, value, m, reason) for side, value in given.items()}

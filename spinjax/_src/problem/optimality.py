@@ -90,7 +90,9 @@ def check(
 
     pull = problem.C.adjoint(z)
     stationarity = gradient + pull + z_box + subgradient + penalty
-    forces = functools.reduce(jnp.maximum, map(jnp.abs, (gradient - linear, linear, pull, z_box, penalty)))
+    forces = functools.reduce(
+        jnp.maximum, map(jnp.abs, (gradient - linear, linear, pull, z_box, penalty))
+    )
     boxed, drift = x[: len(multipliers.box)], x[: len(anchor)] - anchor
     violations = [problem.rows.hard.violation(image), drift]
     if problem.box is not None:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from spinjax._src.prox.base import parameter, penalty, safe_sqrt
 
 
-def _soft_threshold(x: Array, threshold: Array) -> Array:
+def _soft_threshold(x: Array, threshold: ArrayLike) -> Array:
     return jnp.where(jnp.abs(x) < threshold, 0, x - jnp.sign(x) * threshold)
 
 
