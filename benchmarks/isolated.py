@@ -18,7 +18,8 @@ def run(module: str, arguments: list[Any], seconds: float) -> dict[str, Any]:
     with subprocess.Popen(command, cwd=Path(__file__).parents[1], text=True, **pipes) as process:
         try:
             output, errors = process.communicate(timeout=seconds)
-            last = (errors.strip().splitlines() or ["no message"])[-1]
+            lines = errors.strip().splitlines() or ["no message"]
+            last = next((line for line in lines[::-1] if "Error" in line), lines[-1])
             result = {"failure": last[:200]} if process.returncode else {}
         except subprocess.TimeoutExpired:
             process.kill()

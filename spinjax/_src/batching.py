@@ -5,6 +5,7 @@ into small chunks that run one after another. Everywhere else it runs in lock st
 mesh is first split between the devices, so that their loops never wait for each other.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,15 +19,21 @@ from spinjax._src.trees import anchored
 
 _Member = Callable[[list[Array]], Any]
 
+# Beyond this many matrix entries, a problem alone outweighs the cost of launching its kernels.
+_LOCK_STEP_ENTRIES = 1_500
+# The matrix entries of a whole chunk, which with their temporaries fill a core's cache.
+_CACHED_ENTRIES = 40_000
+
 
 def chunk_size(variables: int, rows: int) -> int:
     """How many problems to solve in lock step on a CPU."""
-    return 8 if variables * (variables + rows) <= 600 else 1
+    entries = variables * (variables + rows)
+    return _CACHED_ENTRIES // entries if entries <= _LOCK_STEP_ENTRIES else 1
 
 
 def _in_chunks(member: _Member, batch: list[Array], chunk: int) -> Any:
     size = len(batch[0])
-    chunk = min(chunk, size)
+    chunk = math.ceil(size / math.ceil(size / chunk))  # the same number of chunks, but even
     if chunk == 1:
         return lax.map(member, batch)
     # Padding with copies of the last member spares the compiler a second, shorter chunk.

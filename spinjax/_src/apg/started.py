@@ -28,6 +28,8 @@ _RIDGE = 1e-7, 1e-3
 # The path error at which the active set can usually be read off, and how much further each
 # later round goes.
 _FIRST_TARGET, _DEEPER = (1e-6, 1e-4), 1e-2
+# How far inside a path begins. The first is bold, which saves a step on well-scaled problems.
+_FIRST_DEPTH, _SAFE_DEPTH = 0.1, 1.0
 # Path steps between two looks at the KKT conditions and the certificates.
 _ROUND = 15
 _COLD_NEWTON_STEPS, _WARM_NEWTON_STEPS = 4, 7
@@ -62,7 +64,9 @@ class Started:
     def init(self, setting: Setting, cold: Array) -> Memory:
         split, units = setting.split, setting.geometry.units
         shapes = jax.eval_shape(
-            lambda: path.begin(Sides.of(split, units), units.x, split.pack(units.slack))
+            lambda: path.begin(
+                Sides.of(split, units), units.x, split.pack(units.slack), _SAFE_DEPTH
+            )
         )
         blank, sizes = jax.tree.map(jnp.zeros_like, shapes), jnp.ones(2, units.x.dtype)
         return Memory(blank, _first_target(sizes), cold, jnp.array(True), sizes, *[count()] * 4)
@@ -97,7 +101,8 @@ class Started:
                 hessian, jnp.zeros_like(curvature.shift), iterate.x, iterate.gradient
             )
 
-        before = select(memory.stale, path.begin(sides, model.origin, image), memory.path)
+        depth = jnp.where(memory.paths == 0, _FIRST_DEPTH, _SAFE_DEPTH).astype(units.x.dtype)
+        before = select(memory.stale, path.begin(sides, model.origin, image, depth), memory.path)
         bias = jnp.array(_BIASES, units.x.dtype)[memory.paths % len(_BIASES)]
         goal = path.Goal(memory.target, jnp.where(memory.cold, _ROUND, 0), bias)
         after = path.follow(split, sides, model, units, before, goal)

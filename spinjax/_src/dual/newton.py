@@ -7,6 +7,7 @@ D is the compliance Σ⁻¹·prox_g′ plus a small damping. Eliminating dx give
 K H⁻¹ K' + D of Ψ, and eliminating dz gives the n×n matrix H + K' D⁻¹ K.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -68,12 +69,21 @@ def by_cholesky(system: System, reduction: Array | float) -> Direction:
     def weigh(u: Array) -> Array:
         return jnp.concatenate([weights * u[:cut], matmul(block, u[cut:])])
 
-    force = split.adjoint(weigh(point.residual)) - (0 if stationarity is None else stationarity)
     if split.direct is None:
-        dx = cholesky.solve(cholesky.factor(matrix), force)
+        invert: Map = functools.partial(cholesky.solve, cholesky.factor(matrix))
     else:
-        dx = factor_free_part(matrix, point.x_slope)(force)
-    return Direction(dx, weigh(split.apply(dx) - point.residual), count())
+        invert = factor_free_part(matrix, point.x_slope)
+
+    def solve(residual: Array, stationarity: Array | float) -> tuple[Array, Array]:
+        dx = invert(split.adjoint(weigh(residual)) - stationarity)
+        return dx, weigh(split.apply(dx) - residual)
+
+    if stationarity is None:
+        return Direction(*solve(point.residual, 0.0), count())
+    # A full step should end the solve, so one refinement takes out what the damping left.
+    dx, dz = solve(point.residual, stationarity)
+    more_x, more_z = solve(-damping * dz, 0.0)
+    return Direction(dx + more_x, dz + more_z, count())
 
 
 def jacobi(system: System) -> Map:

@@ -17,8 +17,9 @@ from spinjax._src.problem.split import Split
 from spinjax._src.problem.units import Units
 from spinjax._src.trees import count, loop, select
 
-# The share of the way to the boundary that a step may go.
-_STEP_FRACTION = 0.995
+# The share of the way to the boundary that a step may go. A short step keeps up to `_CAUTION` of
+# the way in hand, since pairs that hug the boundary can make the path cycle.
+_STEP_FRACTION, _CAUTION = 0.995, 0.1
 # Complementarity stays above this share of the infeasibility, or later steps would be too short.
 _LEAD = 1e-3
 # Pairs of constants are for float64 and float32.
@@ -79,14 +80,20 @@ class _Direction(NamedTuple):
     shrink: Array  # for each pair, the reciprocal of the longest step that keeps it positive
 
 
-def begin(sides: Sides, x: Array, image: Array) -> Path:
-    """The start of a path at x, where Kx = `image`."""
+def begin(sides: Sides, x: Array, image: Array, depth: Array | float) -> Path:
+    """The start of a path at x, where Kx = `image`, with its pairs `depth` inside."""
     one = jnp.ones_like(sides.cost)
     ridge, damping = by_precision(x, *_LEAST_RIDGE), by_precision(x, *_FIRST_DAMPING)
     regularisation = Regularisation(ridge * one, damping * one, _JITTER * one)
     zero = jnp.zeros_like(one)
     return Path(
-        x, *sides.interior(image), regularisation, zero, jnp.inf * one, jnp.array(False), count()
+        x,
+        *sides.interior(image, depth),
+        regularisation,
+        zero,
+        jnp.inf * one,
+        jnp.array(False),
+        count(),
     )
 
 
@@ -152,7 +159,8 @@ def _step(split: Split, sides: Sides, model: Model, units: Units, bias: Array, p
     step = towards(jnp.where(target > end, target - length * cross, end))
 
     shrink, primal_step, dual_step = reductions(peaks=[step.shrink, step.x / units.x, step.dual])
-    length = 1 / jnp.maximum(shrink / _STEP_FRACTION, 1)
+    fraction = jnp.minimum(1 - _CAUTION * (1 - 1 / shrink), _STEP_FRACTION)
+    length = 1 / jnp.maximum(shrink / fraction, 1)
     primal, dual = primal + length * step.primal, dual + length * step.dual
     left = (1 - length) * residual + length * regularisation.damping * step.dual[: sides.layers]
     infeasibility, off_centre = reductions(peaks=[left, jnp.where(paired, primal * dual - end, 0)])

@@ -80,11 +80,11 @@ class Sides(NamedTuple):
         """An array of pairs from two arrays of sides."""
         return jnp.concatenate([for_slacks, for_excesses[self.hard_layers :]])
 
-    def interior(self, image: Array) -> tuple[Array, Array]:
-        """Positive pairs near Kx = `image`, with products near 1 or a heavier barrier's weight."""
-        level, size = self.level(image), jnp.sqrt(jnp.maximum(self.barrier, 1))
-        primal = size + jnp.maximum(self.pairs(-level, level), 0)
-        multiplier = size**2 / primal[: self.layers]
+    def interior(self, image: Array, depth: Array | float) -> tuple[Array, Array]:
+        """Pairs near Kx = `image` that lie `depth` inside, or more under a heavier barrier."""
+        level, inside = self.level(image), jnp.maximum(depth, jnp.sqrt(self.barrier))
+        primal = inside + jnp.maximum(self.pairs(-level, level), 0)
+        multiplier = jnp.maximum(depth, self.barrier) / primal[: self.layers]
         share = jnp.minimum(multiplier[self.hard_layers :], self.height / 2)
         dual = jnp.concatenate([multiplier[: self.hard_layers], share, self.height - share])
         return jnp.where(self.paired, primal, 0), jnp.where(self.paired, dual, 0)
