@@ -4,6 +4,7 @@ A solver takes a `Job` and returns a function that solves it. Work that does not
 values, and the conversion of formats, is done before that and is not timed.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -89,6 +90,7 @@ def _mpax_solution(data: list[Any], tol: float, sparse_data: bool) -> Any:
     P, q, A, b, G, h = data
     free = jnp.full_like(q, jnp.inf)
     problem = mpax.create_qp(P, q, A, b, -G, -h, -free, free, use_sparse_matrix=sparse_data)
+    problem = dataclasses.replace(problem, is_lp=False)  # it must be concrete, and is traced
     options = {"eps_abs": tol, "eps_rel": 0.0, "optimality_norm": jnp.inf, "verbose": False}
     return mpax.raPDHG(**options).optimize(problem)
 
