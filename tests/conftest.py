@@ -4,8 +4,6 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# Compiling is nearly all of the suite's time.
-jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
 
 

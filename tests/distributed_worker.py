@@ -10,7 +10,6 @@ import spinjax
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
     address, rank = sys.argv[1], int(sys.argv[2])
     jax.distributed.initialize(
         address, 2, rank, coordinator_bind_address=address, initialization_timeout=120

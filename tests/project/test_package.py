@@ -66,8 +66,7 @@ def test_imports_point_down_the_layers():
 
 def test_the_demo_solves_its_batch_and_leaves_the_configuration_alone():
     script = (
-        "import jax; jax.config.update('jax_disable_most_optimizations', True);"
-        "before = dict(jax.config.values); from spinjax.__main__ import main;"
+        "import jax; before = dict(jax.config.values); from spinjax.__main__ import main;"
         "assert main('--size 10 --batch 3 --seed 1'.split()) == 0;"
         "assert dict(jax.config.values) == before"
     )
