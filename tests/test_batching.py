@@ -88,5 +88,5 @@ def test_the_cuda_program_runs_in_lock_step_in_full_precision_and_off_the_host(f
     assert not [target for target in targets if re.search("callback|lapack|cpu", target)]
     factored = re.findall(r"(?:cholesky|potrf).*tensor<([\dx]+)xf32>", text)
     assert "37x8x8" in factored and "8x8x8" not in factored
-    products = [line for line in text.splitlines() if "dot_general" in line]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

@@ -76,8 +76,12 @@ def batched(
     If no part of `common` is batched, `prepare` runs once for the whole batch.
     """
     # Both stages are called once for each platform's branch; `jit` makes that one trace.
-    prepare, solve = jax.jit(anchored(prepare)), jax.jit(anchored(solve))
+    return _with_rule(jax.jit(anchored(prepare)), jax.jit(anchored(solve)), chunk)
 
+
+def _with_rule(
+    prepare: Callable[[Any], Any], solve: Callable[[Any, Any], Any], chunk: int
+) -> Callable[[Any, Any], Any]:
     @custom_vmap
     def call(common: Any, own: Any) -> Any:
         return solve(prepare(common), own)
@@ -109,9 +113,8 @@ def batched(
             )
 
         # A further `vmap` around this one takes the inner batches one at a time.
-        whole = batched(
-            lambda _: None, lambda _, leaves: _on_each_device(local_batch, leaves, flags), 1
-        )
+        spread = jax.jit(lambda _, leaves: _on_each_device(local_batch, leaves, flags))
+        whole = _with_rule(lambda _: None, spread, 1)
         result = whole(None, jax.tree.leaves((common, own)))
         return result, jax.tree.map(lambda _: True, result)
 

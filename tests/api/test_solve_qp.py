@@ -37,6 +37,14 @@ def test_batches_agree_with_daqp(name):
             np.testing.assert_array_equal(x == 0, np.abs(expected) < 1e-8)
 
 
+def test_no_member_of_a_large_batch_cycles_or_ends_inexactly():
+    batch = workloads.layer(8)
+    solution = solve_batch(batch)
+    assert solution.success.all() and solution.stats.start_iterations.max() <= 20
+    expected = [reference_x(take(batch, i)) for i in range(len(solution.x))]
+    np.testing.assert_allclose(solution.x, expected, rtol=0, atol=1e-8)
+
+
 @pytest.mark.parametrize(
     "method",
     [

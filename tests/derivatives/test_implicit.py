@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,7 +131,7 @@ def barrier_minimiser(problem, weight):
     rows = np.vstack([problem["G"], np.eye(3), -np.eye(3)])
     limits = np.r_[problem["h"], np.ones(6)]
     x = np.zeros(3)
-    for level in np.geomspace(10, weight, 40):
+    for level in np.geomspace(100, weight, 80):
         x = scipy.optimize.root(
             lambda x, level=level: problem["q"] + level * rows.T @ (1 / (limits - rows @ x)),
             x,
@@ -149,14 +151,17 @@ def test_smoothing_keeps_the_value_and_gives_the_barrier_derivative(metric):
         "tol": 1e-9,
     }
     direction = random_like(problem, 1)
-    x, change = jax.jit(
-        lambda p, d: jax.jvp(lambda p: solve(p, **options, smoothing=0.05).x, (p,), (d,))
-    )(problem, direction)
     exact = scipy.optimize.linprog(problem["q"], problem["G"], problem["h"], bounds=(-1, 1)).x
-    assert_close(x, exact, 1e-6)
-    assert_close(
-        change, central_difference(lambda p: barrier_minimiser(p, 0.05), problem, direction), 1e-5
-    )
+
+    @jax.jit
+    def run(weight):
+        return jax.jvp(lambda p: solve(p, **options, smoothing=weight).x, (problem,), (direction,))
+
+    for weight in 1e-3, 0.05, 30.0:
+        x, change = run(weight)
+        smoothed = functools.partial(barrier_minimiser, weight=weight)
+        assert_close(x, exact, 1e-6)
+        assert_close(change, central_difference(smoothed, problem, direction), 1e-5)
 
 
 def test_elastic_rows_have_a_solution_and_a_gradient_when_they_conflict():

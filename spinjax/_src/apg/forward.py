@@ -158,8 +158,9 @@ def _attempt(
     setting, oracle, status = outer.current(setting, run), outer.oracle_of(setting), run.status
     if remeasure is not None:
         # Negative curvature counts only where the solve ends: iterates may be infeasible, and f
-        # need not be convex there.
-        bent = ~setting.geometry.curvature.convex & (status <= Status.MAX_ITER)
+        # need not be convex there. It voids a ray, whose proof rests on convexity.
+        open_to_doubt = (status <= Status.MAX_ITER) | (status == Status.UNBOUNDED)
+        bent = ~setting.geometry.curvature.convex & open_to_doubt
         status = jnp.where(bent, Status.NONCONVEX, status).astype(jnp.int32)
     x, multipliers, _ = run.candidate
     multipliers = select(empty, problem.zeros()[1], multipliers)
