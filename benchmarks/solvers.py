@@ -91,8 +91,8 @@ def _mpax_solution(data: list[Any], tol: float, sparse_data: bool) -> Any:
     free = jnp.full_like(q, jnp.inf)
     problem = mpax.create_qp(P, q, A, b, -G, -h, -free, free, use_sparse_matrix=sparse_data)
     problem = dataclasses.replace(problem, is_lp=False)  # it must be concrete, and is traced
-    options = {"eps_abs": tol, "eps_rel": 0.0, "optimality_norm": jnp.inf, "verbose": False}
-    return mpax.raPDHG(**options).optimize(problem)
+    tolerances = {"eps_abs": tol, "eps_rel": 1e-6 * tol}  # it divides by eps_rel
+    return mpax.raPDHG(**tolerances, optimality_norm=jnp.inf, verbose=False).optimize(problem)
 
 
 def _mpax(data: Data, tol: float) -> Any:

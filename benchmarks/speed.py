@@ -93,7 +93,7 @@ def _error(kind: str, job: Job, answer: Any) -> float:
     """The largest error in x against a tight reference; for sparse problems, the KKT residual."""
     if kind == "sparse":
         x, z = answer[:2]
-        return max(checks.residuals(job.shared, x, (), z, np.zeros(len(x))))
+        return max(checks.residuals(job.shared, x, (), np.maximum(z, 0), np.zeros(len(x))))
     if kind == "logistic":
         reference = solvers.logistic_clarabel(
             job, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12

@@ -9,7 +9,7 @@ from jax import Array
 
 from spinjax._src.apg import driver, outer, smooth
 from spinjax._src.apg.setting import Geometry, Setting
-from spinjax._src.linalg.operators import Dense, Operator
+from spinjax._src.linalg.operators import Dense, Operator, for_gram
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.method import Plan
 from spinjax._src.problem.canonical import Blocks, Problem
@@ -63,7 +63,7 @@ def survey(P: Operator | None, C: Operator, plan: Plan, dtype: jnp.dtype) -> Sur
     """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
     ones = jnp.ones(C.shape[1], dtype)
     if plan.dense or not plan.cg:
-        C = Dense(C.matrix(dtype))
+        C = for_gram(C.matrix(dtype))
     squares = C.squared()
     if P is None:
         return Survey(None, C, squares, None, None, all_finite(C.apply(ones)))

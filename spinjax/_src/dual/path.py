@@ -5,6 +5,7 @@ is quick only near the right active set; these steps find that neighbourhood. Th
 n×n matrix as a Newton step, with smooth weights.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,14 @@ from jax import Array
 
 from spinjax._src.dual.sides import Sides
 from spinjax._src.linalg import cholesky
-from spinjax._src.linalg.vectors import by_precision, epsilon, matmul, positive_or, reductions
+from spinjax._src.linalg.vectors import (
+    by_precision,
+    epsilon,
+    largest,
+    matmul,
+    positive_or,
+    reductions,
+)
 from spinjax._src.problem.split import Split
 from spinjax._src.problem.units import Units
 from spinjax._src.trees import count, loop, select
@@ -33,6 +41,10 @@ _ADAPTATION = 10.0
 _JITTER, _JITTER_GROWTH = 2.0, 8.0
 # A path is stuck if a step of this length leaves this share of the infeasibility.
 _LONG_STEP, _UNREDUCED = 0.5, 0.9
+# From this many variables, a third solve with each factor costs less than the steps that it saves.
+_COSTLY_FACTOR = 100
+# That solve tries for a step longer by this much, with all products within this factor of target.
+_EXTENSION, _BAND = 0.3, 10.0
 
 
 class Model(NamedTuple):
@@ -122,6 +134,18 @@ def _adapted(
     )
 
 
+def _recentred(
+    towards: Callable[[Array], _Direction], path: Path, aim: Array, step: _Direction, target: Array
+) -> _Direction:
+    """Gondzio's corrector: moves the aim of the pairs that would block a longer step."""
+    shrink = largest(step.shrink)
+    trial = jnp.minimum(1 / shrink + _EXTENSION, 1)
+    products = (path.primal + trial * step.primal) * (path.dual + trial * step.dual)
+    lack = jnp.clip(products, target / _BAND, target * _BAND) - products
+    other = towards(aim + jnp.maximum(lack, -target * _BAND))
+    return select(largest(other.shrink) < shrink, other, step)
+
+
 def _step(split: Split, sides: Sides, model: Model, units: Units, bias: Array, path: Path) -> Path:
     x, primal, dual, regularisation, *_ = path
     paired, present = sides.paired, sides.paired[: sides.layers] | sides.equal
@@ -156,7 +180,10 @@ def _step(split: Split, sides: Sides, model: Model, units: Units, bias: Array, p
     centring = jnp.clip(positive_or(1 - length + length**2 * cross_gap / gap, 0), 0, 1) ** 3
     target = jnp.maximum(centring * mean, jnp.minimum(mean, _LEAD * path.infeasibility))
     # Towards a barrier's centre, the correction can hold one pair against its boundary for ever.
-    step = towards(jnp.where(target > end, target - length * cross, end))
+    aim = jnp.where(target > end, target - length * cross, end)
+    step = towards(aim)
+    if len(x) >= _COSTLY_FACTOR:
+        step = select(target > end, _recentred(towards, path, aim, step, target), step)
 
     shrink, primal_step, dual_step = reductions(peaks=[step.shrink, step.x / units.x, step.dual])
     fraction = jnp.minimum(1 - _CAUTION * (1 - 1 / shrink), _STEP_FRACTION)

@@ -8,7 +8,6 @@ from jax import Array
 
 from spinjax._src.linalg.cholesky import add_diagonal
 from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.vectors import matmul
 from spinjax._src.problem.canonical import Blocks, Penalty, Problem
 from spinjax._src.prox.piecewise import Piecewise
 from spinjax._src.trees import pytree
@@ -94,6 +93,5 @@ class Split:
     def gram(self, base: Array, diagonal: Array | float, weights: Array) -> Array:
         """base + diag(diagonal) + K' diag(weights) K over the separable rows of K."""
         rows, box, _ = self.unpack(weights)
-        C = self.C.matrix(weights.dtype)
-        total = base + matmul(C.T, rows[:, None] * C)
+        total = base + self.C.gram(rows)
         return add_diagonal(total, diagonal + (box if box.size else jnp.zeros_like(base[0])))
