@@ -11,6 +11,7 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 from benchmarks import workloads
+from spinjax import Status
 from tests.helpers import assert_close, reference_x, solve, take
 
 BATCH = workloads.layer(8, 8)
@@ -90,3 +91,19 @@ def test_the_cuda_program_runs_in_lock_step_in_full_precision_and_off_the_host(f
     assert "37x8x8" in factored and "8x8x8" not in factored
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("extras", [{}, {"l1": 0.5, "ub": 3.0}], ids=["rows", "box"])
+def test_a_batch_that_shares_large_matrices_starts_without_factorising(extras):
+    batch = workloads.layer(50, 20)
+    shared, qs = {**take(batch, 0), **extras}, batch["q"]
+    qs[1], qs[2] = np.nan, 1e3 * qs[2]  # the second solution is a vertex, where splitting is slow
+    run = jax.jit(jax.vmap(lambda q: solve(shared, q=q)))
+    solution = run(qs)
+    assert solution.status[1] == Status.INVALID_DATA and solution.success.sum() == 19
+    for i in 0, *range(2, 20):
+        assert_close(solution.x[i], reference_x({**shared, "q": qs[i]}), 1e-7)
+    # Splitting goes in rounds of 25 steps; what is left over are steps on the path.
+    assert np.mean(solution.stats.start_iterations % 25 == 0) >= 0.8
+    assert solution.stats.start_iterations[2] % 25 > 0
+    np.testing.assert_array_equal(run(np.nan_to_num(qs)).x[2:], solution.x[2:])

@@ -5,9 +5,10 @@ into small chunks that run one after another. Everywhere else it runs in lock st
 mesh is first split between the devices, so that their loops never wait for each other.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ _Member = Callable[[list[Array]], Any]
 _LOCK_STEP_ENTRIES = 1_500
 # The matrix entries of a whole chunk, which with their temporaries fill a core's cache.
 _CACHED_ENTRIES = 40_000
+# The batch that repays the set-up of a guess, and the most members whose vectors stay in cache.
+_WORTH_GUESSING, _GUESSES_AT_ONCE = 16, 256
 
 
 def chunk_size(variables: int, rows: int) -> int:
@@ -68,53 +71,72 @@ def _on_each_device(function: _Member, leaves: list[Array], flags: list[bool]) -
     )(leaves)
 
 
+class _Stages(NamedTuple):
+    prepare: Callable[[Any], Any]
+    solve: Callable[..., Any]
+    chunk: int
+    guess: Callable[[Any, Any], Any] | None
+
+
 def batched(
-    prepare: Callable[[Any], Any], solve: Callable[[Any, Any], Any], chunk: int
+    prepare: Callable[[Any], Any],
+    solve: Callable[..., Any],
+    chunk: int,
+    guess: Callable[[Any, Any], Any] | None = None,
 ) -> Callable[[Any, Any], Any]:
     """Gives `solve(prepare(common), own)` its `vmap` rule.
 
-    If no part of `common` is batched, `prepare` runs once for the whole batch.
+    If no part of `common` is batched, `prepare` runs once for the whole batch. Where members are
+    then solved one at a time, `guess(prepared, own)` first runs on many at once, and its result is
+    the third argument of `solve`.
     """
     # Both stages are called once for each platform's branch; `jit` makes that one trace.
-    return _with_rule(jax.jit(anchored(prepare)), jax.jit(anchored(solve)), chunk)
+    prepare, solve = jax.jit(anchored(prepare)), jax.jit(anchored(solve))
+    return _with_rule(_Stages(prepare, solve, chunk, guess and anchored(guess)))
 
 
-def _with_rule(
-    prepare: Callable[[Any], Any], solve: Callable[[Any, Any], Any], chunk: int
-) -> Callable[[Any, Any], Any]:
+def _on_one_device(
+    stages: _Stages, structure: Any, flags: list[bool], size: int, leaves: list[Array]
+) -> Any:
+    """Solves the members in `leaves`, of which those with a flag are batched."""
+    common = jax.tree.unflatten(structure, leaves)[0]
+    shared = not any(flags[: len(jax.tree.leaves(common))])
+    prepared = stages.prepare(common) if shared else None
+
+    def arguments(own_leaves: list[Array]) -> tuple[Any, Any]:
+        source = iter(own_leaves)
+        merged = [next(source) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+        common, own = jax.tree.unflatten(structure, merged)
+        return prepared if shared else stages.prepare(common), own
+
+    def member(own_leaves: list[Array], *guessed: Any) -> Any:
+        return stages.solve(*arguments(own_leaves), *guessed)
+
+    def on_a_cpu(batch: list[Array]) -> Any:
+        guess = stages.guess
+        if guess is None or not shared or stages.chunk > 1 or size < _WORTH_GUESSING:
+            return _in_chunks(member, batch, stages.chunk)
+        guesses = _in_chunks(lambda own: guess(*arguments(own)), batch, _GUESSES_AT_ONCE)
+        return lax.map(lambda pair: member(*pair), (batch, guesses))
+
+    batch = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+    if size == 0:
+        return jax.vmap(member)(batch)
+    return lax.platform_dependent(batch, cpu=on_a_cpu, default=jax.vmap(member))
+
+
+def _with_rule(stages: _Stages) -> Callable[[Any, Any], Any]:
     @custom_vmap
     def call(common: Any, own: Any) -> Any:
-        return solve(prepare(common), own)
+        return stages.solve(stages.prepare(common), own)
 
     @call.def_vmap
     def rule(size: int, in_batch: list[Any], common: Any, own: Any) -> tuple[Any, Any]:
-        shared = not any(jax.tree.leaves(in_batch[0]))
         structure, flags = jax.tree.structure((common, own)), jax.tree.leaves(in_batch)
-
-        def local_batch(leaves: list[Array]) -> Any:
-            prepared = prepare(jax.tree.unflatten(structure, leaves)[0]) if shared else None
-
-            def member(own_leaves: list[Array]) -> Any:
-                source = iter(own_leaves)
-                common, own = jax.tree.unflatten(
-                    structure,
-                    [
-                        next(source) if flag else leaf
-                        for leaf, flag in zip(leaves, flags, strict=True)
-                    ],
-                )
-                return solve(prepared if shared else prepare(common), own)
-
-            batch = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-            if size == 0:
-                return jax.vmap(member)(batch)
-            return lax.platform_dependent(
-                batch, cpu=lambda batch: _in_chunks(member, batch, chunk), default=jax.vmap(member)
-            )
-
+        local = functools.partial(_on_one_device, stages, structure, flags, size)
+        spread = jax.jit(lambda _, leaves: _on_each_device(local, leaves, flags))
         # A further `vmap` around this one takes the inner batches one at a time.
-        spread = jax.jit(lambda _, leaves: _on_each_device(local_batch, leaves, flags))
-        whole = _with_rule(lambda _: None, spread, 1)
+        whole = _with_rule(_Stages(lambda _: None, spread, 1, None))
         result = whole(None, jax.tree.leaves((common, own)))
         return result, jax.tree.map(lambda _: True, result)
 

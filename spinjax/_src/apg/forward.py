@@ -9,6 +9,7 @@ from jax import Array
 
 from spinjax._src.apg import driver, outer, smooth
 from spinjax._src.apg.setting import Geometry, Setting
+from spinjax._src.dual import splitting
 from spinjax._src.linalg.operators import Dense, Operator, for_gram
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.method import Plan
@@ -17,6 +18,7 @@ from spinjax._src.problem.curvature import Curvature, dense_curvature, diagonal_
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy, Candidate, admitted_rows
 from spinjax._src.problem.result import Result
+from spinjax._src.problem.split import Split
 from spinjax._src.problem.units import Balance, Units, equilibrate, natural_units
 from spinjax._src.solution import History, Stats, Status
 from spinjax._src.trees import count, loop, select
@@ -28,12 +30,13 @@ _LEAST_SHARE_OF_X0 = 1e-3
 
 
 class Warm(NamedTuple):
-    """The parts of an earlier solution that a solve starts from."""
+    """The parts of an earlier solution, or of a guess, that a solve starts from."""
 
     x: Array
     rows: Array
     z_box: Array
     usable: Array
+    steps: Array  # spent on finding it
 
 
 class Controls(NamedTuple):
@@ -72,6 +75,16 @@ def survey(P: Operator | None, C: Operator, plan: Plan, dtype: jnp.dtype) -> Sur
     curvature = dense_curvature(P.matrix(dtype)) if plan.dense else diagonal_curvature(P, ones)
     balance = equilibrate(curvature.diagonal, squares)
     return Survey(P, C, squares, curvature, balance, all_finite(C.apply(ones), P.apply(ones)))
+
+
+def guess(problem: Problem, surveyed: Survey) -> Warm:
+    """A start for a dense, polyhedral QP. It is cheap in a batch that shares `surveyed`."""
+    assert isinstance(problem.objective, Quadratic)
+    assert surveyed.curvature is not None and surveyed.balance is not None
+    split = Split.of(replace(problem, C=surveyed.C))
+    found = splitting.guess(split, surveyed.curvature, surveyed.balance, problem.objective.q)
+    rows, box, _ = split.unpack(found.z)
+    return Warm(found.x, rows, problem.split_box(found.x, box)[1], found.usable, found.steps)
 
 
 def _starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Array]:
@@ -210,7 +223,8 @@ def solve(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) ->
         return (state.made == 0) | ((state.made == 1) & (state.result.status == Status.UNBOUNDED))
 
     x, zeros = problem.zeros()
-    stats, units = Stats(*[count()] * 4), Units(x, zeros, x[0])
+    spent = count() if controls.warm is None else controls.warm.steps
+    stats, units = Stats(count(), count(), count(), spent), Units(x, zeros, x[0])
     blank = Result(x, zeros, x[0], x, count(), x[0], x[0], stats, plan.monitor.blank(x), units)
     made, result, ray = loop(proceed, attempt, _Attempts(count(), blank, x))
     unbounded = (made == 2) & (result.status == Status.SOLVED)

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from spinjax._src import batching
 from spinjax._src.apg import forward
 from spinjax._src.apg.driver import Monitor
-from spinjax._src.apg.forward import Controls, Warm
+from spinjax._src.apg.forward import Controls, Survey, Warm
 from spinjax._src.api import options as rules
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives import implicit
@@ -26,6 +26,7 @@ from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import Solution, Status
+from spinjax._src.trees import count
 
 
 def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
@@ -34,10 +35,18 @@ def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
     def solve(problem: Problem, controls: Controls) -> Result:
         m, n = problem.C.shape
         P = problem.objective.P if isinstance(problem.objective, Quadratic) else None
+        guessable = plan.follow_path and P is not None and m + (problem.box is not None) > 0
+        guessable &= controls.warm is None and problem.rows.smoothing is None
+
+        def member(surveyed: Survey, own: Any, warm: Warm | None = None) -> Result:
+            controls = own[1] if warm is None else own[1]._replace(warm=warm)
+            return forward.solve(own[0], surveyed, controls, plan)
+
         run = batching.batched(
             lambda matrices: forward.survey(matrices[0], matrices[1], plan, dtype),
-            lambda surveyed, own: forward.solve(own[0], surveyed, own[1], plan),
+            member,
             batching.chunk_size(n, m),
+            (lambda surveyed, own: forward.guess(own[0], surveyed)) if guessable else None,
         )
         return run((P, problem.C), (problem, controls))
 
@@ -47,7 +56,7 @@ def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
 def _warm(init: Solution, dtype: np.dtype) -> Warm:
     rows = jnp.concatenate([init.y, init.z])
     x, rows, z_box = (part.astype(dtype) for part in (ravel_pytree(init.x)[0], rows, init.z_box))
-    return Warm(x, rows, z_box, init.status <= Status.MAX_ITER)
+    return Warm(x, rows, z_box, init.status <= Status.MAX_ITER, count())
 
 
 @functools.partial(jax.jit, static_argnames="plan")
