@@ -46,7 +46,7 @@ def convergence(
     if any(getattr(solution, "history", None) is None for solution in named.values()):
         raise ValueError("solutions must have a history: solve with history=True")
 
-    size = (3.8 * len(quantities), 3.2)
+    size = (3.8 * len(quantities) + 1.5 * isinstance(solutions, Mapping), 3.2)
     figure, axes = pyplot.subplots(
         1, len(quantities), figsize=size, layout="constrained", squeeze=False
     )
@@ -57,7 +57,7 @@ def convergence(
         panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
         panel.grid(alpha=0.3)
     if isinstance(solutions, Mapping):
-        axes[0, 0].legend()
+        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
     return figure
 
 

@@ -72,25 +72,29 @@ class _Round(NamedTuple):
 def guess(split: Split, curvature: Curvature, balance: Balance, q: Array) -> Guess:
     """Steps towards the solution of one member, whose linear term is q."""
     basis, image, share, root = _modes(split, curvature, balance)
-    linear = matmul(q, basis)
+    # A guess needs four digits, and float32 steps take half the time.
+    linear, image, rest, share, root, pieces = jax.tree.map(
+        lambda leaf: leaf.astype(jnp.float32),
+        (matmul(q, basis), image, 1 - share, share, root, split.pieces),
+    )
 
     def coordinates(s: Array, z: Array, rho: Array) -> Array:
         """The minimiser of the augmented Lagrangian, in the basis."""
-        return (matmul(rho * s - z, image) - linear) / (1 - share + rho * share)
+        return (matmul(rho * s - z, image) - linear) / (rest + rho * share)
 
     def slack(v: Array, rho: Array) -> Array:
-        return split.prox(v / root, 1 / (rho * root**2))[0]
+        return root * pieces.prox(v / root, 1 / (rho * root**2))[0]
 
     def one_round(before: _Round) -> _Round:
         rho = before.rho
 
         def step(_: Array, v: Array) -> Array:
-            s = root * slack(v, rho)
+            s = slack(v, rho)
             return v + _RELAXATION * (matmul(image, coordinates(s, rho * (v - s), rho)) - s)
 
         last = lax.fori_loop(1, _ROUND, step, before.s + before.z / rho)
         v = step(count(), last)
-        s = root * slack(v, rho)
+        s = slack(v, rho)
         z = rho * (v - s)
         slide, push, move, size = reductions(
             sums=[(s - before.s) ** 2, (z - before.z) ** 2, (v - last) ** 2, (v - s) ** 2 + s**2]
@@ -108,7 +112,8 @@ def guess(split: Split, curvature: Curvature, balance: Balance, q: Array) -> Gue
         proceed, one_round, _Round(zero, zero, _FIRST_RHO * one, one, count())
     )
     if split.has_box_rows:  # their slack is x with its exact zeros and bounds
-        x = split.unpack(slack(s + z / rho, rho)).box
+        scale = root.astype(q.dtype)
+        x = split.unpack(split.prox((s + z / rho) / scale, 1 / (rho * scale**2))[0]).box
     else:
         x = matmul(basis, coordinates(s, z, rho))
-    return Guess(x, root * z, error <= _USABLE, steps)
+    return Guess(x, (root * z).astype(q.dtype), error <= _USABLE, steps)
