@@ -11,6 +11,14 @@ from benchmarks import planted
 from benchmarks.tables import markdown
 
 
+def _verdict(case: planted.Planted, status: str, solution: spinjax.Solution) -> str:
+    if planted.is_right(case, status, solution):
+        return "right"
+    if status == case.outcome != "SOLVED":
+        return "loose certificate"
+    return "MAX_ITER" if status == "MAX_ITER" else "false"
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.statuses", description=__doc__)
     parser.add_argument("--count", type=int, default=10_000)
@@ -29,18 +37,15 @@ def main() -> int:
         for index, case in enumerate(cases):
             solution = jax.tree.map(lambda leaf, index=index: leaf[index], solutions)
             status = spinjax.Status(solution.status).name
-            right = planted.is_right(case, status, solution)
-            verdict = "right" if right else "MAX_ITER" if status == "MAX_ITER" else "false"
+            verdict = _verdict(case, status, solution)
             verdicts[case.outcome, verdict] += 1
             steps[case.outcome].append(
                 solution.stats.start_iterations + solution.stats.newton_iterations
             )
-            if not right:
-                print(
-                    f"seed {own_seeds[index]}, shape {shape}: planted {case.outcome}, got {status}"
-                )
+            if verdict != "right":
+                print(f"seed {own_seeds[index]}, shape {shape}, {case.outcome}: {verdict}")
 
-    columns = "right", "MAX_ITER", "false"
+    columns = "right", "loose certificate", "MAX_ITER", "false"
     rows = [
         [
             outcome,
