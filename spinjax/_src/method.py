@@ -20,7 +20,7 @@ class SpinAPG:
             is given.
         alpha: The parameter α ≥ 3 of Chambolle and Dossal's rule; 4 if not given.
         restart: Whether to drop the momentum when it points uphill.
-        cold_start: Whether the dense metric may take path-following steps to find its x⁰.
+        cold_start: Whether the dense metric may take steps of another kind to find its x⁰.
 
     >>> method = spinjax.SpinAPG(metric="diagonal", momentum="chambolle-dossal")
     >>> spinjax.solve_qp([[2.0]], [-4.0], ub=1.0, method=method).x.round(3).tolist()

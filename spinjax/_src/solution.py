@@ -59,7 +59,8 @@ class Stats(NamedTuple):
         outer_iterations: Passes of the outer loop.
         newton_iterations: Semismooth Newton steps on the subproblems.
         cg_iterations: Conjugate gradient steps inside those.
-        start_iterations: Path-following steps of the cold start.
+        start_iterations: Steps of the cold start: along the path, and the cheap splitting steps
+            of a batch that shares its matrices.
     """
 
     outer_iterations: Array
