@@ -167,9 +167,9 @@ def test_hard_maros_meszaros_problems_are_solved(name):
     assert checks.worst_residual(problem, solution) <= 1e-6
 
 
-@pytest.mark.parametrize("n", [8, 100])
+@pytest.mark.parametrize("n", workloads.LAYERS)
 def test_float32_solves_the_layer_workloads(float32, n):
-    batch = workloads.layer(n, 256 if n == 8 else 8)
+    batch = workloads.layer(n)
     solution = solve_batch(batch)
     assert solution.x.dtype == np.float32 and solution.success.all()
     expected = [reference_x(take(batch, i)) for i in range(len(solution.x))]

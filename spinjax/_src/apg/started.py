@@ -23,8 +23,9 @@ from spinjax._src.problem.units import Units
 from spinjax._src.trees import count, select
 
 # Pairs of constants are for float64 and float32, in natural units.
-# H's ridge, Σ and the dual damping. Its square must exceed rounding.
-_RIDGE = 1e-7, 1e-3
+# H's ridge and Σ, then the dual damping. Their product must not fall below rounding, and more
+# damping leaves an error in x where the active rows are nearly dependent.
+_RIDGE, _DAMPING = (1e-7, 1e-3), (1e-7, 1e-4)
 # The path error at which the active set can usually be read off, and how much further each
 # later round goes.
 _FIRST_TARGET, _DEEPER = (1e-6, 1e-4), 1e-2
@@ -131,7 +132,7 @@ class Started:
             subproblem,
             (start.x, split.pack(start.multipliers)),
             scales,
-            by_precision(unit, *_RIDGE) / scales.stiffness,
+            by_precision(unit, *_DAMPING) / scales.stiffness,
             setting.linear_solver,
             tolerance,
             jnp.where(memory.cold, ready, _WARM_NEWTON_STEPS),
