@@ -98,7 +98,8 @@ def test_solutions_agree_with_clarabel_and_derivatives_with_finite_differences(n
         assert solution.success
         x, best = expected_solution(name, data)
         assert_close(solution.objective, best, 1e-8)
-        assert_close(solution.x, x, 1e-4)  # on a cone, Clarabel's error in x is the root of its gap
+        # On the group lasso Clarabel reports an inaccurate solution, and its x is off by 3e-5.
+        assert_close(solution.x, x, 1e-4 if name == "group lasso" else 2e-5)
         direction = random_like(data, seed)
         expected = central_difference(lambda data: run(data)[0][0], data, direction, 1e-4)
         assert_close(inner(gradient, direction), expected, 1e-5)

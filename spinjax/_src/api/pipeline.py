@@ -35,12 +35,17 @@ def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
     def solve(problem: Problem, controls: Controls) -> Result:
         m, n = problem.C.shape
         P = problem.objective.P if isinstance(problem.objective, Quadratic) else None
-        guessable = plan.follow_path and P is not None and m + (problem.box is not None) > 0
-        guessable &= controls.warm is None and problem.rows.smoothing is None
+        constrained = m > 0 or problem.box is not None
+        plain_qp = P is not None and problem.rows.smoothing is None
+        guessable = plan.follow_path and plain_qp and constrained and controls.warm is None
 
-        def member(surveyed: Survey, own: Any, warm: Warm | None = None) -> Result:
-            controls = own[1] if warm is None else own[1]._replace(warm=warm)
-            return forward.solve(own[0], surveyed, controls, plan)
+        def member(
+            surveyed: Survey, own: tuple[Problem, Controls], guessed: Warm | None = None
+        ) -> Result:
+            own_problem, own_controls = own
+            if guessed is not None:
+                own_controls = own_controls._replace(warm=guessed)
+            return forward.solve(own_problem, surveyed, own_controls, plan)
 
         run = batching.batched(
             lambda matrices: forward.survey(matrices[0], matrices[1], plan, dtype),

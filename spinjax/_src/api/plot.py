@@ -43,10 +43,11 @@ def convergence(
     if not quantities or not set(quantities) <= set(History._fields):
         raise ValueError(f"quantities must be among {History._fields}, got {quantities}")
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    has_legend = named is solutions
     if any(getattr(solution, "history", None) is None for solution in named.values()):
         raise ValueError("solutions must have a history: solve with history=True")
 
-    size = (3.8 * len(quantities) + 1.5 * isinstance(solutions, Mapping), 3.2)
+    size = (3.8 * len(quantities) + (1.5 if has_legend else 0), 3.2)
     figure, axes = pyplot.subplots(
         1, len(quantities), figsize=size, layout="constrained", squeeze=False
     )
@@ -56,7 +57,7 @@ def convergence(
         panel.set(xlabel="outer iteration", title=_LABELS[quantity])
         panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
         panel.grid(alpha=0.3)
-    if isinstance(solutions, Mapping):
+    if has_legend:
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
     return figure
 

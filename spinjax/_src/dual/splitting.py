@@ -38,7 +38,7 @@ class _Modes(NamedTuple):
 
 
 def _modes(split: Split, curvature: Curvature, balance: Balance) -> _Modes:
-    """Depends on the matrices alone, so `vmap` computes it once."""
+    """Depends on the matrices alone, so it is computed once for all members in lock step."""
     columns = balance.columns
     sizes = jnp.concatenate([balance.rows, columns])[: split.separable]
     stiffness = typical(curvature.diagonal * columns**2, 1.0)
@@ -111,7 +111,8 @@ def guess(split: Split, curvature: Curvature, balance: Balance, q: Array) -> Gue
     s, z, rho, error, steps = loop(
         proceed, one_round, _Round(zero, zero, _FIRST_RHO * one, one, count())
     )
-    if split.has_box_rows:  # their slack is x with its exact zeros and bounds
+    if split.has_box_rows:
+        # Their slack is x with its zeros and bounds, which float32's `slack` would round.
         scale = root.astype(q.dtype)
         x = split.unpack(split.prox((s + z / rho) / scale, 1 / (rho * scale**2))[0]).box
     else:
