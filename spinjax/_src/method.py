@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from spinjax._src.apg.driver import Monitor
+from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Momentum, momentum_rule
 
 

@@ -23,8 +23,10 @@ LAYERS = [
     {"trees", "closure"},
     {"linalg"},
     {"problem", "prox", "solution"},
-    {"dual"},
-    {"apg", "method"},
+    {"apg"},
+    {"method"},
+    {"oracles"},
+    {"solver"},
     {"derivatives", "batching"},
     {"api", "paper"},
 ]

@@ -1,1 +1,1 @@
-"""The outer loop: momentum, restarts, the metric and termination."""
+"""Algorithm 1 of the paper and nothing else. Knows no QP."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from spinjax._src.apg.driver import Monitor
+from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import momentum_rule
 from spinjax._src.linalg.operators import Dense, Operator
 from spinjax._src.method import Plan, SpinAPG

@@ -11,9 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from spinjax._src import batching
-from spinjax._src.apg import forward
-from spinjax._src.apg.driver import Monitor
-from spinjax._src.apg.forward import Controls, Survey, Warm
+from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import options as rules
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives import implicit
@@ -26,6 +24,8 @@ from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import Solution, Status
+from spinjax._src.solver import solve as forward
+from spinjax._src.solver.solve import Controls, Setup, Warm
 from spinjax._src.trees import count
 
 
@@ -40,18 +40,18 @@ def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
         guessable = plan.follow_path and plain_qp and constrained and controls.warm is None
 
         def member(
-            surveyed: Survey, own: tuple[Problem, Controls], guessed: Warm | None = None
+            setup: Setup, own: tuple[Problem, Controls], guessed: Warm | None = None
         ) -> Result:
             own_problem, own_controls = own
             if guessed is not None:
                 own_controls = own_controls._replace(warm=guessed)
-            return forward.solve(own_problem, surveyed, own_controls, plan)
+            return forward.solve(own_problem, setup, own_controls, plan)
 
         run = batching.batched(
-            lambda matrices: forward.survey(matrices[0], matrices[1], plan, dtype),
+            lambda matrices: forward.set_up(matrices[0], matrices[1], plan, dtype),
             member,
             batching.chunk_size(n, m),
-            (lambda surveyed, own: forward.guess(own[0], surveyed)) if guessable else None,
+            (lambda setup, own: forward.guess(own[0], setup)) if guessable else None,
         )
         return run((P, problem.C), (problem, controls))
 

@@ -117,7 +117,7 @@ def _tangent(result: Result, problem: Problem, change: Problem, dense: bool) -> 
     _, push = jax.jvp(conditions, (values,), (changes,))
     push = _only_if(keep, jax.tree.map(jnp.negative, push))
     dx, dz = _only_if(keep, _solve_linearised(point, push, keep, dense))
-    blocks = point.split.unpack(dz)
+    blocks = point.form.unpack(dz)
     _, reported = jax.jvp(
         lambda values, x, box: _reported(rebuild(values), x, box),
         (values, x, multipliers.box),

@@ -21,8 +21,8 @@ from spinjax._src.linalg.krylov import minres
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import by_precision, largest, matmul, positive_or
 from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.split import Split
-from spinjax._src.problem.units import Units
+from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.trees import count, loop
 
 Pair = tuple[Array, Array]
@@ -39,15 +39,15 @@ class Point(NamedTuple):
     problem: Problem
     x: Array
     z: Array
-    units: Units
+    units: Scaling
 
     @property
-    def split(self) -> Split:
-        return Split.of(self.problem)
+    def form(self) -> SlackForm:
+        return SlackForm.of(self.problem)
 
     @property
     def unit(self) -> Array:
-        return self.split.pack(self.units.slack)
+        return self.form.pack(self.units.slack)
 
     @property
     def step(self) -> Array:
@@ -55,26 +55,26 @@ class Point(NamedTuple):
 
     @property
     def margin(self) -> Array:
-        return by_precision(self.x, *_WEAKLY_ACTIVE) * self.unit[: self.split.separable]
+        return by_precision(self.x, *_WEAKLY_ACTIVE) * self.unit[: self.form.separable]
 
     def conditions(self) -> Pair:
         """The residuals of the KKT conditions."""
-        split, step = self.split, self.step
-        image = split.apply(self.x)
-        slack, _ = split.prox(image + step * self.z, step, self.margin)
-        return self.problem.objective.gradient(self.x) + split.adjoint(self.z), image - slack
+        form, step = self.form, self.step
+        image = form.apply(self.x)
+        slack, _ = form.prox(image + step * self.z, step, self.margin)
+        return self.problem.objective.gradient(self.x) + form.adjoint(self.z), image - slack
 
     def slopes(self) -> Pair:
         """The argument of prox_g, and the slopes there."""
-        argument = self.split.apply(self.x) + self.step * self.z
-        return argument, self.split.prox(argument, self.step, self.margin)[1]
+        argument = self.form.apply(self.x) + self.step * self.z
+        return argument, self.form.prox(argument, self.step, self.margin)[1]
 
 
 class Factored(NamedTuple):
     """M, and the factor of a regularised M with dz eliminated."""
 
-    split: Split
-    units: Units
+    form: SlackForm
+    units: Scaling
     hessian: Array
     slope: Array
     block: Array  # J on the penalty's block
@@ -89,14 +89,14 @@ def _regularisation(like: Array) -> float:
 def factor(point: Point) -> Factored:
     dtype, units, step = point.x.dtype, point.units, point.step
     point = point._replace(problem=replace(point.problem, C=Dense(point.problem.C.matrix(dtype))))
-    split, small = point.split, _regularisation(step)
+    form, small = point.form, _regularisation(step)
     argument, slope = point.slopes()
     hessian = point.problem.objective.hessian(point.x).matrix(dtype)
     weights = (1 - slope) / ((slope + small) * step[: len(slope)])
-    matrix = split.gram(hessian, small * units.cost / units.x**2, weights)
+    matrix = form.gram(hessian, small * units.cost / units.x**2, weights)
     block = inverse_block = jnp.zeros((0, 0), dtype)
-    if split.penalty is not None:
-        block = split.penalty_jacobian(argument, step)
+    if form.penalty is not None:
+        block = form.penalty_jacobian(argument, step)
         inverse_block = cholesky.inverse(cholesky.add_diagonal(block, jnp.asarray(small, dtype)))
         matrix += (
             cholesky.add_diagonal((1 + small) * inverse_block, -jnp.ones_like(step[0])) / step[-1]
@@ -110,7 +110,7 @@ def factor(point: Point) -> Factored:
 
     start = count(), jnp.zeros_like(units.cost), jnp.full_like(matrix, jnp.nan)
     *_, lower = loop(lambda state: jnp.isnan(state[2][-1, -1]) & (state[0] < 8), attempt, start)
-    return Factored(split, units, hessian, slope, block, inverse_block, lower)
+    return Factored(form, units, hessian, slope, block, inverse_block, lower)
 
 
 class _Refinement(NamedTuple):
@@ -124,8 +124,8 @@ class _Refinement(NamedTuple):
 
 def _refined(system: Factored, top: Array, bottom: Array) -> Pair:
     """Solves the core system by iterative refinement on the regularised one."""
-    split, units, cut = system.split, system.units, len(system.slope)
-    unit, small = split.pack(units.slack), _regularisation(top)
+    form, units, cut = system.form, system.units, len(system.slope)
+    unit, small = form.pack(units.slack), _regularisation(top)
     step = unit**2 / units.cost
 
     def jacobian(u: Array) -> Array:
@@ -140,10 +140,10 @@ def _refined(system: Factored, top: Array, bottom: Array) -> Pair:
 
     def refine(state: _Refinement) -> _Refinement:
         x, z = state.solution
-        lack = complement(bottom - split.apply(x)) + step * jacobian(z)
-        force = top - matmul(system.hessian, x) + split.adjoint(weigh(lack) - z)
+        lack = complement(bottom - form.apply(x)) + step * jacobian(z)
+        force = top - matmul(system.hessian, x) + form.adjoint(weigh(lack) - z)
         dx = cholesky.solve(system.lower, force)
-        dz = weigh(complement(split.apply(dx)) - lack)
+        dz = weigh(complement(form.apply(dx)) - lack)
         size = largest(dx / units.x, dz * unit / units.cost)
         goal = jnp.where(state.steps == 0, by_precision(x, 1e-5, 1e-2) * size, state.goal)
         stalled = ~(size < _STALLED * state.size)
@@ -165,9 +165,9 @@ def _refined(system: Factored, top: Array, bottom: Array) -> Pair:
 
 def _matrix_free(point: Point, top: Array, bottom: Array) -> Pair:
     """Solves the core system by MINRES. It is symmetric in w, where z = T w."""
-    split, units, unit, n = point.split, point.units, point.unit, len(top)
+    form, units, unit, n = point.form, point.units, point.unit, len(top)
     argument, slope = point.slopes()
-    jacobian = split.jacobian(argument, point.step, slope)
+    jacobian = form.jacobian(argument, point.step, slope)
     hessian = point.problem.objective.hessian(point.x)
     # Rows near activity under a barrier have small entries of T; √T evens them out.
     spread = jnp.ones_like(unit).at[: len(slope)].set(positive_or((1 - slope) ** -0.5, 1))
@@ -183,8 +183,8 @@ def _matrix_free(point: Point, top: Array, bottom: Array) -> Pair:
 
     def product(scaled: Array) -> Array:
         x, z = unknowns(scaled)
-        second = complement(split.apply(x)) - point.step * jacobian(z)
-        return equations(hessian.apply(x) + split.adjoint(z), second)
+        second = complement(form.apply(x)) - point.step * jacobian(z)
+        return equations(hessian.apply(x) + form.adjoint(z), second)
 
     reduction = by_precision(top, 1e-11, 1e-5)
     return unknowns(
@@ -195,13 +195,13 @@ def _matrix_free(point: Point, top: Array, bottom: Array) -> Pair:
 def solve(system: Factored | Point, right_side: Pair, transposed: bool) -> Pair:
     """M⁻¹ or M'⁻¹ times `right_side`. A `Point` that was not factored is solved matrix-free."""
     top, bottom = right_side
-    split, units = system.split, system.units
-    step = split.pack(units.slack) ** 2 / units.cost
+    form, units = system.form, system.units
+    step = form.pack(units.slack) ** 2 / units.cost
     if not transposed:
-        top += split.adjoint(bottom / step)
+        top += form.adjoint(bottom / step)
     x, z = (
         _refined(system, top, bottom)
         if isinstance(system, Factored)
         else _matrix_free(system, top, bottom)
     )
-    return x, z + ((split.apply(x) if transposed else 0) - bottom) / step
+    return x, z + ((form.apply(x) if transposed else 0) - bottom) / step

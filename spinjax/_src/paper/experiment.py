@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.apg import algorithm, driver
+from spinjax._src.apg import algorithm
+from spinjax._src.apg.loop import Monitor, iterate
 from spinjax._src.apg.schedules import Momentum, PowerLaw, Schedule, Tolerances
 from spinjax._src.linalg.vectors import all_finite, largest, matmul, norm, positive_or
 from spinjax._src.paper import rules
@@ -13,8 +14,8 @@ from spinjax._src.paper.subsolver import Pair, Subsolver
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.curvature import INDEFINITE
 from spinjax._src.problem.result import Result
-from spinjax._src.problem.split import Split
-from spinjax._src.problem.units import equilibrate, natural_units
+from spinjax._src.problem.scaling import equilibrate, natural_scaling
+from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import History, Status
 from spinjax._src.trees import count
 
@@ -59,13 +60,13 @@ class _Inner(NamedTuple):
     stats: PaperStats
 
 
-def _kkt(split: Split, x: Pair, gradient: Array, z: Array, lipschitz: Array) -> Array:
+def _kkt(form: SlackForm, x: Pair, gradient: Array, z: Array, lipschitz: Array) -> Array:
     """Δ_kkt of Section 4."""
-    assert split.direct is not None
-    h, step = split.pieces.hard.upper, 1 / lipschitz
-    u, _ = split.direct.prox(x.u - step * (gradient + split.adjoint(z)), step)
-    s, _ = split.pieces.prox(x.s + step * z, step)
-    primal = norm(split.apply(x.u) - x.s) / (1 + norm(h))
+    assert form.direct is not None
+    h, step = form.pieces.hard.upper, 1 / lipschitz
+    u, _ = form.direct.prox(x.u - step * (gradient + form.adjoint(z)), step)
+    s, _ = form.pieces.prox(x.s + step * z, step)
+    primal = norm(form.apply(x.u) - x.s) / (1 + norm(h))
     return jnp.maximum(primal, norm(x.u - u, x.s - s) / (1 + norm(x.u, h - x.s)))
 
 
@@ -74,10 +75,10 @@ def run(
     parameters: Parameters,
     rule: rules.Rule,
     momentum: Momentum,
-    monitor: driver.Monitor,
+    monitor: Monitor,
 ) -> Result:
     origin, zeros = problem.zeros()
-    objective, split, dtype = problem.objective, Split.of(problem, direct_box=True), origin.dtype
+    objective, form, dtype = problem.objective, SlackForm.of(problem, direct_box=True), origin.dtype
     P, G, h = (
         objective.hessian(origin).matrix(dtype),
         problem.C.matrix(dtype),
@@ -86,7 +87,7 @@ def run(
     valid = parameters.valid & all_finite(P, G, h)
     spectrum = jnp.linalg.eigvalsh(jnp.where(valid, P, 0))
     convex, lipschitz = spectrum[0] >= -INDEFINITE * spectrum[-1], positive_or(spectrum[-1], 1)
-    subsolver = Subsolver(split, matmul(G.T, G))
+    subsolver = Subsolver(form, matmul(G.T, G))
     tolerance = PowerLaw(parameters.upsilon, parameters.p, _TOLERANCE_FLOOR)
 
     def oracle(y: Pair, gradient: Array, limits: Tolerances, inner: _Inner) -> tuple[Pair, _Inner]:
@@ -98,7 +99,7 @@ def run(
         stats = before._replace(
             newton_iterations=before.newton_iterations + outcome.newton_steps,
             cg_iterations=before.cg_iterations + outcome.cg_steps,
-            kkt=_kkt(split, x, objective.gradient(x.u), point.z, lipschitz),
+            kkt=_kkt(form, x, objective.gradient(x.u), point.z, lipschitz),
             projections=before.projections + feasible.projections,
             projection_newton_iterations=before.projection_newton_iterations
             + feasible.newton_steps,
@@ -117,7 +118,7 @@ def run(
         )
 
     def violation(u: Array) -> Array:
-        return largest(problem.rows.hard.violation(split.apply(u)))
+        return largest(problem.rows.hard.violation(form.apply(u)))
 
     def describe(before: algorithm.State, after: algorithm.State) -> History:
         old, new = before.oracle_state.stats, after.oracle_state.stats
@@ -126,7 +127,7 @@ def run(
 
     stats = PaperStats._make([*[count()] * 4, jnp.asarray(jnp.inf, dtype), count(), count()])
     inner = _Inner(zeros.rows, zeros, Pair(origin, zeros.rows), stats)
-    state, iterations, history = driver.iterate(
+    state, iterations, history = iterate(
         advance,
         algorithm.init(Pair(origin, h), inner),
         lambda state: valid & convex & (state.oracle_state.stats.kkt >= parameters.tol),
@@ -139,7 +140,7 @@ def run(
     u, (_, multipliers, _, stats) = state.x.u, state.oracle_state
     status = jnp.where(stats.kkt < parameters.tol, Status.SOLVED, Status.MAX_ITER)
     status = jnp.where(valid, jnp.where(convex, status, Status.NONCONVEX), Status.INVALID_DATA)
-    pull = objective.gradient(u) + split.adjoint(multipliers.rows)
+    pull = objective.gradient(u) + form.adjoint(multipliers.rows)
     curvature = jnp.diagonal(P)
     balance = equilibrate(curvature, problem.C.squared())
     return Result(
@@ -152,5 +153,5 @@ def run(
         largest(pull + problem.split_box(u, -pull)[0]),
         stats._replace(outer_iterations=iterations),
         history,
-        natural_units(problem, balance, curvature, objective.gradient(origin), u),
+        natural_scaling(problem, balance, curvature, objective.gradient(origin), u),
     ).presented()

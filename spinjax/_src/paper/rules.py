@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.dual import ssn
-from spinjax._src.dual.subproblem import DualPoint, Subproblem
 from spinjax._src.linalg.vectors import dot, norm
+from spinjax._src.oracles.newton import ssn
+from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.paper.subsolver import Pair, Subsolver
 from spinjax._src.trees import count
 
@@ -49,7 +49,7 @@ def _projected(task: Task, point: DualPoint, so_far: Feasible) -> Feasible:
 def _errors(task: Task, point: DualPoint, feasible: Pair) -> tuple[Array, Array]:
     """ε of the ε-subdifferential at the feasible point, and the squared distance to that point."""
     rows, box, _ = task.subproblem.subgradients(point)
-    l1 = task.subproblem.split.direct
+    l1 = task.subproblem.form.direct
     assert l1 is not None and l1.soft is not None
     du, ds = feasible.u - point.x, feasible.s - point.s
     change = jnp.sum(l1.soft.value(feasible.u) - l1.soft.value(point.x) - box * du)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from spinjax._src import batching
-from spinjax._src.apg.driver import Monitor
+from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Momentum, PowerLaw, momentum_rule
 from spinjax._src.api import options
 from spinjax._src.derivatives import implicit

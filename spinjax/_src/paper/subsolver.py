@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.dual import newton, ssn
-from spinjax._src.dual.subproblem import DualPoint, Metric, Subproblem
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.vectors import by_precision, epsilon, matmul, norm
-from spinjax._src.problem.split import Split
+from spinjax._src.oracles.newton import ssn
+from spinjax._src.oracles.newton.system import System, by_cg, factor_free_part
+from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
+from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.trees import count, loop
 
 _NEWTON_LIMIT = 200
@@ -35,17 +36,17 @@ class Pair(NamedTuple):
 
 
 class Subsolver(NamedTuple):
-    split: Split
+    form: SlackForm
     gram: Array  # G'G
 
     def subproblem(self, y: Pair, gradient: Array, weight: Array) -> Subproblem:
         metric, sigma = Metric(jnp.full_like(y.u, weight)), jnp.full_like(y.s, weight)
-        return Subproblem(self.split, self.split.C.squared(), metric, sigma, y.u, y.s, gradient)
+        return Subproblem(self.form, self.form.C.squared(), metric, sigma, y.u, y.s, gradient)
 
-    def _preconditioner(self, system: newton.System) -> Map:
+    def _preconditioner(self, system: System) -> Map:
         """Woodbury's inverse of the Newton matrix. Only the active rows differ from G'G."""
         subproblem, point, damping, _ = system
-        G, weight = self.split.C.matrix(point.x.dtype), subproblem.sigma[0]
+        G, weight = self.form.C.matrix(point.x.dtype), subproblem.sigma[0]
         active = point.s_slope == 0
         weights = 1 / (point.s_slope / weight + damping)
         loose, tight = 1 / (1 / weight + damping[0]), 1 / damping[0]
@@ -61,7 +62,7 @@ class Subsolver(NamedTuple):
             lambda state: state[0] < number, gather, (count(), jnp.zeros_like(self.gram))
         )
         matrix = cholesky.add_diagonal(loose * self.gram + (tight - loose) * part, weight)
-        solve = newton.factor_free_part(matrix, point.x_slope)
+        solve = factor_free_part(matrix, point.x_slope)
         return lambda r: weights * (r - matmul(G, solve(matmul(weights * r, G))))
 
     def solve(
@@ -78,14 +79,14 @@ class Subsolver(NamedTuple):
             met, notes = criterion(point, notes)
             return met | (norm(point.residual) <= 4 * epsilon(z) * norm(point.s)), notes
 
-        cg = functools.partial(newton.by_cg, preconditioner=self._preconditioner)
+        cg = functools.partial(by_cg, preconditioner=self._preconditioner)
         return ssn.solve(subproblem, z, good_enough, ssn.Newton(cg, forcing, _NEWTON_LIMIT), notes)
 
     def project(self, point: Pair) -> tuple[Pair, Array]:
         """The nearest feasible point, to a relative residual of 1e-12, and its Newton steps."""
-        plain = self._replace(split=replace(self.split, direct=None))
+        plain = self._replace(form=replace(self.form, direct=None))
         subproblem = plain.subproblem(point, jnp.zeros_like(point.u), jnp.ones_like(point.u[0]))
-        goal = _PROJECTION_ACCURACY * (1 + norm(self.split.pieces.hard.upper))
+        goal = _PROJECTION_ACCURACY * (1 + norm(self.form.pieces.hard.upper))
         outcome = plain.solve(
             subproblem, jnp.zeros_like(point.s), lambda dual, _: (norm(dual.residual) <= goal, None)
         )

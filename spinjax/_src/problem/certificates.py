@@ -19,7 +19,7 @@ from spinjax._src.linalg.vectors import (
 )
 from spinjax._src.problem.canonical import Blocks, Penalty, Problem
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.units import Units
+from spinjax._src.problem.scaling import Scaling
 
 # A sum counts as negative when it is so by this many rounding errors of its terms.
 _ROUNDING_ERRORS = 100
@@ -49,14 +49,14 @@ def _cleaned(direction: Array, unit: Array, size: Array) -> Array:
     return jnp.where(jnp.abs(direction) > unit * _negligible(unit) / 10, direction, 0)
 
 
-def _far_point(penalty: Penalty, direction: Array, units: Units) -> tuple[Array, Array]:
+def _far_point(penalty: Penalty, direction: Array, units: Scaling) -> tuple[Array, Array]:
     """The point of the penalty's domain nearest to a distant multiple of `direction`."""
     unit = units.slack.penalty[0]
     multiple = _PROBE_DISTANCE * _reach(unit) * unit / positive_or(norm(direction), 1)
     return penalty.prox(multiple * direction, epsilon(unit) * unit**2 / units.cost), multiple
 
 
-def infeasibility(problem: Problem, guess: Blocks, units: Units) -> tuple[Blocks, Array]:
+def infeasibility(problem: Problem, guess: Blocks, units: Scaling) -> tuple[Blocks, Array]:
     """Turns a change of multipliers into a Farkas certificate, and says whether it holds.
 
     The certificate has C'z + z_box ≈ 0 and a negative support value on the bounds.
@@ -84,7 +84,7 @@ def infeasibility(problem: Problem, guess: Blocks, units: Units) -> tuple[Blocks
 
 
 def unboundedness(
-    problem: Problem, origin: Array, guess: Array, curvature: Array, units: Units
+    problem: Problem, origin: Array, guess: Array, curvature: Array, units: Scaling
 ) -> tuple[Array, Array]:
     """Turns a step into a ray, and says whether the objective falls along it for ever.
 

@@ -9,8 +9,8 @@ from jax import Array
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, reductions
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.split import Split
-from spinjax._src.problem.units import Units
+from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.slack_form import SlackForm
 
 # A residual must pass with this many rounding errors to spare, so that it also passes when
 # someone else computes it with the sums in another order.
@@ -42,11 +42,11 @@ class Report(NamedTuple):
 
     primal: Array
     dual: Array
-    shortfall: Array
+    kkt_ratio: Array
 
     @property
     def solved(self) -> Array:
-        return self.shortfall <= 1
+        return self.kkt_ratio <= 1
 
 
 def admitted_rows(problem: Problem, z: Array) -> Array:
@@ -75,7 +75,7 @@ def check(
     candidate: Candidate,
     gradient: Array,
     linear: Array,
-    units: Units,
+    units: Scaling,
     accuracy: Accuracy,
 ) -> Report:
     """Measures a candidate. `gradient` is ∇f(x), and `linear` is q or f's local equivalent."""
@@ -99,10 +99,10 @@ def check(
         violations.append(problem.box.hard.violation(x))
 
     # The natural residual Kx - prox(Kx + z) covers feasibility and complementarity at once.
-    split = Split.of(problem)
+    form = SlackForm.of(problem)
     slack, unit = jnp.concatenate([image, boxed]), jnp.concatenate(units.slack[:2])
     step = unit**2 / units.cost
-    moved, _ = split.pieces.prox(slack + step * jnp.concatenate([z, multipliers.box]), step)
+    moved, _ = form.pieces.prox(slack + step * jnp.concatenate([z, multipliers.box]), step)
     # Without a quadratic there is no dual objective, and complementarity takes the gap's place.
     quadratic = isinstance(problem.objective, Quadratic)
     work = [x * (gradient - linear), x * (linear + penalty)]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.problem.canonical import Blocks
-from spinjax._src.problem.units import Units
+from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import History, Solution, Status
 
 
@@ -22,7 +22,7 @@ class Result(NamedTuple):
     dual_residual: Array
     stats: Any
     history: History | None
-    units: Units
+    units: Scaling
 
     def presented(self) -> "Result":
         """Blanks what has no meaning under the status."""

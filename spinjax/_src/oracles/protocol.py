@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg.schedules import Tolerances
-from spinjax._src.dual import newton
-from spinjax._src.dual.subproblem import Metric, Subproblem
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.method import Plan
+from spinjax._src.oracles.newton.system import LinearSolver, by_cg, by_cholesky
+from spinjax._src.oracles.subproblem import Metric, Subproblem
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.curvature import Curvature
 from spinjax._src.problem.optimality import Accuracy, Candidate
-from spinjax._src.problem.split import Split
-from spinjax._src.problem.units import Units
+from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.slack_form import SlackForm
 
 
 class Geometry(NamedTuple):
@@ -22,7 +22,7 @@ class Geometry(NamedTuple):
 
     curvature: Curvature
     linear: Array  # the linear term of the quadratic model
-    units: Units
+    units: Scaling
 
 
 class Setting(NamedTuple):
@@ -33,13 +33,13 @@ class Setting(NamedTuple):
     plan: Plan
 
     @property
-    def split(self) -> Split:
+    def form(self) -> SlackForm:
         smoothed = self.problem.rows.smoothing is not None
-        return Split.of(self.problem, direct_box=not self.plan.dense and not smoothed)
+        return SlackForm.of(self.problem, direct_box=not self.plan.dense and not smoothed)
 
     @property
-    def linear_solver(self) -> newton.LinearSolver:
-        return newton.by_cg if self.plan.cg else newton.by_cholesky
+    def linear_solver(self) -> LinearSolver:
+        return by_cg if self.plan.cg else by_cholesky
 
 
 class Iterate(NamedTuple):
@@ -60,13 +60,15 @@ class Proposal(NamedTuple):
     cg_steps: Array
 
 
-def snapped(split: Split, x: Array, slack: Array, slope: Array, multipliers: Blocks) -> Candidate:
+def snapped(
+    form: SlackForm, x: Array, slack: Array, slope: Array, multipliers: Blocks
+) -> Candidate:
     """Takes from the slack what it knows exactly: zeros, active bounds and the penalty's domain."""
-    _, boxed, anchor = split.unpack(slack)
+    _, boxed, anchor = form.unpack(slack)
     if anchor.size:
         x = anchor
     if boxed.size:
-        m, (lower, upper) = split.C.shape[0], split.pieces.hard
+        m, (lower, upper) = form.C.shape[0], form.pieces.hard
         x = jnp.where(slope[m:] == 0, boxed, jnp.clip(x, lower[m:], upper[m:]))
     return Candidate(x, multipliers, anchor)
 
@@ -98,9 +100,9 @@ class Oracle(Protocol):
     def review(
         self, setting: Setting, proposal: Proposal, gradient: Array, progress: Array, memory: Any
     ) -> tuple[Array, Any]:
-        """After a step that cut the KKT shortfall by `progress`: whether the metric changes."""
+        """After a step that cut the KKT ratio by `progress`: whether the metric changes."""
 
-    def units(self, setting: Setting, memory: Any) -> Units:
+    def units(self, setting: Setting, memory: Any) -> Scaling:
         """The best estimate of the solution's scale."""
 
     def start_steps(self, memory: Any) -> Array:

@@ -6,28 +6,29 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.apg import algorithm, smooth
-from spinjax._src.apg.adaptive import Adaptive
+from spinjax._src.apg import algorithm
 from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
-from spinjax._src.apg.setting import Geometry, Iterate, Oracle, Proposal, Setting
-from spinjax._src.apg.started import Started
-from spinjax._src.dual.subproblem import Metric, Subproblem
 from spinjax._src.linalg.vectors import all_finite, dot, reductions
+from spinjax._src.oracles.newton.crossover import Crossover
+from spinjax._src.oracles.newton.damped import Damped
+from spinjax._src.oracles.protocol import Geometry, Iterate, Oracle, Proposal, Setting
+from spinjax._src.oracles.subproblem import Metric, Subproblem
 from spinjax._src.problem import certificates, optimality
 from spinjax._src.problem.canonical import Blocks
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Candidate, Report
 from spinjax._src.solution import Status
+from spinjax._src.solver import backtracking
 from spinjax._src.trees import count, select, when
 
 # Summable as Theorem 3.1 requires. It is generous, since each oracle has a tighter rule of its own.
 _TOLERANCES = PowerLaw(upsilon=1e4, p=3.1, floor=1e-10)
 _SCHEDULE = Schedule(_TOLERANCES, _TOLERANCES, _TOLERANCES)
-# Certificates are looked for when an iteration leaves more than this share of the shortfall...
+# Certificates are looked for when an iteration leaves more than this share of the KKT ratio...
 _STALLED = 0.5
 # ...and in the diagonal metric, whose iterations are many and cheap, this often.
 _CERTIFICATE_PERIOD = 10
-# A Hessian is kept for as long as each step leaves at most this share of the shortfall.
+# A Hessian is kept for as long as each step leaves at most this share of the KKT ratio.
 _FAST = 0.2
 
 
@@ -55,7 +56,7 @@ class Run(NamedTuple):
 
 
 def oracle_of(setting: Setting) -> Oracle:
-    return Started() if setting.plan.follow_path else Adaptive()
+    return Crossover() if setting.plan.follow_path else Damped()
 
 
 def current(setting: Setting, run: Run) -> Setting:
@@ -70,7 +71,7 @@ def current(setting: Setting, run: Run) -> Setting:
 
 
 def iterate_at(setting: Setting, x: Array) -> Iterate:
-    return Iterate(x, setting.split.apply(x), setting.problem.objective.gradient(x))
+    return Iterate(x, setting.form.apply(x), setting.problem.objective.gradient(x))
 
 
 def begin(
@@ -98,7 +99,7 @@ def _remeasured(setting: Setting, run: Run) -> Run:
 
     def measure(_: Geometry) -> Geometry:
         visited = jnp.maximum(jnp.abs(x), remeasure.floor)
-        return smooth.measure(
+        return backtracking.measure(
             setting.problem, setting.squares, x, visited, setting.plan.dense, remeasure.lipschitz
         )
 
@@ -127,7 +128,7 @@ def _step(
         y: Iterate, local: tuple[Any, Array], limits: Tolerances, _: None
     ) -> tuple[Iterate, _Answer]:
         value, slope = local
-        subproblem = Subproblem(setting.split, setting.squares, metric, sigma, y.x, y.slack, slope)
+        subproblem = Subproblem(setting.form, setting.squares, metric, sigma, y.x, y.slack, slope)
         proposal = oracle_of(setting).solve(setting, subproblem, start, limits, run.memory)
         x, slack = proposal.candidate.x, proposal.slack
         if isinstance(objective, Quadratic):
@@ -136,9 +137,11 @@ def _step(
                 # The bound on P is an estimate. A step that disproves it is kept, but doubles it.
                 move = x - y.x
                 bend = dot(following.gradient - slope, move) / dot(move, metric.apply(move))
-                length = jnp.where((bend > 1.1) & (run.report.shortfall > 100), length / 2, length)
+                length = jnp.where((bend > 1.1) & (run.report.kkt_ratio > 100), length / 2, length)
         else:
-            length, slope, _halvings = smooth.backtrack(objective, y.x, value, slope, x, metric)
+            length, slope, _halvings = backtracking.backtrack(
+                objective, y.x, value, slope, x, metric
+            )
             short = Iterate(y.x + length * (x - y.x), y.slack + length * (slack - y.slack), slope)
             following = select(length == 1, Iterate(x, slack, slope), short)
         usable = (length > 0) & all_finite(*following, *proposal.candidate.multipliers)
@@ -197,7 +200,7 @@ def advance(setting: Setting, run: Run) -> Run:
     report = optimality.check(
         problem, proposal.candidate, gradient, linear, units, setting.accuracy
     )
-    progress = jnp.nan_to_num(report.shortfall / run.report.shortfall, nan=1.0)
+    progress = jnp.nan_to_num(report.kkt_ratio / run.report.kkt_ratio, nan=1.0)
     suspect = ~report.solved & ((progress > _STALLED) | ~proposal.met)
     if not plan.dense:
         suspect &= ~proposal.met | (run.iterations % _CERTIFICATE_PERIOD == 0)

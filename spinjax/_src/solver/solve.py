@@ -7,20 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.apg import driver, outer, smooth
-from spinjax._src.apg.setting import Geometry, Setting
-from spinjax._src.dual import splitting
+from spinjax._src.apg.loop import iterate
 from spinjax._src.linalg.operators import Dense, Operator, for_gram
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.method import Plan
+from spinjax._src.oracles.newton import splitting
+from spinjax._src.oracles.protocol import Geometry, Setting
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.curvature import Curvature, dense_curvature, diagonal_curvature
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy, Candidate, admitted_rows
 from spinjax._src.problem.result import Result
-from spinjax._src.problem.split import Split
-from spinjax._src.problem.units import Balance, Units, equilibrate, natural_units
+from spinjax._src.problem.scaling import Balance, Scaling, equilibrate, natural_scaling
+from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import History, Stats, Status
+from spinjax._src.solver import backtracking, iteration
 from spinjax._src.trees import count, loop, select
 
 # Iterations before a diagonal metric is first measured again; the wait then doubles.
@@ -51,7 +52,7 @@ class Controls(NamedTuple):
     lipschitz: Array | None
 
 
-class Survey(NamedTuple):
+class Setup(NamedTuple):
     """What the matrices alone determine. A batch that shares them computes it once."""
 
     P: Operator | None
@@ -62,28 +63,28 @@ class Survey(NamedTuple):
     finite: Array
 
 
-def survey(P: Operator | None, C: Operator, plan: Plan, dtype: jnp.dtype) -> Survey:
+def set_up(P: Operator | None, C: Operator, plan: Plan, dtype: jnp.dtype) -> Setup:
     """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
     ones = jnp.ones(C.shape[1], dtype)
     if plan.dense or not plan.cg:
         C = for_gram(C.matrix(dtype))
     squares = C.squared()
     if P is None:
-        return Survey(None, C, squares, None, None, all_finite(C.apply(ones)))
+        return Setup(None, C, squares, None, None, all_finite(C.apply(ones)))
     if plan.dense:
         P = Dense(P.matrix(dtype))
     curvature = dense_curvature(P.matrix(dtype)) if plan.dense else diagonal_curvature(P, ones)
     balance = equilibrate(curvature.diagonal, squares)
-    return Survey(P, C, squares, curvature, balance, all_finite(C.apply(ones), P.apply(ones)))
+    return Setup(P, C, squares, curvature, balance, all_finite(C.apply(ones), P.apply(ones)))
 
 
-def guess(problem: Problem, surveyed: Survey) -> Warm:
-    """A start for a dense, polyhedral QP. It is cheap in a batch that shares `surveyed`."""
+def guess(problem: Problem, setup: Setup) -> Warm:
+    """A start for a dense, polyhedral QP. It is cheap in a batch that shares `setup`."""
     assert isinstance(problem.objective, Quadratic)
-    assert surveyed.curvature is not None and surveyed.balance is not None
-    split = Split.of(replace(problem, C=surveyed.C))
-    found = splitting.guess(split, surveyed.curvature, surveyed.balance, problem.objective.q)
-    rows, box, _ = split.unpack(found.z)
+    assert setup.curvature is not None and setup.balance is not None
+    form = SlackForm.of(replace(problem, C=setup.C))
+    found = splitting.guess(form, setup.curvature, setup.balance, problem.objective.q)
+    rows, box, _ = form.unpack(found.z)
     return Warm(found.x, rows, problem.split_box(found.x, box)[1], found.usable, found.steps)
 
 
@@ -95,7 +96,7 @@ def _starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Ar
         cold = ~(warm.usable & all_finite(warm.x, warm.rows, warm.z_box))
         x = jnp.where(cold, x, warm.x)
     if not isinstance(problem.objective, Quadratic):
-        x = smooth.enter_domain(problem, x)
+        x = backtracking.enter_domain(problem, x)
     if warm is None:
         return Candidate(x, zeros, x[: len(zeros.penalty)]), cold
 
@@ -109,7 +110,7 @@ def _starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Ar
     ), cold
 
 
-def _describe(problem: Problem, before: outer.Run, after: outer.Run) -> History:
+def _describe(problem: Problem, before: iteration.Run, after: iteration.Run) -> History:
     return History(
         problem.value(after.state.x.x),
         jnp.maximum(after.report.primal, after.report.dual),
@@ -120,30 +121,30 @@ def _describe(problem: Problem, before: outer.Run, after: outer.Run) -> History:
 
 
 def _attempt(
-    problem: Problem, surveyed: Survey, controls: Controls, plan: Plan, earlier: Result
+    problem: Problem, setup: Setup, controls: Controls, plan: Plan, earlier: Result
 ) -> Result:
     """Runs the outer loop, and goes on with the counts and the history of `earlier`.
 
     UNBOUNDED means only that a ray was found.
     """
     start, cold = _starting_point(problem, controls)
-    valid, remeasure = controls.valid & surveyed.finite, None
+    valid, remeasure = controls.valid & setup.finite, None
     if isinstance(problem.objective, Quadratic):
-        assert surveyed.curvature is not None and surveyed.balance is not None
-        curvature, q = surveyed.curvature, problem.objective.q
-        units = natural_units(problem, surveyed.balance, curvature.diagonal, q, controls.x0)
+        assert setup.curvature is not None and setup.balance is not None
+        curvature, q = setup.curvature, problem.objective.q
+        units = natural_scaling(problem, setup.balance, curvature.diagonal, q, controls.x0)
         geometry, convex = Geometry(curvature, q, units), curvature.convex
     else:
         valid &= all_finite(*problem.objective.value_and_gradient(start.x))
         shapes = jax.eval_shape(
-            lambda x: smooth.measure(
-                problem, surveyed.squares, x, x, plan.dense, controls.lipschitz
+            lambda x: backtracking.measure(
+                problem, setup.squares, x, x, plan.dense, controls.lipschitz
             ),
             start.x,
         )
         geometry, convex = jax.tree.map(jnp.ones_like, shapes), jnp.array(True)
         floor = _LEAST_SHARE_OF_X0 * jnp.abs(start.x)
-        remeasure = outer.Remeasure(
+        remeasure = iteration.Remeasure(
             geometry, convex, count(_FIRST_PATIENCE), floor, controls.lipschitz
         )
     if problem.penalty is not None:
@@ -157,10 +158,10 @@ def _attempt(
     status = jnp.where(valid, status, Status.INVALID_DATA).astype(jnp.int32)
 
     accuracy = Accuracy.of(controls.tol, controls.rtol, exact_steps=plan.follow_path)
-    setting = Setting(problem, surveyed.squares, geometry, accuracy, plan)
-    run, iterations, history = driver.iterate(
-        lambda run: outer.advance(setting, run),
-        outer.begin(setting, start, cold, status, remeasure),
+    setting = Setting(problem, setup.squares, geometry, accuracy, plan)
+    run, iterations, history = iterate(
+        lambda run: iteration.advance(setting, run),
+        iteration.begin(setting, start, cold, status, remeasure),
         lambda run: run.status == Status.MAX_ITER,
         controls.max_iter,
         lambda before, after: _describe(problem, before, after),
@@ -168,7 +169,11 @@ def _attempt(
         (earlier.stats.outer_iterations, earlier.history),
     )
 
-    setting, oracle, status = outer.current(setting, run), outer.oracle_of(setting), run.status
+    setting, oracle, status = (
+        iteration.current(setting, run),
+        iteration.oracle_of(setting),
+        run.status,
+    )
     if remeasure is not None:
         # Negative curvature counts only where the solve ends: iterates may be infeasible, and f
         # need not be convex there. It voids a ray, whose proof rests on convexity.
@@ -202,29 +207,27 @@ class _Attempts(NamedTuple):
     earlier_x: Array
 
 
-def solve(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) -> Result:
-    """Solves the problem, whose matrices are taken from `surveyed`.
+def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Result:
+    """Solves the problem, whose matrices are taken from `setup`.
 
     A ray proves unboundedness only if the problem is feasible. If one is found, the same loop
     runs again with a bounded objective to settle that.
     """
     objective = problem.objective
-    if isinstance(objective, Quadratic) and surveyed.P is not None:
-        objective = replace(objective, P=surveyed.P)
+    if isinstance(objective, Quadratic) and setup.P is not None:
+        objective = replace(objective, P=setup.P)
 
     def attempt(state: _Attempts) -> _Attempts:
         earlier = state.result
-        posed = replace(problem, objective=objective.bounded_if(state.made > 0), C=surveyed.C)
-        return _Attempts(
-            state.made + 1, _attempt(posed, surveyed, controls, plan, earlier), earlier.x
-        )
+        posed = replace(problem, objective=objective.bounded_if(state.made > 0), C=setup.C)
+        return _Attempts(state.made + 1, _attempt(posed, setup, controls, plan, earlier), earlier.x)
 
     def proceed(state: _Attempts) -> Array:
         return (state.made == 0) | ((state.made == 1) & (state.result.status == Status.UNBOUNDED))
 
     x, zeros = problem.zeros()
     spent = count() if controls.warm is None else controls.warm.steps
-    stats, units = Stats(count(), count(), count(), spent), Units(x, zeros, x[0])
+    stats, units = Stats(count(), count(), count(), spent), Scaling(x, zeros, x[0])
     blank = Result(x, zeros, x[0], x, count(), x[0], x[0], stats, plan.monitor.blank(x), units)
     made, result, ray = loop(proceed, attempt, _Attempts(count(), blank, x))
     unbounded = (made == 2) & (result.status == Status.SOLVED)
@@ -234,5 +237,5 @@ def solve(problem: Problem, surveyed: Survey, controls: Controls, plan: Plan) ->
         unbounded, Status.UNBOUNDED, jnp.where(undecided, Status.MAX_ITER, result.status)
     )
     x = jnp.where(unbounded, ray, result.x)
-    value = replace(problem, objective=objective, C=surveyed.C).value(x)
+    value = replace(problem, objective=objective, C=setup.C).value(x)
     return result._replace(x=x, objective=value, status=status.astype(jnp.int32)).presented()

@@ -14,7 +14,7 @@ from spinjax._src.trees import pytree
 
 
 @pytree
-class Split:
+class SlackForm:
     """K stacks C, an identity for the box and an identity for the penalty, where they exist.
 
     `pieces` is g on the separable part of s, which is all of it but the penalty's block. A
@@ -28,7 +28,7 @@ class Split:
     direct: Piecewise | None
 
     @classmethod
-    def of(cls, problem: Problem, direct_box: bool = False) -> "Split":
+    def of(cls, problem: Problem, direct_box: bool = False) -> "SlackForm":
         if problem.box is None or direct_box:
             return cls(problem.C, problem.rows, problem.penalty, problem.box)
         return cls(problem.C, problem.rows.followed_by(problem.box), problem.penalty, None)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.dual import line_search
-from spinjax._src.dual.newton import LinearSolver, System
-from spinjax._src.dual.subproblem import DualPoint, Subproblem
+from spinjax._src.oracles.newton import line_search
+from spinjax._src.oracles.newton.system import LinearSolver, System
+from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.trees import count, loop
 
 Criterion = Callable[[DualPoint, Any], tuple[Array, Any]]

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.problem.split import Split
-from spinjax._src.problem.units import Units
+from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.slack_form import SlackForm
 
 
-class Sides(NamedTuple):
+class Inequalities(NamedTuple):
     unit: Array
     cost: Array
     sign: Array
@@ -29,8 +29,8 @@ class Sides(NamedTuple):
     barrier: Array | float  # the product of each pair at the end of the path
 
     @classmethod
-    def of(cls, split: Split, units: Units) -> "Sides":
-        pieces, unit = split.pieces, split.pack(units.slack)
+    def of(cls, form: SlackForm, units: Scaling) -> "Inequalities":
+        pieces, unit = form.pieces, form.pack(units.slack)
         lower, upper = pieces.hard
         equal = lower == upper
         layers = [(1, upper, ~equal)] + ([] if pieces.one_sided else [(-1, lower, ~equal)])

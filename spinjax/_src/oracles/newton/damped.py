@@ -10,9 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg.schedules import Tolerances
-from spinjax._src.apg.setting import Iterate, Proposal, Setting, snapped
-from spinjax._src.dual import ssn
-from spinjax._src.dual.subproblem import DualPoint, Metric, Subproblem
 from spinjax._src.linalg.vectors import (
     by_precision,
     dot,
@@ -22,8 +19,11 @@ from spinjax._src.linalg.vectors import (
     positive_or,
     typical,
 )
+from spinjax._src.oracles.newton import ssn
+from spinjax._src.oracles.protocol import Iterate, Proposal, Setting, snapped
+from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
 from spinjax._src.problem.optimality import Candidate
-from spinjax._src.problem.units import Units
+from spinjax._src.problem.scaling import Scaling
 from spinjax._src.trees import count
 
 # Σ relative to the stiffness that H gives each row. Less would shorten the outer loop further,
@@ -44,13 +44,13 @@ class Memory(NamedTuple):
 
 def _compliance(setting: Setting, metric: Metric) -> Array:
     """The diagonal of K H⁻¹ K', with diag(H) in the place of H; constant on the penalty's block."""
-    split, units = setting.split, setting.geometry.units
-    blocks = split.unpack(split.apply(1 / metric.diagonal(), setting.squares))
+    form, units = setting.form, setting.geometry.units
+    blocks = form.unpack(form.apply(1 / metric.diagonal(), setting.squares))
     blocks = blocks._replace(penalty=jnp.full_like(blocks.penalty, typical(blocks.penalty, 1.0)))
-    return positive_or(split.pack(blocks), split.pack(units.slack) ** 2 / units.cost)
+    return positive_or(form.pack(blocks), form.pack(units.slack) ** 2 / units.cost)
 
 
-class Adaptive:
+class Damped:
     def init(self, setting: Setting, cold: Array) -> Memory:
         one = jnp.ones_like(setting.geometry.units.cost)
         return Memory(
@@ -58,7 +58,7 @@ class Adaptive:
             _MOST_DAMPING * one,
         )
 
-    def units(self, setting: Setting, memory: Memory) -> Units:
+    def units(self, setting: Setting, memory: Memory) -> Scaling:
         return setting.geometry.units
 
     def start_steps(self, memory: Memory) -> Array:
@@ -69,7 +69,7 @@ class Adaptive:
         weight = memory.ridge * units.cost
         metric = Metric.of(curvature.bound, curvature.shift + weight / units.x**2)
         if setting.plan.dense:
-            return metric, weight / setting.split.pack(units.slack) ** 2
+            return metric, weight / setting.form.pack(units.slack) ** 2
         return metric, _SLACK_WEIGHT / _compliance(setting, metric)
 
     def prepare(
@@ -85,8 +85,8 @@ class Adaptive:
         limits: Tolerances,
         memory: Memory,
     ) -> Proposal:
-        split, units = setting.split, setting.geometry.units
-        unit, compliance = split.pack(units.slack), _compliance(setting, subproblem.metric)
+        form, units = setting.form, setting.geometry.units
+        unit, compliance = form.pack(units.slack), _compliance(setting, subproblem.metric)
         noise = 20 * epsilon(unit)
 
         def criterion(point: DualPoint, _: None) -> tuple[Array, None]:
@@ -103,15 +103,15 @@ class Adaptive:
             share = jnp.minimum(largest(point.residual / unit), memory.damping)
             return jnp.maximum(share, by_precision(unit, 1e-9, 1e-5)) * compliance, _CG_REDUCTION
 
-        z = split.pack(start.multipliers)
+        z = form.pack(start.multipliers)
         if z.size:
             newton = ssn.Newton(setting.linear_solver, forcing, _NEWTON_LIMIT)
             point, met, _, steps, cg_steps, _ = ssn.solve(subproblem, z, criterion, newton)
         else:
             point, met, steps, cg_steps = subproblem.evaluate(z), jnp.array(True), count(), count()
-        answer = snapped(split, point.x, point.s, point.s_slope, subproblem.subgradients(point))
-        if split.direct is not None and split.penalty is not None:
-            inside = jnp.clip(answer.x, *split.direct.hard)
+        answer = snapped(form, point.x, point.s, point.s_slope, subproblem.subgradients(point))
+        if form.direct is not None and form.penalty is not None:
+            inside = jnp.clip(answer.x, *form.direct.hard)
             answer = answer._replace(x=jnp.where(point.x_slope == 0, point.x, inside))
         return Proposal(answer, point.s, met, steps, cg_steps)
 

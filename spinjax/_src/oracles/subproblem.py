@@ -19,7 +19,7 @@ from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.vectors import matmul
 from spinjax._src.problem.canonical import Blocks
-from spinjax._src.problem.split import Split
+from spinjax._src.problem.slack_form import SlackForm
 
 
 class Metric(NamedTuple):
@@ -62,7 +62,7 @@ class DualPoint(NamedTuple):
 
 
 class Subproblem(NamedTuple):
-    split: Split
+    form: SlackForm
     squares: Operator  # the squared entries of C
     metric: Metric
     sigma: Array  # the diagonal of Σ, constant on the penalty's block
@@ -71,9 +71,9 @@ class Subproblem(NamedTuple):
     gradient: Array
 
     def prox_x(self, free: Array) -> tuple[Array, Array]:
-        if self.split.direct is None:
+        if self.form.direct is None:
             return free, jnp.ones_like(free)
-        return self.split.direct.prox(free, 1 / self.metric.entries)
+        return self.form.direct.prox(free, 1 / self.metric.entries)
 
     def slack_argument(self, z: Array) -> Array:
         return self.y_slack + z / self.sigma
@@ -81,14 +81,14 @@ class Subproblem(NamedTuple):
     def evaluate(self, z: Array, free: Array | None = None) -> DualPoint:
         """The dual point at z. A line search already knows `free`."""
         if free is None:
-            free = self.y - self.metric.solve(self.gradient + self.split.adjoint(z))
+            free = self.y - self.metric.solve(self.gradient + self.form.adjoint(z))
         x, x_slope = self.prox_x(free)
-        s, s_slope = self.split.prox(self.slack_argument(z), 1 / self.sigma)
-        return DualPoint(z, free, x, x_slope, s, s_slope, s - self.split.apply(x))
+        s, s_slope = self.form.prox(self.slack_argument(z), 1 / self.sigma)
+        return DualPoint(z, free, x, x_slope, s, s_slope, s - self.form.apply(x))
 
     def subgradients(self, point: DualPoint) -> Blocks:
         """Exact subgradients of g at s(z) and of r at x(z): the problem's multipliers."""
-        blocks = self.split.unpack(self.sigma * (self.slack_argument(point.z) - point.s))
-        if self.split.direct is None:
+        blocks = self.form.unpack(self.sigma * (self.slack_argument(point.z) - point.s))
+        if self.form.direct is None:
             return blocks
         return blocks._replace(box=self.metric.apply(point.free - point.x))

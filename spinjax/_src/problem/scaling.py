@@ -29,17 +29,17 @@ class Balance(NamedTuple):
     rows: Array  # zero for an all-zero row
 
 
-class Units(NamedTuple):
+class Scaling(NamedTuple):
     """Natural sizes of x, of each block of the slack, and of the objective."""
 
     x: Array
     slack: Blocks
     cost: Array
 
-    def rescaled(self, primal: Array, dual: Array) -> "Units":
+    def rescaled(self, primal: Array, dual: Array) -> "Scaling":
         """The units in which points are `primal` times, and multipliers `dual` times, larger."""
         slack = Blocks(*(block * primal for block in self.slack))
-        return Units(self.x * primal, slack, self.cost * primal * dual)
+        return Scaling(self.x * primal, slack, self.cost * primal * dual)
 
 
 def equilibrate(curvature: Array, squares: Operator) -> Balance:
@@ -70,9 +70,9 @@ def _ends(piece: Piecewise) -> Interval:
     return piece.hard if piece.soft is None else piece.soft.interval
 
 
-def natural_units(
+def natural_scaling(
     problem: Problem, balance: Balance, curvature: Array, linear: Array, visited: Array
-) -> Units:
+) -> Scaling:
     """Units for the objective ½ x'diag(curvature)x + linear'x and the problem's constraints.
 
     `visited` is a point whose size is known to matter, or zero.
@@ -111,4 +111,4 @@ def natural_units(
         x[: len(empty.box)],
         jnp.full_like(empty.penalty, typical(x, 1.0)),
     )
-    return Units(x, slack, positive_or(cost, 1))
+    return Scaling(x, slack, positive_or(cost, 1))

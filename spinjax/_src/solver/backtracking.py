@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.apg.setting import Geometry
-from spinjax._src.dual.subproblem import Metric
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.vectors import all_finite, dot, epsilon
+from spinjax._src.oracles.protocol import Geometry
+from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.curvature import Curvature, dense_curvature, diagonal_curvature
 from spinjax._src.problem.objective import Objective
-from spinjax._src.problem.units import equilibrate, natural_units
+from spinjax._src.problem.scaling import equilibrate, natural_scaling
 from spinjax._src.trees import count, loop
 
 _MAX_HALVINGS = 60
@@ -59,7 +59,7 @@ def measure(
         curvature = Curvature(bound, jnp.zeros_like(lipschitz), bound, jnp.array(True))
     linear = problem.objective.gradient(x) - jnp.nan_to_num(hessian.apply(x), posinf=0, neginf=0)
     balance = equilibrate(curvature.diagonal, squares)
-    units = natural_units(problem, balance, curvature.diagonal, linear, visited)
+    units = natural_scaling(problem, balance, curvature.diagonal, linear, visited)
     return Geometry(curvature, linear, units)
 
 

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg.schedules import Tolerances
-from spinjax._src.apg.setting import Iterate, Proposal, Setting, snapped
-from spinjax._src.dual import full_steps, path
-from spinjax._src.dual.sides import Sides
-from spinjax._src.dual.subproblem import Metric, Subproblem
 from spinjax._src.linalg.vectors import by_precision, positive_or, reductions
+from spinjax._src.oracles.newton import full_steps, interior_point
+from spinjax._src.oracles.newton.inequalities import Inequalities
+from spinjax._src.oracles.protocol import Iterate, Proposal, Setting, snapped
+from spinjax._src.oracles.subproblem import Metric, Subproblem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Candidate
-from spinjax._src.problem.units import Units
+from spinjax._src.problem.scaling import Scaling
 from spinjax._src.trees import count, select
 
 # Pairs of constants are for float64 and float32, in natural units.
@@ -34,7 +34,7 @@ _FIRST_DEPTH, _SAFE_DEPTH = 0.1, 1.0
 # Path steps between two looks at the KKT conditions and the certificates.
 _ROUND = 15
 _COLD_NEWTON_STEPS, _WARM_NEWTON_STEPS = 4, 7
-# An iteration is slow if it leaves this share of the shortfall. After `_PATIENCE` slow Newton
+# An iteration is slow if it leaves this share of the KKT ratio. After `_PATIENCE` slow Newton
 # iterations the path is resumed.
 _SLOW, _PATIENCE = 0.5, 3
 # A new path begins after this many steps without progress. A slow arrival counts as several.
@@ -46,7 +46,7 @@ _MISJUDGED = 1e4
 
 
 class Memory(NamedTuple):
-    path: path.Path
+    path: interior_point.Path
     target: Array
     cold: Array  # whether to follow the path before the next step
     stale: Array  # whether that is a new path
@@ -61,18 +61,18 @@ def _first_target(like: Array) -> Array:
     return jnp.asarray(by_precision(like, *_FIRST_TARGET), like.dtype)
 
 
-class Started:
+class Crossover:
     def init(self, setting: Setting, cold: Array) -> Memory:
-        split, units = setting.split, setting.geometry.units
+        form, units = setting.form, setting.geometry.units
         shapes = jax.eval_shape(
-            lambda: path.begin(
-                Sides.of(split, units), units.x, split.pack(units.slack), _SAFE_DEPTH
+            lambda: interior_point.begin(
+                Inequalities.of(form, units), units.x, form.pack(units.slack), _SAFE_DEPTH
             )
         )
         blank, sizes = jax.tree.map(jnp.zeros_like, shapes), jnp.ones(2, units.x.dtype)
         return Memory(blank, _first_target(sizes), cold, jnp.array(True), sizes, *[count()] * 4)
 
-    def units(self, setting: Setting, memory: Memory) -> Units:
+    def units(self, setting: Setting, memory: Memory) -> Scaling:
         return setting.geometry.units.rescaled(*memory.sizes)
 
     def start_steps(self, memory: Memory) -> Array:
@@ -82,32 +82,34 @@ class Started:
         units, curvature = self.units(setting, memory), setting.geometry.curvature
         weight = by_precision(units.x, *_RIDGE) * units.cost
         metric = Metric.of(curvature.bound, curvature.shift + weight / units.x**2)
-        return metric, weight / setting.split.pack(units.slack) ** 2
+        return metric, weight / setting.form.pack(units.slack) ** 2
 
     def prepare(
         self, setting: Setting, iterate: Iterate, candidate: Candidate, memory: Memory
     ) -> tuple[Candidate, Array, Memory]:
-        split, units, curvature = (
-            setting.split,
+        form, units, curvature = (
+            setting.form,
             self.units(setting, memory),
             setting.geometry.curvature,
         )
-        objective, sides = setting.problem.objective, Sides.of(split, units)
+        objective, sides = setting.problem.objective, Inequalities.of(form, units)
         if isinstance(objective, Quadratic):
             origin, image = jnp.zeros_like(iterate.x), jnp.zeros_like(iterate.slack)
-            model = path.Model(curvature.bound, curvature.shift, origin, objective.q)
+            model = interior_point.Model(curvature.bound, curvature.shift, origin, objective.q)
         else:  # the path leads to the next iterate only
-            hessian, image = self.metric(setting, memory)[0].entries, split.apply(iterate.x)
-            model = path.Model(
+            hessian, image = self.metric(setting, memory)[0].entries, form.apply(iterate.x)
+            model = interior_point.Model(
                 hessian, jnp.zeros_like(curvature.shift), iterate.x, iterate.gradient
             )
 
         depth = jnp.where(memory.paths == 0, _FIRST_DEPTH, _SAFE_DEPTH).astype(units.x.dtype)
-        before = select(memory.stale, path.begin(sides, model.origin, image, depth), memory.path)
+        before = select(
+            memory.stale, interior_point.begin(sides, model.origin, image, depth), memory.path
+        )
         bias = jnp.array(_BIASES, units.x.dtype)[memory.paths % len(_BIASES)]
-        goal = path.Goal(memory.target, jnp.where(memory.cold, _ROUND, 0), bias)
-        after = path.follow(split, sides, model, units, before, goal)
-        found = candidate._replace(x=after.x, multipliers=split.unpack(sides.per_row(after.dual)))
+        goal = interior_point.Goal(memory.target, jnp.where(memory.cold, _ROUND, 0), bias)
+        after = interior_point.follow(form, sides, model, units, before, goal)
+        found = candidate._replace(x=after.x, multipliers=form.unpack(sides.per_row(after.dual)))
         memory = memory._replace(
             path=after,
             stale=memory.stale & ~memory.cold,
@@ -123,14 +125,14 @@ class Started:
         limits: Tolerances,
         memory: Memory,
     ) -> Proposal:
-        split, units = setting.split, self.units(setting, memory)
-        unit = split.pack(units.slack)
+        form, units = setting.form, self.units(setting, memory)
+        unit = form.pack(units.slack)
         scales = full_steps.Scales(units.cost / units.x, unit, units.cost / unit**2)
         tolerance = jnp.minimum(limits.mu, setting.accuracy.natural)
         ready = jnp.where(memory.path.error <= memory.target, _COLD_NEWTON_STEPS, 0)
         outcome = full_steps.solve(
             subproblem,
-            (start.x, split.pack(start.multipliers)),
+            (start.x, form.pack(start.multipliers)),
             scales,
             by_precision(unit, *_DAMPING) / scales.stiffness,
             setting.linear_solver,
@@ -138,7 +140,7 @@ class Started:
             jnp.where(memory.cold, ready, _WARM_NEWTON_STEPS),
         )
         point, met = outcome.point, outcome.error <= tolerance
-        answer = snapped(split, point.x, point.s, point.s_slope, split.unpack(outcome.subgradient))
+        answer = snapped(form, point.x, point.s, point.s_slope, form.unpack(outcome.subgradient))
         if not isinstance(setting.problem.objective, Quadratic):
             # The model is only approximate, so a point far along its path is a step too.
             deep = memory.cold & (memory.path.error <= _DEEPER**2 * _first_target(unit))
@@ -186,11 +188,9 @@ class Started:
         self, setting: Setting, candidate: Candidate, gradient: Array, memory: Memory
     ) -> Array:
         """The sizes of x and of the forces on it in the present units, within safe limits."""
-        units, split = self.units(setting, memory), setting.split
+        units, form = self.units(setting, memory), setting.form
         pull = jnp.maximum(jnp.abs(gradient), jnp.abs(setting.geometry.linear)) * units.x
-        forces = jnp.concatenate(
-            [split.pack(candidate.multipliers) * split.pack(units.slack), pull]
-        )
+        forces = jnp.concatenate([form.pack(candidate.multipliers) * form.pack(units.slack), pull])
         sizes = positive_or(
             jnp.stack(reductions(peaks=[candidate.x / units.x, forces / units.cost])), 1
         )

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.dual.subproblem import DualPoint, Subproblem
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.krylov import Map, conjugate_gradient
 from spinjax._src.linalg.vectors import matmul
+from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.trees import count
 
 _MAX_CG_STEPS = 500
@@ -44,7 +44,7 @@ LinearSolver = Callable[[System, Array | float], Direction]
 
 def _compliance(system: System) -> Array:
     """D on the separable rows."""
-    cut = system.subproblem.split.separable
+    cut = system.subproblem.form.separable
     return system.point.s_slope / system.subproblem.sigma[:cut] + system.damping[:cut]
 
 
@@ -56,27 +56,27 @@ def factor_free_part(matrix: Array, slope: Array) -> Map:
 
 def by_cholesky(system: System, reduction: Array | float) -> Direction:
     subproblem, point, damping, stationarity = system
-    split, cut = subproblem.split, subproblem.split.separable
+    form, cut = subproblem.form, subproblem.form.separable
     weights = 1 / _compliance(system)
-    matrix = split.gram(subproblem.metric.matrix(), 0.0, weights)
+    matrix = form.gram(subproblem.metric.matrix(), 0.0, weights)
     block = jnp.zeros((0, 0), matrix.dtype)
-    if split.penalty is not None:
+    if form.penalty is not None:
         step = 1 / subproblem.sigma
-        jacobian = split.penalty_jacobian(subproblem.slack_argument(point.z), step)
+        jacobian = form.penalty_jacobian(subproblem.slack_argument(point.z), step)
         block = cholesky.inverse(cholesky.add_diagonal(jacobian * step[-1], damping[cut:]))
         matrix += block
 
     def weigh(u: Array) -> Array:
         return jnp.concatenate([weights * u[:cut], matmul(block, u[cut:])])
 
-    if split.direct is None:
+    if form.direct is None:
         invert: Map = functools.partial(cholesky.solve, cholesky.factor(matrix))
     else:
         invert = factor_free_part(matrix, point.x_slope)
 
     def solve(residual: Array, stationarity: Array | float) -> tuple[Array, Array]:
-        dx = invert(split.adjoint(weigh(residual)) - stationarity)
-        return dx, weigh(split.apply(dx) - residual)
+        dx = invert(form.adjoint(weigh(residual)) - stationarity)
+        return dx, weigh(form.apply(dx) - residual)
 
     if stationarity is None:
         return Direction(*solve(point.residual, 0.0), count())
@@ -89,8 +89,8 @@ def by_cholesky(system: System, reduction: Array | float) -> Direction:
 def jacobi(system: System) -> Map:
     """Divides by the diagonal of the generalised Hessian, with diag(H) in the place of H."""
     subproblem, point = system.subproblem, system.point
-    guessed = (_PENALTY_SLOPE / subproblem.sigma)[subproblem.split.separable :]
-    diagonal = jnp.concatenate([_compliance(system), guessed]) + subproblem.split.apply(
+    guessed = (_PENALTY_SLOPE / subproblem.sigma)[subproblem.form.separable :]
+    diagonal = jnp.concatenate([_compliance(system), guessed]) + subproblem.form.apply(
         point.x_slope / subproblem.metric.diagonal(), subproblem.squares
     )
     return lambda u: u / diagonal
@@ -100,20 +100,20 @@ def by_cg(
     system: System, reduction: Array | float, preconditioner: Callable[[System], Map] = jacobi
 ) -> Direction:
     subproblem, point, damping, stationarity = system
-    split, step = subproblem.split, 1 / subproblem.sigma
-    jacobian = split.jacobian(subproblem.slack_argument(point.z), step, point.s_slope)
+    form, step = subproblem.form, 1 / subproblem.sigma
+    jacobian = form.jacobian(subproblem.slack_argument(point.z), step, point.s_slope)
 
     def displacement(force: Array) -> Array:
         return point.x_slope * subproblem.metric.solve(force)
 
     def hessian(dz: Array) -> Array:
-        return split.apply(displacement(split.adjoint(dz))) + step * jacobian(dz) + damping * dz
+        return form.apply(displacement(form.adjoint(dz))) + step * jacobian(dz) + damping * dz
 
     right_side, offset = -point.residual, jnp.zeros_like(point.x)
     if stationarity is not None:
         offset = displacement(stationarity)
-        right_side -= split.apply(offset)
+        right_side -= form.apply(offset)
     dz, steps = conjugate_gradient(
         hessian, right_side, preconditioner(system), reduction, _MAX_CG_STEPS
     )
-    return Direction(-offset - displacement(split.adjoint(dz)), dz, steps)
+    return Direction(-offset - displacement(form.adjoint(dz)), dz, steps)

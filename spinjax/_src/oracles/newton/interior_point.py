@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.dual.sides import Sides
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.vectors import (
     by_precision,
@@ -21,8 +20,9 @@ from spinjax._src.linalg.vectors import (
     positive_or,
     reductions,
 )
-from spinjax._src.problem.split import Split
-from spinjax._src.problem.units import Units
+from spinjax._src.oracles.newton.inequalities import Inequalities
+from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.trees import count, loop, select
 
 # The share of the way to the boundary that a step may go. A short step keeps up to `_CAUTION` of
@@ -65,7 +65,7 @@ class Regularisation(NamedTuple):
 
 
 class Path(NamedTuple):
-    """A point near the central path. `primal` and `dual` are the pairs of `Sides`."""
+    """A point near the central path. `primal` and `dual` are the pairs of `Inequalities`."""
 
     x: Array
     primal: Array
@@ -92,7 +92,7 @@ class _Direction(NamedTuple):
     shrink: Array  # for each pair, the reciprocal of the longest step that keeps it positive
 
 
-def begin(sides: Sides, x: Array, image: Array, depth: Array | float) -> Path:
+def begin(sides: Inequalities, x: Array, image: Array, depth: Array | float) -> Path:
     """The start of a path at x, where Kx = `image`, with its pairs `depth` inside."""
     one = jnp.ones_like(sides.cost)
     ridge, damping = by_precision(x, *_LEAST_RIDGE), by_precision(x, *_FIRST_DAMPING)
@@ -146,25 +146,27 @@ def _recentred(
     return select(largest(other.shrink) < shrink, other, step)
 
 
-def _step(split: Split, sides: Sides, model: Model, units: Units, bias: Array, path: Path) -> Path:
+def _step(
+    form: SlackForm, sides: Inequalities, model: Model, units: Scaling, bias: Array, path: Path
+) -> Path:
     x, primal, dual, regularisation, *_ = path
     paired, present = sides.paired, sides.paired[: sides.layers] | sides.equal
-    residual = jnp.where(present, sides.level(split.apply(x)) + sides.combine(primal, -1), 0)
+    residual = jnp.where(present, sides.level(form.apply(x)) + sides.combine(primal, -1), 0)
     gradient = matmul(model.hessian, x - model.origin) + model.gradient
     reciprocal = jnp.where(paired, 1 / dual, 0)
     ratio = primal * reciprocal
     weight = jnp.where(present, 1 / (sides.combine(ratio, 1) + regularisation.damping), 0)
     ridge = model.shift + regularisation.ridge * units.cost / units.x**2
-    matrix = split.gram(model.hessian, ridge, sum(weight) * units.cost / sides.unit**2)
+    matrix = form.gram(model.hessian, ridge, sum(weight) * units.cost / sides.unit**2)
     lower = cholesky.factor(matrix, regularisation.jitter)
 
     def towards(product: Array | float) -> _Direction:
         """The Newton direction that takes primal·dual to `product` in every pair."""
         wanted = product * reciprocal - primal
         load = residual + sides.combine(wanted, -1)
-        force = gradient + split.adjoint(sides.per_row(dual[: sides.layers] + weight * load))
+        force = gradient + form.adjoint(sides.per_row(dual[: sides.layers] + weight * load))
         dx = -cholesky.solve(lower, force)
-        change = weight * (sides.sign * split.apply(dx) / sides.unit + load)
+        change = weight * (sides.sign * form.apply(dx) / sides.unit + load)
         d_dual = sides.pairs(change, -change)
         d_primal = wanted - ratio * d_dual
         shrink = jnp.maximum(jnp.maximum(-d_primal / primal, -d_dual * reciprocal), 0)
@@ -209,7 +211,9 @@ def _step(split: Split, sides: Sides, model: Model, units: Units, bias: Array, p
     return select(failed, retry, moved)._replace(steps=path.steps + 1)
 
 
-def follow(split: Split, sides: Sides, model: Model, units: Units, path: Path, goal: Goal) -> Path:
+def follow(
+    form: SlackForm, sides: Inequalities, model: Model, units: Scaling, path: Path, goal: Goal
+) -> Path:
     """Steps along the path until its error meets the goal, its steps are spent, or it is stuck."""
     last = path.steps + goal.steps
 
@@ -218,6 +222,6 @@ def follow(split: Split, sides: Sides, model: Model, units: Units, path: Path, g
 
     return loop(
         proceed,
-        lambda path: _step(split, sides, model, units, goal.bias, path),
+        lambda path: _step(form, sides, model, units, goal.bias, path),
         path._replace(stuck=jnp.array(False)),
     )

@@ -14,8 +14,8 @@ from jax import Array, lax
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.vectors import by_precision, matmul, positive_or, reductions, typical
 from spinjax._src.problem.curvature import Curvature
-from spinjax._src.problem.split import Split
-from spinjax._src.problem.units import Balance
+from spinjax._src.problem.scaling import Balance
+from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.trees import count, loop
 
 # Steps between two changes of ρ, and the most steps: about the cost of three factorisations.
@@ -37,20 +37,20 @@ class _Modes(NamedTuple):
     root: Array  # the diagonal of √W
 
 
-def _modes(split: Split, curvature: Curvature, balance: Balance) -> _Modes:
+def _modes(form: SlackForm, curvature: Curvature, balance: Balance) -> _Modes:
     """Depends on the matrices alone, so it is computed once for all members in lock step."""
     columns = balance.columns
-    sizes = jnp.concatenate([balance.rows, columns])[: split.separable]
+    sizes = jnp.concatenate([balance.rows, columns])[: form.separable]
     stiffness = typical(curvature.diagonal * columns**2, 1.0)
     weights = positive_or(stiffness / sizes**2, 1)
     ridge = curvature.shift + by_precision(columns, 1e-9, 1e-5) * stiffness / columns**2
-    gram = split.gram(jnp.zeros_like(curvature.bound), 0.0, weights)
+    gram = form.gram(jnp.zeros_like(curvature.bound), 0.0, weights)
     lower = cholesky.factor(cholesky.add_diagonal(curvature.bound + gram, ridge))
     identity = jnp.eye(len(lower), dtype=lower.dtype)
     whitening = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     share, rotation = jnp.linalg.eigh(jnp.nan_to_num(matmul(matmul(whitening, gram), whitening.T)))
     basis, root = matmul(whitening.T, rotation), jnp.sqrt(weights)
-    image = root[:, None] * jax.vmap(split.apply, 1, 1)(basis)
+    image = root[:, None] * jax.vmap(form.apply, 1, 1)(basis)
     return _Modes(basis, image, jnp.clip(share, 0, 1), root)
 
 
@@ -69,13 +69,13 @@ class _Round(NamedTuple):
     steps: Array
 
 
-def guess(split: Split, curvature: Curvature, balance: Balance, q: Array) -> Guess:
+def guess(form: SlackForm, curvature: Curvature, balance: Balance, q: Array) -> Guess:
     """Steps towards the solution of one member, whose linear term is q."""
-    basis, image, share, root = _modes(split, curvature, balance)
+    basis, image, share, root = _modes(form, curvature, balance)
     # A guess needs four digits, and float32 steps take half the time.
     linear, image, rest, share, root, pieces = jax.tree.map(
         lambda leaf: leaf.astype(jnp.float32),
-        (matmul(q, basis), image, 1 - share, share, root, split.pieces),
+        (matmul(q, basis), image, 1 - share, share, root, form.pieces),
     )
 
     def coordinates(s: Array, z: Array, rho: Array) -> Array:
@@ -111,10 +111,10 @@ def guess(split: Split, curvature: Curvature, balance: Balance, q: Array) -> Gue
     s, z, rho, error, steps = loop(
         proceed, one_round, _Round(zero, zero, _FIRST_RHO * one, one, count())
     )
-    if split.has_box_rows:
+    if form.has_box_rows:
         # Their slack is x with its zeros and bounds, which float32's `slack` would round.
         scale = root.astype(q.dtype)
-        x = split.unpack(split.prox((s + z / rho) / scale, 1 / (rho * scale**2))[0]).box
+        x = form.unpack(form.prox((s + z / rho) / scale, 1 / (rho * scale**2))[0]).box
     else:
         x = matmul(basis, coordinates(s, z, rho))
     return Guess(x, (root * z).astype(q.dtype), error <= _USABLE, steps)

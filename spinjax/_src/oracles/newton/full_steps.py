@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.dual.newton import LinearSolver, System
-from spinjax._src.dual.subproblem import DualPoint, Subproblem
 from spinjax._src.linalg.vectors import by_precision, largest
+from spinjax._src.oracles.newton.system import LinearSolver, System
+from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.trees import count, loop
 
 
@@ -37,17 +37,17 @@ class Outcome(NamedTuple):
 
 def _settle(subproblem: Subproblem, scales: Scales, x: Array, z: Array) -> Outcome:
     """Moves (Kx, z) onto the graph of ∂g, which decides the active rows, and measures it."""
-    split, sigma, stiffness = subproblem.split, subproblem.sigma, scales.stiffness
-    image = split.apply(x)
+    form, sigma, stiffness = subproblem.form, subproblem.sigma, scales.stiffness
+    image = form.apply(x)
     argument = image + z / stiffness
-    s, slope = split.prox(argument, 1 / stiffness)
+    s, slope = form.prox(argument, 1 / stiffness)
     subgradient = stiffness * (argument - s)
     # On a row that stays active, z is already valid and is free of the rounding in Kx.
     subgradient = jnp.where((slope == 0) & (z * subgradient > 0), z, subgradient)
 
     total = subgradient + sigma * (s - subproblem.y_slack)
     stationarity = subproblem.metric.apply(x - subproblem.y) + subproblem.gradient
-    stationarity += split.adjoint(total)
+    stationarity += form.adjoint(total)
     # The slope that the proximal map has at the same point of the graph when its metric is Σ.
     slope = sigma * slope / (stiffness * (1 - slope) + sigma * slope)
     point = DualPoint(total, x, x, jnp.ones_like(x), s, slope, s - image)

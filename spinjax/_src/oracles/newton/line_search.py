@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.dual.subproblem import DualPoint, Subproblem
 from spinjax._src.linalg.vectors import dot
+from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.trees import count, loop
 
 _MAX_TRIALS = 30
@@ -28,8 +28,8 @@ class _Bracket(NamedTuple):
 
 def search(subproblem: Subproblem, point: DualPoint, direction: Array) -> DualPoint:
     """The dual point after the full step, or near the minimum of Ψ if that comes first."""
-    split, step = subproblem.split, 1 / subproblem.sigma
-    force = split.adjoint(direction)
+    form, step = subproblem.form, 1 / subproblem.sigma
+    force = form.adjoint(direction)
     shift = subproblem.metric.solve(force)
     initial = dot(direction, point.residual)
 
@@ -37,9 +37,9 @@ def search(subproblem: Subproblem, point: DualPoint, direction: Array) -> DualPo
         length = bracket.trial
         x, x_slope = subproblem.prox_x(point.free - length * shift)
         argument = subproblem.slack_argument(point.z + length * direction)
-        s, s_slope = split.prox(argument, step)
+        s, s_slope = form.prox(argument, step)
         slope = initial + dot(direction, s - point.s) - dot(force, x - point.x)
-        bend = dot(direction, step * split.jacobian(argument, step, s_slope)(direction))
+        bend = dot(direction, step * form.jacobian(argument, step, s_slope)(direction))
         bend += dot(force, x_slope * shift)
 
         falling = slope < 0

@@ -1,1 +1,0 @@
-"""One subproblem of Algorithm 1. Knows nothing of momentum."""

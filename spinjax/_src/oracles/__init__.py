@@ -1,0 +1,1 @@
+"""Each oracle answers one subproblem of Algorithm 1. Knows nothing of momentum."""

@@ -1,0 +1,1 @@
+"""Oracles that run semismooth Newton on the dual of the subproblem."""
