@@ -108,8 +108,8 @@ def _tangent(result: Result, problem: Problem, change: Problem, dense: bool) -> 
     keep = result.status <= Status.MAX_ITER
     rebuild, values, changes = _varying_part(problem, change, keep)
     x, multipliers = _only_if(keep, (result.x, result.multipliers))
-    units = jax.tree.map(lambda unit: jnp.where(keep, lax.stop_gradient(unit), 1), result.units)
-    point = Point(rebuild(values), x, jnp.concatenate(multipliers), units)
+    scaling = jax.tree.map(lambda unit: jnp.where(keep, lax.stop_gradient(unit), 1), result.scaling)
+    point = Point(rebuild(values), x, jnp.concatenate(multipliers), scaling)
 
     def conditions(values: list[Array]) -> Pair:
         return point._replace(problem=rebuild(values)).conditions()

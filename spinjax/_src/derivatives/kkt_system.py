@@ -39,7 +39,7 @@ class Point(NamedTuple):
     problem: Problem
     x: Array
     z: Array
-    units: Scaling
+    scaling: Scaling
 
     @property
     def form(self) -> SlackForm:
@@ -47,11 +47,11 @@ class Point(NamedTuple):
 
     @property
     def unit(self) -> Array:
-        return self.form.pack(self.units.slack)
+        return self.form.pack(self.scaling.slack)
 
     @property
     def step(self) -> Array:
-        return self.unit**2 / self.units.cost
+        return self.unit**2 / self.scaling.cost
 
     @property
     def margin(self) -> Array:
@@ -74,7 +74,7 @@ class Factored(NamedTuple):
     """M, and the factor of a regularised M with dz eliminated."""
 
     form: SlackForm
-    units: Scaling
+    scaling: Scaling
     hessian: Array
     slope: Array
     block: Array  # J on the penalty's block
@@ -87,13 +87,13 @@ def _regularisation(like: Array) -> float:
 
 
 def factor(point: Point) -> Factored:
-    dtype, units, step = point.x.dtype, point.units, point.step
+    dtype, scaling, step = point.x.dtype, point.scaling, point.step
     point = point._replace(problem=replace(point.problem, C=Dense(point.problem.C.matrix(dtype))))
     form, small = point.form, _regularisation(step)
     argument, slope = point.slopes()
     hessian = point.problem.objective.hessian(point.x).matrix(dtype)
     weights = (1 - slope) / ((slope + small) * step[: len(slope)])
-    matrix = form.gram(hessian, small * units.cost / units.x**2, weights)
+    matrix = form.gram(hessian, small * scaling.cost / scaling.x**2, weights)
     block = inverse_block = jnp.zeros((0, 0), dtype)
     if form.penalty is not None:
         block = form.penalty_jacobian(argument, step)
@@ -105,12 +105,12 @@ def factor(point: Point) -> Factored:
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # A Hessian that rounding left indefinite needs more than the usual jitter.
         tries, ridge, _ = state
-        lower = cholesky.factor(cholesky.add_diagonal(matrix, ridge * units.cost / units.x**2))
+        lower = cholesky.factor(cholesky.add_diagonal(matrix, ridge * scaling.cost / scaling.x**2))
         return tries + 1, jnp.maximum(10 * ridge, 10 * small), lower
 
-    start = count(), jnp.zeros_like(units.cost), jnp.full_like(matrix, jnp.nan)
+    start = count(), jnp.zeros_like(scaling.cost), jnp.full_like(matrix, jnp.nan)
     *_, lower = loop(lambda state: jnp.isnan(state[2][-1, -1]) & (state[0] < 8), attempt, start)
-    return Factored(form, units, hessian, slope, block, inverse_block, lower)
+    return Factored(form, scaling, hessian, slope, block, inverse_block, lower)
 
 
 class _Refinement(NamedTuple):
@@ -124,9 +124,9 @@ class _Refinement(NamedTuple):
 
 def _refined(system: Factored, top: Array, bottom: Array) -> Pair:
     """Solves the core system by iterative refinement on the regularised one."""
-    form, units, cut = system.form, system.units, len(system.slope)
-    unit, small = form.pack(units.slack), _regularisation(top)
-    step = unit**2 / units.cost
+    form, scaling, cut = system.form, system.scaling, len(system.slope)
+    unit, small = form.pack(scaling.slack), _regularisation(top)
+    step = unit**2 / scaling.cost
 
     def jacobian(u: Array) -> Array:
         return jnp.concatenate([system.slope * u[:cut], matmul(system.block, u[cut:])])
@@ -144,7 +144,7 @@ def _refined(system: Factored, top: Array, bottom: Array) -> Pair:
         force = top - matmul(system.hessian, x) + form.adjoint(weigh(lack) - z)
         dx = cholesky.solve(system.lower, force)
         dz = weigh(complement(form.apply(dx)) - lack)
-        size = largest(dx / units.x, dz * unit / units.cost)
+        size = largest(dx / scaling.x, dz * unit / scaling.cost)
         goal = jnp.where(state.steps == 0, by_precision(x, 1e-5, 1e-2) * size, state.goal)
         stalled = ~(size < _STALLED * state.size)
         return _Refinement((x + dx, z + dz), (dx, dz), size, goal, stalled, state.steps + 1)
@@ -154,7 +154,7 @@ def _refined(system: Factored, top: Array, bottom: Array) -> Pair:
 
     zeros, infinity = (
         (jnp.zeros_like(top), jnp.zeros_like(bottom)),
-        jnp.full_like(units.cost, jnp.inf),
+        jnp.full_like(scaling.cost, jnp.inf),
     )
     start = _Refinement(zeros, zeros, infinity, jnp.zeros_like(infinity), jnp.array(False), count())
     end = loop(proceed, refine, start)
@@ -165,7 +165,7 @@ def _refined(system: Factored, top: Array, bottom: Array) -> Pair:
 
 def _matrix_free(point: Point, top: Array, bottom: Array) -> Pair:
     """Solves the core system by MINRES. It is symmetric in w, where z = T w."""
-    form, units, unit, n = point.form, point.units, point.unit, len(top)
+    form, scaling, unit, n = point.form, point.scaling, point.unit, len(top)
     argument, slope = point.slopes()
     jacobian = form.jacobian(argument, point.step, slope)
     hessian = point.problem.objective.hessian(point.x)
@@ -176,10 +176,10 @@ def _matrix_free(point: Point, top: Array, bottom: Array) -> Pair:
         return u - jacobian(u)
 
     def unknowns(scaled: Array) -> Pair:
-        return scaled[:n] * units.x, complement(scaled[n:] * spread * units.cost / unit)
+        return scaled[:n] * scaling.x, complement(scaled[n:] * spread * scaling.cost / unit)
 
     def equations(first: Array, second: Array) -> Array:
-        return jnp.concatenate([first * units.x / units.cost, second * spread / unit])
+        return jnp.concatenate([first * scaling.x / scaling.cost, second * spread / unit])
 
     def product(scaled: Array) -> Array:
         x, z = unknowns(scaled)
@@ -195,8 +195,8 @@ def _matrix_free(point: Point, top: Array, bottom: Array) -> Pair:
 def solve(system: Factored | Point, right_side: Pair, transposed: bool) -> Pair:
     """M⁻¹ or M'⁻¹ times `right_side`. A `Point` that was not factored is solved matrix-free."""
     top, bottom = right_side
-    form, units = system.form, system.units
-    step = form.pack(units.slack) ** 2 / units.cost
+    form, scaling = system.form, system.scaling
+    step = form.pack(scaling.slack) ** 2 / scaling.cost
     if not transposed:
         top += form.adjoint(bottom / step)
     x, z = (

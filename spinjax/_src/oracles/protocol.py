@@ -22,7 +22,7 @@ class Geometry(NamedTuple):
 
     curvature: Curvature
     linear: Array  # the linear term of the quadratic model
-    units: Scaling
+    scaling: Scaling
 
 
 class Setting(NamedTuple):
@@ -102,7 +102,7 @@ class Oracle(Protocol):
     ) -> tuple[Array, Any]:
         """After a step that cut the KKT ratio by `progress`: whether the metric changes."""
 
-    def units(self, setting: Setting, memory: Any) -> Scaling:
+    def scaling(self, setting: Setting, memory: Any) -> Scaling:
         """The best estimate of the solution's scale."""
 
     def start_steps(self, memory: Any) -> Array:

@@ -49,70 +49,73 @@ def _cleaned(direction: Array, unit: Array, size: Array) -> Array:
     return jnp.where(jnp.abs(direction) > unit * _negligible(unit) / 10, direction, 0)
 
 
-def _far_point(penalty: Penalty, direction: Array, units: Scaling) -> tuple[Array, Array]:
+def _far_point(penalty: Penalty, direction: Array, scaling: Scaling) -> tuple[Array, Array]:
     """The point of the penalty's domain nearest to a distant multiple of `direction`."""
-    unit = units.slack.penalty[0]
+    unit = scaling.slack.penalty[0]
     multiple = _PROBE_DISTANCE * _reach(unit) * unit / positive_or(norm(direction), 1)
-    return penalty.prox(multiple * direction, epsilon(unit) * unit**2 / units.cost), multiple
+    return penalty.prox(multiple * direction, epsilon(unit) * unit**2 / scaling.cost), multiple
 
 
-def infeasibility(problem: Problem, guess: Blocks, units: Scaling) -> tuple[Blocks, Array]:
+def infeasibility(problem: Problem, guess: Blocks, scaling: Scaling) -> tuple[Blocks, Array]:
     """Turns a change of multipliers into a Farkas certificate, and says whether it holds.
 
     The certificate has C'z + z_box ≈ 0 and a negative support value on the bounds.
     """
     rows, box = problem.rows.hard, problem.box
     z = rows.admit(guess.rows)
-    z = _cleaned(z, 1 / units.slack.rows, largest(z * units.slack.rows))
+    z = _cleaned(z, 1 / scaling.slack.rows, largest(z * scaling.slack.rows))
     residual = problem.C.adjoint(z)
     terms, z_box, normal = [rows.support(z)], guess.box, guess.penalty
     if box is not None:
         if problem.penalty is None:
             z_box = box.hard.admit(-residual)
         else:
-            scale = positive_or(largest(rows.admit(guess.rows) * units.slack.rows), 0)
-            z_box = box.hard.admit(z_box) / positive_or(scale, largest(z_box * units.x))
+            scale = positive_or(largest(rows.admit(guess.rows) * scaling.slack.rows), 0)
+            z_box = box.hard.admit(z_box) / positive_or(scale, largest(z_box * scaling.x))
         residual += z_box
         terms.append(box.hard.support(z_box))
     if problem.penalty is not None:
-        nearest, multiple = _far_point(problem.penalty, -residual, units)
+        nearest, multiple = _far_point(problem.penalty, -residual, scaling)
         normal, residual = -residual - nearest / multiple, -nearest / multiple
         terms.append(normal * nearest)
 
-    holds = _clearly_negative(jnp.concatenate(terms), largest(residual * units.x))
+    holds = _clearly_negative(jnp.concatenate(terms), largest(residual * scaling.x))
     return Blocks(z, z_box, normal), holds
 
 
 def unboundedness(
-    problem: Problem, origin: Array, guess: Array, curvature: Array, units: Scaling
+    problem: Problem, origin: Array, guess: Array, curvature: Array, scaling: Scaling
 ) -> tuple[Array, Array]:
     """Turns a step into a ray, and says whether the objective falls along it for ever.
 
     `curvature` is the diagonal of P. The ray proves unboundedness only of a feasible problem.
     """
-    ray = _cleaned(guess, units.x, largest(guess / units.x))
+    ray = _cleaned(guess, scaling.x, largest(guess / scaling.x))
     image = problem.C.apply(ray)
     slopes, leaks = [], []
-    for piece, change, unit in (problem.rows, image, units.slack.rows), (problem.box, ray, units.x):
+    for piece, change, unit in (
+        (problem.rows, image, scaling.slack.rows),
+        (problem.box, ray, scaling.x),
+    ):
         if piece is not None:
             leaks.append(piece.hard.recession().violation(change) / unit)
             if piece.soft is not None:
                 slopes.append(piece.soft.weight * piece.soft.interval.recession().violation(change))
     if problem.penalty is not None:
-        nearest, multiple = _far_point(problem.penalty, ray, units)
-        leaks.append((nearest / multiple - ray) / units.x)
+        nearest, multiple = _far_point(problem.penalty, ray, scaling)
+        leaks.append((nearest / multiple - ray) / scaling.x)
         slopes.append(problem.penalty.finite_value(nearest)[None] / multiple)
 
     objective, flat = problem.objective, jnp.array(True)
     if isinstance(objective, Quadratic):
         bend = objective.P.apply(ray)
         slopes.append(objective.q * ray)
-        leaks.append(bend * units.x / units.cost)
+        leaks.append(bend * scaling.x / scaling.cost)
         # However small the curvature along the ray, it stops the descent unless it is rounding.
-        rounding = _ROUNDING_ERRORS * dot(ray, curvature * ray) + epsilon(ray) ** 0.3 * units.cost
+        rounding = _ROUNDING_ERRORS * dot(ray, curvature * ray) + epsilon(ray) ** 0.3 * scaling.cost
         flat = dot(ray, bend) <= epsilon(ray) * rounding
     else:
         # The slope of a convex function only grows, so it is negative all the way to this point.
         slopes.append(objective.gradient(origin + _PROBE_DISTANCE * _reach(ray) * ray) * ray)
 
-    return ray, flat & _clearly_negative(jnp.concatenate(slopes) / units.cost, largest(*leaks))
+    return ray, flat & _clearly_negative(jnp.concatenate(slopes) / scaling.cost, largest(*leaks))

@@ -75,7 +75,7 @@ def check(
     candidate: Candidate,
     gradient: Array,
     linear: Array,
-    units: Scaling,
+    scaling: Scaling,
     accuracy: Accuracy,
 ) -> Report:
     """Measures a candidate. `gradient` is ∇f(x), and `linear` is q or f's local equivalent."""
@@ -100,8 +100,8 @@ def check(
 
     # The natural residual Kx - prox(Kx + z) covers feasibility and complementarity at once.
     form = SlackForm.of(problem)
-    slack, unit = jnp.concatenate([image, boxed]), jnp.concatenate(units.slack[:2])
-    step = unit**2 / units.cost
+    slack, unit = jnp.concatenate([image, boxed]), jnp.concatenate(scaling.slack[:2])
+    step = unit**2 / scaling.cost
     moved, _ = form.pieces.prox(slack + step * jnp.concatenate([z, multipliers.box]), step)
     # Without a quadratic there is no dual objective, and complementarity takes the gap's place.
     quadratic = isinstance(problem.objective, Quadratic)
@@ -115,8 +115,11 @@ def check(
         peaks=[
             *(jnp.concatenate(violations), stationarity),
             *(jnp.concatenate([slack, anchor]), forces),
-            *(jnp.concatenate([(slack - moved) / unit, drift / units.slack.penalty]), x / units.x),
-            *(stationarity * units.x / units.cost, forces * units.x / units.cost),
+            *(
+                jnp.concatenate([(slack - moved) / unit, drift / scaling.slack.penalty]),
+                x / scaling.x,
+            ),
+            *(stationarity * scaling.x / scaling.cost, forces * scaling.x / scaling.cost),
         ],
     )
     residuals, sizes = jnp.stack([*peaks[:2], jnp.abs(gap)]), jnp.stack([*peaks[2:4], gap_size / 2])

@@ -22,7 +22,7 @@ class Result(NamedTuple):
     dual_residual: Array
     stats: Any
     history: History | None
-    units: Scaling
+    scaling: Scaling
 
     def presented(self) -> "Result":
         """Blanks what has no meaning under the status."""

@@ -59,8 +59,8 @@ def measure(
         curvature = Curvature(bound, jnp.zeros_like(lipschitz), bound, jnp.array(True))
     linear = problem.objective.gradient(x) - jnp.nan_to_num(hessian.apply(x), posinf=0, neginf=0)
     balance = equilibrate(curvature.diagonal, squares)
-    units = natural_scaling(problem, balance, curvature.diagonal, linear, visited)
-    return Geometry(curvature, linear, units)
+    scaling = natural_scaling(problem, balance, curvature.diagonal, linear, visited)
+    return Geometry(curvature, linear, scaling)
 
 
 class Step(NamedTuple):

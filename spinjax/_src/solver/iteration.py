@@ -158,11 +158,11 @@ def _step(
 
 def _diagnosed(setting: Setting, before: Candidate, after: Candidate) -> tuple[Array, Candidate]:
     """A status and its certificate if the last step gives one; otherwise MAX_ITER and `after`."""
-    problem, (curvature, _, units) = setting.problem, setting.geometry
+    problem, (curvature, _, scaling) = setting.problem, setting.geometry
     change = Blocks(*map(jnp.subtract, after.multipliers, before.multipliers))
-    farkas, infeasible = certificates.infeasibility(problem, change, units)
+    farkas, infeasible = certificates.infeasibility(problem, change, scaling)
     ray, falls = certificates.unboundedness(
-        problem, after.x, after.x - before.x, curvature.diagonal, units
+        problem, after.x, after.x - before.x, curvature.diagonal, scaling
     )
     status = jnp.where(
         infeasible, Status.INFEASIBLE, jnp.where(falls, Status.UNBOUNDED, Status.MAX_ITER)
@@ -185,7 +185,7 @@ def advance(setting: Setting, run: Run) -> Run:
     """One outer iteration."""
     run = _remeasured(setting, run)
     setting, oracle, plan = current(setting, run), oracle_of(setting), setting.plan
-    problem, (_, linear, units) = setting.problem, setting.geometry
+    problem, (_, linear, scaling) = setting.problem, setting.geometry
 
     start, found, memory = oracle.prepare(setting, run.state.x, run.candidate, run.memory)
     run = run._replace(memory=memory)
@@ -198,7 +198,7 @@ def advance(setting: Setting, run: Run) -> Run:
 
     gradient = state.x.gradient
     report = optimality.check(
-        problem, proposal.candidate, gradient, linear, units, setting.accuracy
+        problem, proposal.candidate, gradient, linear, scaling, setting.accuracy
     )
     progress = jnp.nan_to_num(report.kkt_ratio / run.report.kkt_ratio, nan=1.0)
     suspect = ~report.solved & ((progress > _STALLED) | ~proposal.met)

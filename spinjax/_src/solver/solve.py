@@ -132,8 +132,8 @@ def _attempt(
     if isinstance(problem.objective, Quadratic):
         assert setup.curvature is not None and setup.balance is not None
         curvature, q = setup.curvature, problem.objective.q
-        units = natural_scaling(problem, setup.balance, curvature.diagonal, q, controls.x0)
-        geometry, convex = Geometry(curvature, q, units), curvature.convex
+        scaling = natural_scaling(problem, setup.balance, curvature.diagonal, q, controls.x0)
+        geometry, convex = Geometry(curvature, q, scaling), curvature.convex
     else:
         valid &= all_finite(*problem.objective.value_and_gradient(start.x))
         shapes = jax.eval_shape(
@@ -194,10 +194,10 @@ def _attempt(
     z_box = problem.split_box(x, multipliers.box)[1]
     if problem.box is not None:
         z_box = jnp.where(status == Status.INFEASIBLE, multipliers.box, z_box)
-    units = oracle.units(setting, run.memory)
+    scaling = oracle.scaling(setting, run.memory)
     primal, dual, _ = run.report
     return Result(
-        x, multipliers, earlier.objective, z_box, status, primal, dual, stats, history, units
+        x, multipliers, earlier.objective, z_box, status, primal, dual, stats, history, scaling
     )
 
 
@@ -227,8 +227,8 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
 
     x, zeros = problem.zeros()
     spent = count() if controls.warm is None else controls.warm.steps
-    stats, units = Stats(count(), count(), count(), spent), Scaling(x, zeros, x[0])
-    blank = Result(x, zeros, x[0], x, count(), x[0], x[0], stats, plan.monitor.blank(x), units)
+    stats, scaling = Stats(count(), count(), count(), spent), Scaling(x, zeros, x[0])
+    blank = Result(x, zeros, x[0], x, count(), x[0], x[0], stats, plan.monitor.blank(x), scaling)
     made, result, ray = loop(proceed, attempt, _Attempts(count(), blank, x))
     unbounded = (made == 2) & (result.status == Status.SOLVED)
     # The second attempt's objective is not the user's, so it can prove nothing else of it.

@@ -63,36 +63,36 @@ def _first_target(like: Array) -> Array:
 
 class Crossover:
     def init(self, setting: Setting, cold: Array) -> Memory:
-        form, units = setting.form, setting.geometry.units
+        form, scaling = setting.form, setting.geometry.scaling
         shapes = jax.eval_shape(
             lambda: interior_point.begin(
-                Inequalities.of(form, units), units.x, form.pack(units.slack), _SAFE_DEPTH
+                Inequalities.of(form, scaling), scaling.x, form.pack(scaling.slack), _SAFE_DEPTH
             )
         )
-        blank, sizes = jax.tree.map(jnp.zeros_like, shapes), jnp.ones(2, units.x.dtype)
+        blank, sizes = jax.tree.map(jnp.zeros_like, shapes), jnp.ones(2, scaling.x.dtype)
         return Memory(blank, _first_target(sizes), cold, jnp.array(True), sizes, *[count()] * 4)
 
-    def units(self, setting: Setting, memory: Memory) -> Scaling:
-        return setting.geometry.units.rescaled(*memory.sizes)
+    def scaling(self, setting: Setting, memory: Memory) -> Scaling:
+        return setting.geometry.scaling.rescaled(*memory.sizes)
 
     def start_steps(self, memory: Memory) -> Array:
         return memory.start_steps
 
     def metric(self, setting: Setting, memory: Memory) -> tuple[Metric, Array]:
-        units, curvature = self.units(setting, memory), setting.geometry.curvature
-        weight = by_precision(units.x, *_RIDGE) * units.cost
-        metric = Metric.of(curvature.bound, curvature.shift + weight / units.x**2)
-        return metric, weight / setting.form.pack(units.slack) ** 2
+        scaling, curvature = self.scaling(setting, memory), setting.geometry.curvature
+        weight = by_precision(scaling.x, *_RIDGE) * scaling.cost
+        metric = Metric.of(curvature.bound, curvature.shift + weight / scaling.x**2)
+        return metric, weight / setting.form.pack(scaling.slack) ** 2
 
     def prepare(
         self, setting: Setting, iterate: Iterate, candidate: Candidate, memory: Memory
     ) -> tuple[Candidate, Array, Memory]:
-        form, units, curvature = (
+        form, scaling, curvature = (
             setting.form,
-            self.units(setting, memory),
+            self.scaling(setting, memory),
             setting.geometry.curvature,
         )
-        objective, sides = setting.problem.objective, Inequalities.of(form, units)
+        objective, sides = setting.problem.objective, Inequalities.of(form, scaling)
         if isinstance(objective, Quadratic):
             origin, image = jnp.zeros_like(iterate.x), jnp.zeros_like(iterate.slack)
             model = interior_point.Model(curvature.bound, curvature.shift, origin, objective.q)
@@ -102,13 +102,13 @@ class Crossover:
                 hessian, jnp.zeros_like(curvature.shift), iterate.x, iterate.gradient
             )
 
-        depth = jnp.where(memory.paths == 0, _FIRST_DEPTH, _SAFE_DEPTH).astype(units.x.dtype)
+        depth = jnp.where(memory.paths == 0, _FIRST_DEPTH, _SAFE_DEPTH).astype(scaling.x.dtype)
         before = select(
             memory.stale, interior_point.begin(sides, model.origin, image, depth), memory.path
         )
-        bias = jnp.array(_BIASES, units.x.dtype)[memory.paths % len(_BIASES)]
+        bias = jnp.array(_BIASES, scaling.x.dtype)[memory.paths % len(_BIASES)]
         goal = interior_point.Goal(memory.target, jnp.where(memory.cold, _ROUND, 0), bias)
-        after = interior_point.follow(form, sides, model, units, before, goal)
+        after = interior_point.follow(form, sides, model, scaling, before, goal)
         found = candidate._replace(x=after.x, multipliers=form.unpack(sides.per_row(after.dual)))
         memory = memory._replace(
             path=after,
@@ -125,9 +125,9 @@ class Crossover:
         limits: Tolerances,
         memory: Memory,
     ) -> Proposal:
-        form, units = setting.form, self.units(setting, memory)
-        unit = form.pack(units.slack)
-        scales = full_steps.Scales(units.cost / units.x, unit, units.cost / unit**2)
+        form, scaling = setting.form, self.scaling(setting, memory)
+        unit = form.pack(scaling.slack)
+        scales = full_steps.Scales(scaling.cost / scaling.x, unit, scaling.cost / unit**2)
         tolerance = jnp.minimum(limits.mu, setting.accuracy.natural)
         ready = jnp.where(memory.path.error <= memory.target, _COLD_NEWTON_STEPS, 0)
         outcome = full_steps.solve(
@@ -188,11 +188,13 @@ class Crossover:
         self, setting: Setting, candidate: Candidate, gradient: Array, memory: Memory
     ) -> Array:
         """The sizes of x and of the forces on it in the present units, within safe limits."""
-        units, form = self.units(setting, memory), setting.form
-        pull = jnp.maximum(jnp.abs(gradient), jnp.abs(setting.geometry.linear)) * units.x
-        forces = jnp.concatenate([form.pack(candidate.multipliers) * form.pack(units.slack), pull])
+        scaling, form = self.scaling(setting, memory), setting.form
+        pull = jnp.maximum(jnp.abs(gradient), jnp.abs(setting.geometry.linear)) * scaling.x
+        forces = jnp.concatenate(
+            [form.pack(candidate.multipliers) * form.pack(scaling.slack), pull]
+        )
         sizes = positive_or(
-            jnp.stack(reductions(peaks=[candidate.x / units.x, forces / units.cost])), 1
+            jnp.stack(reductions(peaks=[candidate.x / scaling.x, forces / scaling.cost])), 1
         )
         limit = by_precision(sizes, 1e18, 1e8)
         return jnp.clip(sizes * memory.sizes, 1 / limit, limit) / memory.sizes

@@ -44,32 +44,32 @@ class Memory(NamedTuple):
 
 def _compliance(setting: Setting, metric: Metric) -> Array:
     """The diagonal of K H⁻¹ K', with diag(H) in the place of H; constant on the penalty's block."""
-    form, units = setting.form, setting.geometry.units
+    form, scaling = setting.form, setting.geometry.scaling
     blocks = form.unpack(form.apply(1 / metric.diagonal(), setting.squares))
     blocks = blocks._replace(penalty=jnp.full_like(blocks.penalty, typical(blocks.penalty, 1.0)))
-    return positive_or(form.pack(blocks), form.pack(units.slack) ** 2 / units.cost)
+    return positive_or(form.pack(blocks), form.pack(scaling.slack) ** 2 / scaling.cost)
 
 
 class Damped:
     def init(self, setting: Setting, cold: Array) -> Memory:
-        one = jnp.ones_like(setting.geometry.units.cost)
+        one = jnp.ones_like(setting.geometry.scaling.cost)
         return Memory(
             (_FIRST_DENSE_RIDGE if setting.plan.dense else _FIRST_DIAGONAL_RIDGE) * one,
             _MOST_DAMPING * one,
         )
 
-    def units(self, setting: Setting, memory: Memory) -> Scaling:
-        return setting.geometry.units
+    def scaling(self, setting: Setting, memory: Memory) -> Scaling:
+        return setting.geometry.scaling
 
     def start_steps(self, memory: Memory) -> Array:
         return count()
 
     def metric(self, setting: Setting, memory: Memory) -> tuple[Metric, Array]:
-        curvature, _, units = setting.geometry
-        weight = memory.ridge * units.cost
-        metric = Metric.of(curvature.bound, curvature.shift + weight / units.x**2)
+        curvature, _, scaling = setting.geometry
+        weight = memory.ridge * scaling.cost
+        metric = Metric.of(curvature.bound, curvature.shift + weight / scaling.x**2)
         if setting.plan.dense:
-            return metric, weight / setting.form.pack(units.slack) ** 2
+            return metric, weight / setting.form.pack(scaling.slack) ** 2
         return metric, _SLACK_WEIGHT / _compliance(setting, metric)
 
     def prepare(
@@ -85,8 +85,8 @@ class Damped:
         limits: Tolerances,
         memory: Memory,
     ) -> Proposal:
-        form, units = setting.form, setting.geometry.units
-        unit, compliance = form.pack(units.slack), _compliance(setting, subproblem.metric)
+        form, scaling = setting.form, setting.geometry.scaling
+        unit, compliance = form.pack(scaling.slack), _compliance(setting, subproblem.metric)
         noise = 20 * epsilon(unit)
 
         def criterion(point: DualPoint, _: None) -> tuple[Array, None]:
@@ -94,9 +94,9 @@ class Damped:
             step = dot(move, subproblem.metric.apply(move)) + dot(slide, subproblem.sigma * slide)
             short = dot(point.residual, point.residual / compliance) <= _SHARE_OF_STEP**2 * step
             # The shadow-point criterion, in natural units.
-            distance, force = norm(point.residual / unit), norm(point.z * unit) / units.cost
+            distance, force = norm(point.residual / unit), norm(point.z * unit) / scaling.cost
             shadow = (distance <= limits.mu) & (force * distance <= limits.nu)
-            exact = largest(point.residual / unit) <= noise * largest(point.x / units.x)
+            exact = largest(point.residual / unit) <= noise * largest(point.x / scaling.x)
             return (short & shadow) | exact, None
 
         def forcing(point: DualPoint) -> tuple[Array, float]:
@@ -118,15 +118,15 @@ class Damped:
     def review(
         self, setting: Setting, proposal: Proposal, gradient: Array, progress: Array, memory: Memory
     ) -> tuple[Array, Memory]:
-        curvature, _, units = setting.geometry
+        curvature, _, scaling = setting.geometry
         easy = proposal.met & (proposal.newton_steps <= _EASY_NEWTON_STEPS)
         if not setting.plan.dense:
             # Once the ridge is small beside the curvature, a change would only cost the momentum.
-            felt = memory.ridge * units.cost > 0.05 * curvature.bound * units.x**2
+            felt = memory.ridge * scaling.cost > 0.05 * curvature.bound * scaling.x**2
             easy &= jnp.any(felt) & (proposal.cg_steps <= 200)
         factor = jnp.where(proposal.met, jnp.where(easy, 1 / _RIDGE_FACTOR, 1), _RIDGE_FACTOR)
         ridge = jnp.clip(
-            memory.ridge * factor.astype(units.x.dtype), by_precision(units.x, 1e-7, 1e-2), 1
+            memory.ridge * factor.astype(scaling.x.dtype), by_precision(scaling.x, 1e-7, 1e-2), 1
         )
         # Multipliers that run away, as they do if the problem is infeasible, need light damping.
         damping = jnp.where(proposal.met, _MOST_DAMPING, memory.damping * 1e-2)

@@ -29,8 +29,8 @@ class Inequalities(NamedTuple):
     barrier: Array | float  # the product of each pair at the end of the path
 
     @classmethod
-    def of(cls, form: SlackForm, units: Scaling) -> "Inequalities":
-        pieces, unit = form.pieces, form.pack(units.slack)
+    def of(cls, form: SlackForm, scaling: Scaling) -> "Inequalities":
+        pieces, unit = form.pieces, form.pack(scaling.slack)
         lower, upper = pieces.hard
         equal = lower == upper
         layers = [(1, upper, ~equal)] + ([] if pieces.one_sided else [(-1, lower, ~equal)])
@@ -38,19 +38,19 @@ class Inequalities(NamedTuple):
         if pieces.soft is not None:
             weight, interval = pieces.soft
             layers += [(1, interval.upper, weight > 0), (-1, interval.lower, weight > 0)]
-            height = jnp.stack([weight * unit / units.cost] * 2)
+            height = jnp.stack([weight * unit / scaling.cost] * 2)
         signs, bounds, wanted = zip(*layers, strict=True)
         bound = jnp.stack(bounds)
         paired = jnp.stack(wanted) & jnp.isfinite(bound)
         return cls(
             unit,
-            units.cost,
+            scaling.cost,
             jnp.array(signs, unit.dtype)[:, None],
             jnp.where(jnp.isfinite(bound), bound, 0),
             jnp.concatenate([paired, paired[len(layers) - len(height) :]]),
             equal & (jnp.arange(len(layers)) == 0)[:, None],
             height,
-            0.0 if pieces.smoothing is None else pieces.smoothing / units.cost,
+            0.0 if pieces.smoothing is None else pieces.smoothing / scaling.cost,
         )
 
     @property

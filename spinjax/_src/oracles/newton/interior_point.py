@@ -147,7 +147,7 @@ def _recentred(
 
 
 def _step(
-    form: SlackForm, sides: Inequalities, model: Model, units: Scaling, bias: Array, path: Path
+    form: SlackForm, sides: Inequalities, model: Model, scaling: Scaling, bias: Array, path: Path
 ) -> Path:
     x, primal, dual, regularisation, *_ = path
     paired, present = sides.paired, sides.paired[: sides.layers] | sides.equal
@@ -156,8 +156,8 @@ def _step(
     reciprocal = jnp.where(paired, 1 / dual, 0)
     ratio = primal * reciprocal
     weight = jnp.where(present, 1 / (sides.combine(ratio, 1) + regularisation.damping), 0)
-    ridge = model.shift + regularisation.ridge * units.cost / units.x**2
-    matrix = form.gram(model.hessian, ridge, sum(weight) * units.cost / sides.unit**2)
+    ridge = model.shift + regularisation.ridge * scaling.cost / scaling.x**2
+    matrix = form.gram(model.hessian, ridge, sum(weight) * scaling.cost / sides.unit**2)
     lower = cholesky.factor(matrix, regularisation.jitter)
 
     def towards(product: Array | float) -> _Direction:
@@ -187,7 +187,7 @@ def _step(
     if len(x) >= _COSTLY_FACTOR:
         step = select(target > end, _recentred(towards, path, aim, step, target), step)
 
-    shrink, primal_step, dual_step = reductions(peaks=[step.shrink, step.x / units.x, step.dual])
+    shrink, primal_step, dual_step = reductions(peaks=[step.shrink, step.x / scaling.x, step.dual])
     fraction = jnp.minimum(1 - _CAUTION * (1 - 1 / shrink), _STEP_FRACTION)
     length = 1 / jnp.maximum(shrink / fraction, 1)
     primal, dual = primal + length * step.primal, dual + length * step.dual
@@ -212,7 +212,7 @@ def _step(
 
 
 def follow(
-    form: SlackForm, sides: Inequalities, model: Model, units: Scaling, path: Path, goal: Goal
+    form: SlackForm, sides: Inequalities, model: Model, scaling: Scaling, path: Path, goal: Goal
 ) -> Path:
     """Steps along the path until its error meets the goal, its steps are spent, or it is stuck."""
     last = path.steps + goal.steps
@@ -222,6 +222,6 @@ def follow(
 
     return loop(
         proceed,
-        lambda path: _step(form, sides, model, units, goal.bias, path),
+        lambda path: _step(form, sides, model, scaling, goal.bias, path),
         path._replace(stuck=jnp.array(False)),
     )
