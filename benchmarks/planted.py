@@ -17,6 +17,21 @@ SHAPES = (3, 1, 5), (8, 2, 12), (15, 4, 6), (20, 5, 40)
 _LARGEST_EXPONENT = 26  # 2²⁶ ≈ 1e8
 
 
+class _Limits(NamedTuple):
+    parallel: float  # the angle between two nearly parallel rows, roughly
+    gap: float  # a ray descends by at least this share of its terms, and rows conflict likewise
+    residual: float
+    certificate: float
+    x: float
+
+
+# Nearly parallel rows magnify a residual by the reciprocal of their angle in x.
+_LIMITS = {
+    "float64": _Limits(2.0**-12, 0.0, 1e-5, 1e-6, 1e-3),
+    "float32": _Limits(2.0**-5, 2.0**-10, 2e-3, 1e-2, 1e-2),
+}
+
+
 class Planted(NamedTuple):
     outcome: str
     problem: Data
@@ -24,6 +39,7 @@ class Planted(NamedTuple):
     scales: tuple[float, np.ndarray, np.ndarray]  # of the objective, the variables and the rows
     x: np.ndarray  # a minimiser of `clean`, if it has one
     unique: bool
+    precision: str
 
 
 def _orthogonal_to(rows: np.ndarray, ray: np.ndarray) -> np.ndarray:
@@ -44,7 +60,7 @@ def _scales(rng: np.random.Generator, n: int, m: int) -> tuple[float, np.ndarray
     return factors[0], factors[1 : 1 + n], factors[1 + n :]
 
 
-def plant(seed: int, shape: tuple[int, int, int]) -> Planted:
+def plant(seed: int, shape: tuple[int, int, int], precision: str = "float64") -> Planted:
     rng, (n, equalities, inequalities) = np.random.default_rng(seed), shape
     outcome, m = OUTCOMES[seed % len(OUTCOMES)], equalities + inequalities
 
@@ -54,10 +70,15 @@ def plant(seed: int, shape: tuple[int, int, int]) -> Planted:
     def some(size: int, share: float) -> np.ndarray:
         return rng.random(size) < share
 
+    def gap(terms: float) -> float:
+        return max(
+            rng.choice([2.0**-6, 1.0, 8.0]), np.ceil(64 * _LIMITS[precision].gap * terms) / 64
+        )
+
     root = integers(rng.choice([0, n // 2, n, 2 * n]), n)
     C = integers(m, n) * (rng.random((m, n)) < rng.choice([0.3, 1.0]))
     if rng.random() < 0.5:  # a duplicate, a nearly parallel and an all-zero row
-        C[-1], C[-2], C[-3] = C[0], C[1] + integers(n) / 2**12, 0
+        C[-1], C[-2], C[-3] = C[0], C[1] + integers(n) * _LIMITS[precision].parallel, 0
     ray = np.concatenate([[1.0], integers(n - 1)])
     if outcome == "UNBOUNDED":
         root, C = _orthogonal_to(root, ray), _orthogonal_to(C, ray)
@@ -78,14 +99,14 @@ def plant(seed: int, shape: tuple[int, int, int]) -> Planted:
     q = -(P @ x + K.T @ z + l1 * np.where(x == 0, integers(n) / 4, np.sign(x)))
 
     if outcome == "UNBOUNDED":
-        q[0] -= q @ ray + l1 @ np.abs(ray) + rng.choice([2.0**-6, 1.0, 8.0])
+        q[0] -= q @ ray + l1 @ np.abs(ray) + gap(np.abs(q) @ np.abs(ray))
     if outcome == "INFEASIBLE":
         # The last row contradicts a combination of the others.
         weights = np.abs(integers(m + n)) * np.isfinite(upper) * some(m + n, 0.4)
         weights[m - 1] = 0
         K[m - 1], lower[m - 1] = -weights @ K, -np.inf
         limit = weights @ np.where(weights > 0, upper, 0)
-        upper[m - 1] = -limit - rng.choice([2.0**-6, 1.0, 8.0])
+        upper[m - 1] = -limit - gap(weights @ np.abs(np.where(weights > 0, upper, 0)))
         q = integers(n)
 
     def posed(cost: float, columns: np.ndarray, rows: np.ndarray) -> Data:
@@ -104,7 +125,8 @@ def plant(seed: int, shape: tuple[int, int, int]) -> Planted:
         }
 
     scales, unique = _scales(rng, n, m), np.linalg.eigvalsh(P)[0] > 1e-2
-    return Planted(outcome, posed(*scales), posed(1.0, np.ones(n), np.ones(m)), scales, x, unique)
+    clean = posed(1.0, np.ones(n), np.ones(m))
+    return Planted(outcome, posed(*scales), clean, scales, x, unique, precision)
 
 
 class _Answer(NamedTuple):
@@ -118,21 +140,20 @@ def is_right(planted: Planted, status: str, solution: Any) -> bool:
     """Whether a status other than MAX_ITER is the planted one, and its evidence holds."""
     if status != planted.outcome:
         return False
-    (cost, columns, rows), clean = planted.scales, planted.clean
+    (cost, columns, rows), clean, limits = planted.scales, planted.clean, _LIMITS[planted.precision]
     y, z = np.split(np.concatenate([solution.y, solution.z]) * rows / cost, [len(solution.y)])
     answer = _Answer(
         np.asarray(solution.x) * columns, y, z, np.asarray(solution.z_box) / columns / cost
     )
     if status == "INFEASIBLE":
-        return checks.farkas_error(clean, answer) < 1e-6
+        return checks.farkas_error(clean, answer) < limits.certificate
     if status == "UNBOUNDED":
-        return checks.ray_error(clean, answer) < 1e-6
+        return checks.ray_error(clean, answer) < limits.certificate
 
     def objective(x: np.ndarray) -> float:
         return float(x @ (clean["P"] @ x / 2 + clean["q"]) + clean["l1"] @ np.abs(x))
 
-    # Nearly parallel rows magnify a residual by up to 2¹⁴ in x.
     best = objective(planted.x)
-    right = abs(objective(answer.x) - best) <= 1e-5 * (1 + abs(best))
-    right &= checks.residuals(clean, *answer)[0] <= 1e-5
-    return bool(right and (not planted.unique or np.abs(answer.x - planted.x).max() < 1e-3))
+    right = abs(objective(answer.x) - best) <= limits.residual * (1 + abs(best))
+    right &= checks.residuals(clean, *answer)[0] <= limits.residual
+    return bool(right and (not planted.unique or np.abs(answer.x - planted.x).max() < limits.x))

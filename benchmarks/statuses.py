@@ -1,61 +1,96 @@
-"""Solves problems with a planted outcome, and counts right, undecided and false statuses."""
+"""Solves problems with a known outcome, and counts right, undecided and false answers.
+
+Planted problems test the statuses. Conditioned ones test x and the gradient too.
+"""
 
 import argparse
+import functools
 from collections import Counter
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 import spinjax
-from benchmarks import planted
+from benchmarks import conditioned, planted
 from benchmarks.tables import markdown
+from benchmarks.workloads import Data
+
+VERDICTS = "right", "loose certificate", "MAX_ITER", "false", "wrong x", "wrong gradient"
 
 
-def _verdict(case: planted.Planted, status: str, solution: spinjax.Solution) -> str:
-    if planted.is_right(case, status, solution):
-        return "right"
-    if status == case.outcome != "SOLVED":
-        return "loose certificate"
-    return "MAX_ITER" if status == "MAX_ITER" else "false"
+@functools.partial(jax.jit, static_argnames="oracle")
+def _solve(batch: Data, weights: Any, oracle: str) -> Any:
+    """Each member's solution, and the gradient of weights'x in q."""
+
+    def member(problem: Data, weights: Any) -> Any:
+        def loss(q: Any) -> Any:
+            method = spinjax.SpinAPG(oracle=oracle)
+            solution = spinjax.solve_qp(**{**problem, "q": q}, method=method)
+            return weights @ solution.x, solution
+
+        return jax.grad(loss, has_aux=True)(problem["q"])[::-1]
+
+    return jax.vmap(member)(batch, weights)
+
+
+def _verdict(case: Any, solution: spinjax.Solution, gradient: np.ndarray) -> str:
+    status = spinjax.Status(solution.status).name
+    if status == "MAX_ITER":
+        return status
+    if isinstance(case, planted.Planted):
+        if planted.is_right(case, status, solution):
+            return "right" if np.isfinite(gradient).all() else "wrong gradient"
+        if status != case.outcome:
+            return "false"
+        return "wrong x" if status == "SOLVED" else "loose certificate"
+    if status != "SOLVED":
+        return "false"
+    x_error, gradient_error = conditioned.errors(case, solution.x, gradient)
+    return "wrong x" if x_error > 1 else "wrong gradient" if gradient_error > 1 else "right"
+
+
+def verdicts(
+    seeds: range, shape: tuple[int, int, int], precision: str, oracle: str
+) -> Iterator[tuple[int, str, str]]:
+    """The seed, the kind and the verdict of one planted and one conditioned problem a seed."""
+    for family in planted, conditioned:
+        cases = [family.plant(seed, shape, precision) for seed in seeds]
+        batch, weights = jax.tree.map(
+            lambda *leaves: np.stack(leaves).astype(precision),
+            *((case.problem, getattr(case, "weights", np.ones(shape[0]))) for case in cases),
+        )
+        found = jax.device_get(_solve(batch, weights, oracle))
+        for index, (seed, case) in enumerate(zip(seeds, cases, strict=True)):
+            own = jax.tree.map(lambda leaf, index=index: leaf[index], found)
+            yield seed, getattr(case, "outcome", "conditioned"), _verdict(case, *own)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.statuses", description=__doc__)
-    parser.add_argument("--count", type=int, default=10_000)
+    parser.add_argument("--count", type=int, default=10_000, help="problems of each family")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--precisions", nargs="+", default=["float64", "float32"])
+    parser.add_argument("--oracles", nargs="+", default=["active-set", "newton"])
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    solve = jax.jit(jax.vmap(lambda problem: spinjax.solve_qp(**problem)))
 
-    verdicts: Counter[tuple[str, str]] = Counter()
-    steps: dict[str, list[int]] = {outcome: [] for outcome in planted.OUTCOMES}
-    seeds = np.array_split(arguments.first_seed + np.arange(arguments.count), len(planted.SHAPES))
-    for shape, own_seeds in zip(planted.SHAPES, seeds, strict=True):
-        cases = [planted.plant(seed, shape) for seed in own_seeds]
-        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *(case.problem for case in cases))
-        solutions = jax.device_get(solve(batch))
-        for index, case in enumerate(cases):
-            solution = jax.tree.map(lambda leaf, index=index: leaf[index], solutions)
-            status = spinjax.Status(solution.status).name
-            verdict = _verdict(case, status, solution)
-            verdicts[case.outcome, verdict] += 1
-            steps[case.outcome].append(
-                solution.stats.start_iterations + solution.stats.newton_iterations
-            )
-            if verdict != "right":
-                print(f"seed {own_seeds[index]}, shape {shape}, {case.outcome}: {verdict}")
+    counts: dict[tuple[str, ...], Counter[str]] = {}
+    share = arguments.count // len(planted.SHAPES)
+    for precision in arguments.precisions:
+        for oracle in arguments.oracles:
+            for index, shape in enumerate(planted.SHAPES):
+                first = arguments.first_seed + index * share
+                seeds = range(first, first + share)
+                for seed, kind, verdict in verdicts(seeds, shape, precision, oracle):
+                    counts.setdefault((precision, oracle, kind), Counter())[verdict] += 1
+                    if verdict != "right":
+                        print(f"{precision}, {oracle}, seed {seed}, {shape}, {kind}: {verdict}")
 
-    columns = "right", "loose certificate", "MAX_ITER", "false"
-    rows = [
-        [
-            outcome,
-            *(str(verdicts[outcome, column]) for column in columns),
-            f"{np.median(counts):.0f}",
-        ]
-        for outcome, counts in steps.items()
-    ]
-    print(markdown("|".join(["planted", *columns, "median factorisations"]), rows))
-    return int(any(verdict == "false" for _, verdict in verdicts))
+    rows = [[*key, *(str(own[verdict]) for verdict in VERDICTS)] for key, own in counts.items()]
+    print(markdown("|".join(["precision", "oracle", "problems", *VERDICTS]), rows))
+    return int(any(own[verdict] for own in counts.values() for verdict in VERDICTS[3:]))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ Data = dict[str, Any]
 DATA = Path(os.environ.get("SPINJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 # n: (equalities, inequalities, batch)
 LAYERS = {8: (2, 16, 4096), 20: (5, 40, 1024), 50: (10, 100, 256), 100: (20, 200, 64)}
-_INFINITE = 1e20
+# The files write infinity as 1e20, or as a number just below it.
+_INFINITE = 9e19
 
 
 def layer(n: int, batch: int | None = None, seed: int = 0) -> Data:

@@ -24,8 +24,6 @@ _Member = Callable[[list[Array]], Any]
 _LOCK_STEP_ENTRIES = 1_500
 # The matrix entries of a whole chunk, which with their temporaries fill a core's cache.
 _CACHED_ENTRIES = 40_000
-# The batch that repays the set-up of a guess, and the most members whose vectors stay in cache.
-_WORTH_GUESSING, _GUESSES_AT_ONCE = 16, 256
 
 
 def chunk_size(variables: int, rows: int) -> int:
@@ -75,24 +73,20 @@ class _Stages(NamedTuple):
     prepare: Callable[[Any], Any]
     solve: Callable[..., Any]
     chunk: int
-    guess: Callable[[Any, Any], Any] | None
 
 
 def batched(
     prepare: Callable[[Any], Any],
     solve: Callable[..., Any],
     chunk: int,
-    guess: Callable[[Any, Any], Any] | None = None,
 ) -> Callable[[Any, Any], Any]:
     """Gives `solve(prepare(common), own)` its `vmap` rule.
 
-    If no part of `common` is batched, `prepare` runs once for the whole batch. Where members are
-    then solved one at a time, `guess(prepared, own)` first runs on many at once, and its result is
-    the third argument of `solve`.
+    If no part of `common` is batched, `prepare` runs once for the whole batch.
     """
     # Both stages are called once for each platform's branch; `jit` makes that one trace.
     prepare, solve = jax.jit(anchored(prepare)), jax.jit(anchored(solve))
-    return _with_rule(_Stages(prepare, solve, chunk, guess and anchored(guess)))
+    return _with_rule(_Stages(prepare, solve, chunk))
 
 
 def _on_one_device(
@@ -109,15 +103,11 @@ def _on_one_device(
         common, own = jax.tree.unflatten(structure, merged)
         return prepared if shared else stages.prepare(common), own
 
-    def member(own_leaves: list[Array], *guessed: Any) -> Any:
-        return stages.solve(*arguments(own_leaves), *guessed)
+    def member(own_leaves: list[Array]) -> Any:
+        return stages.solve(*arguments(own_leaves))
 
     def on_a_cpu(batch: list[Array]) -> Any:
-        guess = stages.guess
-        if guess is None or not shared or stages.chunk > 1 or size < _WORTH_GUESSING:
-            return _in_chunks(member, batch, stages.chunk)
-        guesses = _in_chunks(lambda own: guess(*arguments(own)), batch, _GUESSES_AT_ONCE)
-        return lax.map(lambda pair: member(*pair), (batch, guesses))
+        return _in_chunks(member, batch, stages.chunk)
 
     batch = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
     if size == 0:
@@ -136,7 +126,7 @@ def _with_rule(stages: _Stages) -> Callable[[Any, Any], Any]:
         local = functools.partial(_on_one_device, stages, structure, flags, size)
         spread = jax.jit(lambda _, leaves: _on_each_device(local, leaves, flags))
         # A further `vmap` around this one takes the inner batches one at a time.
-        whole = _with_rule(_Stages(lambda _: None, spread, 1, None))
+        whole = _with_rule(_Stages(lambda _: None, spread, 1))
         result = whole(None, jax.tree.leaves((common, own)))
         return result, jax.tree.map(lambda _: True, result)
 

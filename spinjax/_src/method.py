@@ -20,7 +20,10 @@ class SpinAPG:
             is given.
         alpha: The parameter α ≥ 3 of Chambolle and Dossal's rule; 4 if not given.
         restart: Whether to drop the momentum when it points uphill.
-        cold_start: Whether the dense metric may take steps of another kind to find its x⁰.
+        cold_start: Whether Newton's method may take interior-point steps to find its x⁰.
+        oracle: What solves the subproblems: `"active-set"`, for small dense problems, or
+            `"newton"`. `"auto"` chooses by the shapes, and takes Newton's method if another option
+            is set that concerns it.
 
     >>> method = spinjax.SpinAPG(metric="diagonal", momentum="chambolle-dossal")
     >>> spinjax.solve_qp([[2.0]], [-4.0], ub=1.0, method=method).x.round(3).tolist()
@@ -33,6 +36,7 @@ class SpinAPG:
     alpha: float | None = None
     restart: bool = True
     cold_start: bool = True
+    oracle: str = "auto"
 
     def __post_init__(self) -> None:
         choices = {
@@ -40,19 +44,27 @@ class SpinAPG:
             "linear_solver": ("auto", "cg", "cholesky"),
             "restart": (True, False),
             "cold_start": (True, False),
+            "oracle": ("auto", "active-set", "newton"),
         }
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}")
         momentum_rule(self.momentum, self.alpha)
+        for name, value in ("metric", "diagonal"), ("linear_solver", "cg"):
+            if self.oracle == "active-set" and getattr(self, name) == value:
+                raise ValueError(
+                    f"{name}={value!r} needs oracle='newton' or 'auto': the active-set oracle"
+                    " works with a dense factor of the Hessian"
+                )
 
 
 class Plan(NamedTuple):
     """A `SpinAPG` with every `"auto"` decided."""
 
-    dense: bool
-    cg: bool
-    follow_path: bool
+    oracle: str  # "active-set"; or for Newton's method "crossover", with a start, or "damped"
+    hessian_metric: bool  # as opposed to a diagonal one
+    linear_solver: str
+    elimination: str  # how a factorisation is made: see `saddle_of`
     momentum: Momentum
     restart: bool
     monitor: Monitor

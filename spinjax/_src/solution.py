@@ -52,21 +52,55 @@ class SolveError(RuntimeError):
     """
 
 
-class Stats(NamedTuple):
-    """The work done by a solve.
+class _Iterations(NamedTuple):
+    outer_iterations: Any
+    newton_iterations: Any
+    cg_iterations: Any
+    start_iterations: Any
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Stats(_Iterations):
+    """The work done by a solve. It unpacks into its four counts of iterations.
 
     Attributes:
         outer_iterations: Passes of the outer loop.
         newton_iterations: Semismooth Newton steps on the subproblems.
         cg_iterations: Conjugate gradient steps inside those.
-        start_iterations: Steps of the cold start: along the path, and the cheap splitting steps
-            of a batch that shares its matrices.
+        start_iterations: Interior-point steps of Newton's cold start.
+        pivots: Rows that joined or left the active set. Those that `init` brought do not count.
     """
 
-    outer_iterations: Array
-    newton_iterations: Array
-    cg_iterations: Array
-    start_iterations: Array
+    pivots: Any
+
+    def __new__(
+        cls,
+        outer_iterations: Any = 0,
+        newton_iterations: Any = 0,
+        cg_iterations: Any = 0,
+        start_iterations: Any = 0,
+        pivots: Any = 0,
+    ) -> "Stats":
+        counts = outer_iterations, newton_iterations, cg_iterations, start_iterations
+        stats = super().__new__(cls, *counts)
+        stats.pivots = pivots
+        return stats
+
+    def _asdict(self) -> dict[str, Any]:
+        return {**super()._asdict(), "pivots": self.pivots}
+
+    def _replace(self, **changes: Any) -> "Stats":
+        return Stats(**{**self._asdict(), **changes})
+
+    def __repr__(self) -> str:
+        return f"Stats({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(k), value) for k, value in self._asdict().items()], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, counts: Any) -> "Stats":
+        return cls(*counts)
 
 
 class History(NamedTuple):
@@ -193,7 +227,7 @@ def _summary(solution: Solution) -> list[tuple[str, str]] | None:
 
     counts = [
         f"{name.removesuffix('_iterations')} {spread(getattr(solution.stats, name), 'd')}"
-        for name in Stats._fields
+        for name in Stats()._asdict()
     ]
     return [
         *(("" if i else "status", line) for i, line in enumerate(_status_lines(status))),

@@ -64,14 +64,25 @@ def anchored(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`, with its state tied to the arguments of the `anchored` call around it."""
+def _tied(state: T) -> tuple[T, frozenset[str]]:
     anchor = _anchor.get()
     axes = _varying_axes((anchor, state))
     state = _vary(state, axes)
     if anchor is not None:  # XLA removes a choice between equal values
         state = jax.tree.map(lambda leaf: lax.select(anchor, leaf, leaf), state)
+    return state, axes
+
+
+def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, with its state tied to the arguments of the `anchored` call around it."""
+    state, axes = _tied(state)
     return lax.while_loop(proceed, lambda state: _vary(body(state), axes), state)
+
+
+def repeat(times: int, body: Callable[[Array, T], T], state: T) -> T:
+    """`lax.fori_loop` likewise. Its count is not tied, so a batch needs no test for its end."""
+    state, axes = _tied(state)
+    return lax.fori_loop(count(), count(times), lambda i, s: _vary(body(i, s), axes), state)
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
@@ -86,6 +97,27 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     return state
 
 
-def count(value: int = 0) -> Array:
+def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, for cheap work that a batch in lock step should do rather than test for."""
+    axes = _varying_axes((_anchor.get(), condition))
+    return lax.cond(condition, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
+
+
+def by_platform(on_a_cpu: Callable[[Any], T], elsewhere: Callable[[Any], T], operand: Any) -> T:
+    # New functions keep JAX from reusing a trace that is tied to an earlier anchor.
+    return lax.platform_dependent(cpu=lambda: on_a_cpu(operand), default=lambda: elsewhere(operand))
+
+
+def take(tree: T, index: Array) -> T:
+    """Entry `index` of each array in `tree`. The index must be in range."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(
+            leaf, index, keepdims=False, allow_negative_indices=False
+        ),
+        tree,
+    )
+
+
+def count(value: Array | int = 0) -> Array:
     """An iteration counter, 32 bits wide whether or not x64 is enabled."""
     return jnp.asarray(value, jnp.int32)

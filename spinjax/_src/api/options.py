@@ -20,6 +20,9 @@ _SMALL_VARIABLES, _SMALL_ENTRIES = 1_500, 6_000_000
 # A penalty adds an n×n Jacobian and its inverse to every dense Newton step.
 _SMALL_WITH_PENALTY = 400
 
+# Up to this many variables, the active-set oracle is the faster one.
+_ACTIVE_SET_VARIABLES = 64
+
 _DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}
 _DEFAULT_RTOL_OVER_TOL = {"float64": 1e-5, "float32": 1e-1}
 _LEAST_ROUNDING_ERRORS = 4
@@ -94,6 +97,8 @@ def monitor(history: Any, progress: Any, max_iter: Array, period: int) -> Monito
 
 
 def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int) -> bool:
+    if method.oracle == "active-set":
+        return True
     if method.metric != "auto":
         return method.metric == "dense"
     if method.linear_solver == "cholesky":
@@ -107,6 +112,20 @@ def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int) -> b
     if method.linear_solver == "cg":
         return small and arrays
     return small or (arrays and P is not None and terms.penalty is None)
+
+
+def _oracle(method: SpinAPG, dense: bool, terms: Terms, n: int) -> str:
+    if method.oracle == "active-set" and terms.penalty is not None:
+        raise ValueError(
+            "penalty needs oracle='newton' or 'auto': the active-set oracle takes only linear"
+            " constraints, l1 and elastic"
+        )
+    if method.oracle == "active-set":
+        return "active-set"
+    if not dense or not method.cold_start or terms.penalty is not None:
+        return "damped"
+    free = method.oracle == method.linear_solver == "auto"
+    return "active-set" if free and n <= _ACTIVE_SET_VARIABLES else "crossover"
 
 
 def plan(options: Options, P: Operator | None, terms: Terms, n: int) -> tuple[Plan, Array]:
@@ -127,10 +146,14 @@ def plan(options: Options, P: Operator | None, terms: Terms, n: int) -> tuple[Pl
     default = _DENSE_ITERATIONS if dense else _DIAGONAL_ITERATIONS
     max_iter = iteration_limit(default if options.max_iter is None else options.max_iter)
     period = _DENSE_PROGRESS if dense else _DIAGONAL_PROGRESS
+    oracle = _oracle(method, dense, terms, n)
+    # A bound or an L1 term changes the diagonal of H in every step, so H cannot be factored once.
+    by_rows = 0 < m < n and all(term is None for term in (terms.lb, terms.ub, terms.l1))
     return Plan(
-        dense=dense,
-        cg=cg,
-        follow_path=dense and method.cold_start and terms.penalty is None,
+        oracle=oracle,
+        hessian_metric=dense,
+        linear_solver="cg" if cg else "cholesky",
+        elimination="rows" if by_rows and oracle == "crossover" else "columns",
         momentum=momentum_rule(method.momentum, method.alpha),
         restart=bool(method.restart),
         monitor=monitor(options.history, options.progress, max_iter, period),

@@ -15,7 +15,7 @@ from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import options as rules
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives import implicit
-from spinjax._src.linalg.operators import Identity, SymmetricPart
+from spinjax._src.linalg.operators import Diagonal, SymmetricPart
 from spinjax._src.method import Plan
 from spinjax._src.problem import inputs
 from spinjax._src.problem.arrays import Reader, check_not_negative, is_concrete
@@ -25,8 +25,7 @@ from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import Solution, Status
 from spinjax._src.solver import solve as forward
-from spinjax._src.solver.solve import Controls, Setup, Warm
-from spinjax._src.trees import count
+from spinjax._src.solver.setup import Controls, Warm, set_up
 
 
 def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
@@ -35,23 +34,10 @@ def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
     def solve(problem: Problem, controls: Controls) -> Result:
         m, n = problem.C.shape
         P = problem.objective.P if isinstance(problem.objective, Quadratic) else None
-        constrained = m > 0 or problem.box is not None
-        plain_qp = P is not None and problem.rows.smoothing is None
-        guessable = plan.follow_path and plain_qp and constrained and controls.warm is None
-
-        def member(
-            setup: Setup, own: tuple[Problem, Controls], guessed: Warm | None = None
-        ) -> Result:
-            own_problem, own_controls = own
-            if guessed is not None:
-                own_controls = own_controls._replace(warm=guessed)
-            return forward.solve(own_problem, setup, own_controls, plan)
-
         run = batching.batched(
-            lambda matrices: forward.set_up(matrices[0], matrices[1], plan, dtype),
-            member,
-            batching.chunk_size(n, m),
-            (lambda setup, own: forward.guess(own[0], setup)) if guessable else None,
+            lambda matrices: set_up(matrices[0], matrices[1], plan, dtype),
+            lambda setup, own: forward.solve(own[0], setup, own[1], plan),
+            1 if plan.oracle == "active-set" else batching.chunk_size(n, m),
         )
         return run((P, problem.C), (problem, controls))
 
@@ -61,7 +47,7 @@ def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
 def _warm(init: Solution, dtype: np.dtype) -> Warm:
     rows = jnp.concatenate([init.y, init.z])
     x, rows, z_box = (part.astype(dtype) for part in (ravel_pytree(init.x)[0], rows, init.z_box))
-    return Warm(x, rows, z_box, init.status <= Status.MAX_ITER, count())
+    return Warm(x, rows, z_box, init.status <= Status.MAX_ITER.value)
 
 
 @functools.partial(jax.jit, static_argnames="plan")
@@ -79,11 +65,14 @@ def _run(
     controls = lax.stop_gradient(controls._replace(valid=valid, warm=warm))
     problem = inputs.canonical(objective, terms, len(x0), x0.dtype)
     solver = _solver(plan, x0.dtype)
+    elimination = "columns" if plan.hessian_metric else None
     if smoothing is None:
-        result = implicit.differentiable(solver, plan.dense)(problem, controls)
+        result = implicit.differentiable(solver, elimination)(problem, controls)
     else:
-        quiet = _solver(plan._replace(monitor=Monitor()), x0.dtype)
-        result = implicit.smoothed(solver, quiet, plan.dense)(problem, controls, smoothing)
+        # A barrier has no active set.
+        oracle = "crossover" if plan.oracle == "active-set" else plan.oracle
+        quiet = _solver(plan._replace(oracle=oracle, monitor=Monitor()), x0.dtype)
+        result = implicit.smoothed(solver, quiet, elimination)(problem, controls, smoothing)
     return result.solution(terms.rows()[0])
 
 
@@ -121,9 +110,9 @@ def solve(
         raise ValueError(f"a problem needs at least one variable, but {because}")
     terms = inputs.checked(reader, terms, n, because)
     P = objective.P if isinstance(objective, Quadratic) else None
-    plan, max_iter = rules.plan(options, None if isinstance(P, Identity) else P, terms, n)
+    plan, max_iter = rules.plan(options, None if isinstance(P, Diagonal) else P, terms, n)
     terms = terms._replace(A=reader.finished(terms.A), G=reader.finished(terms.G))
-    if isinstance(objective, Quadratic) and not isinstance(P, Identity):
+    if isinstance(objective, Quadratic) and not isinstance(P, Diagonal):
         objective = replace(objective, P=SymmetricPart(reader.finished(P)))
     smoothing = _weight(reader, "smoothing", options.smoothing)
     lipschitz = _weight(reader, "lipschitz", options.lipschitz)

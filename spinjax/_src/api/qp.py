@@ -8,7 +8,7 @@ from jax import Array
 
 from spinjax._src.api import pipeline
 from spinjax._src.api.options import DENSE_VARIABLES, Options
-from spinjax._src.linalg.operators import Dense, Identity
+from spinjax._src.linalg.operators import Dense, Diagonal
 from spinjax._src.method import SpinAPG
 from spinjax._src.problem.arrays import Reader, warn_if_triangular, working_dtype
 from spinjax._src.problem.inputs import Terms
@@ -92,7 +92,10 @@ def projection(caller: str, v: Any, terms: Terms, options: Options) -> Solution:
     """The whole solution of the projection of v."""
     reader = Reader(caller, working_dtype([v, *terms]))
     point = reader.flat("v", v).reshape(-1)
-    objective, origin = Quadratic(Identity(len(point)), -point), reader.cast(np.zeros(len(point)))
+    objective, origin = (
+        Quadratic(Diagonal(reader.cast(np.ones(len(point)))), -point),
+        reader.cast(np.zeros(len(point))),
+    )
     return pipeline.solve(
         reader,
         objective,

@@ -10,28 +10,33 @@ Systems with M and with M' both come down to one core system: M with its second 
 M is singular at a degenerate solution; the solvers then return a least-squares answer.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg import cholesky
+from spinjax._src.linalg import cholesky, refinement
 from spinjax._src.linalg.krylov import minres
-from spinjax._src.linalg.operators import Dense
-from spinjax._src.linalg.vectors import by_precision, largest, matmul, positive_or
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.linalg.operators import Dense, Operator
+from spinjax._src.linalg.saddle import Factor, saddle_of
+from spinjax._src.linalg.vectors import by_precision, matmul, positive_or, typical
+from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.problem.slack_form import SlackFactor, SlackForm
 from spinjax._src.trees import count, loop
 
 Pair = tuple[Array, Array]
 
-_MAX_REFINEMENTS = 30
-# Corrections that shrink more slowly than this lie in the null space.
-_STALLED = 0.9
-_MAX_MINRES_STEPS = 50_000
-# A point this close to a bound or a kink, in natural units, counts as lying on it.
+# Pairs of constants are for float64 and float32, in natural units.
+# The ridge and the damping of the factor. Their product must not fall below rounding.
+_REGULARISATION = 1e-7, 1e-3
+# A Hessian that rounding left indefinite gets a tenfold ridge, this many times at most.
+_MAX_TRIES = 8
+_MINRES_REDUCTION, _MAX_MINRES_STEPS = (1e-13, 1e-6), 50_000
+# A point this close to a bound or a kink counts as lying on it.
 _WEAKLY_ACTIVE = 1e-9, 1e-6
 
 
@@ -46,16 +51,14 @@ class Point(NamedTuple):
         return SlackForm.of(self.problem)
 
     @property
-    def unit(self) -> Array:
-        return self.form.pack(self.scaling.slack)
-
-    @property
     def step(self) -> Array:
-        return self.unit**2 / self.scaling.cost
+        unit = self.form.pack(self.scaling.slack)
+        return unit * (unit / self.scaling.cost)
 
     @property
     def margin(self) -> Array:
-        return by_precision(self.x, *_WEAKLY_ACTIVE) * self.unit[: self.form.separable]
+        unit = self.form.pack(self.scaling.slack)
+        return by_precision(self.x, *_WEAKLY_ACTIVE) * unit[: self.form.separable]
 
     def conditions(self) -> Pair:
         """The residuals of the KKT conditions."""
@@ -64,111 +67,119 @@ class Point(NamedTuple):
         slack, _ = form.prox(image + step * self.z, step, self.margin)
         return self.problem.objective.gradient(self.x) + form.adjoint(self.z), image - slack
 
-    def slopes(self) -> Pair:
-        """The argument of prox_g, and the slopes there."""
-        argument = self.form.apply(self.x) + self.step * self.z
-        return argument, self.form.prox(argument, self.step, self.margin)[1]
+
+def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
+    """Units that suit the active rows and the sizes that x and z turned out to have.
+
+    The data alone may suggest units in which the active rows are nearly parallel, as it does for a
+    slack with a heavy weight.
+    """
+    form, old, m = point.form, point.scaling, point.form.C.shape[0]
+    squares, x = form.C.squared(), jnp.maximum(old.x, jnp.abs(point.x))
+    rows = positive_or(jnp.sqrt(squares.apply(x**2)), old.slack.rows)
+    curvature = jnp.maximum(hessian.diagonal(x.dtype), 0) * x * x
+    cost = jnp.maximum(typical(jnp.abs(point.z[:m]) * rows, 0.0), typical(curvature, 0.0))
+    cost = positive_or(cost, old.cost)
+    load = squares.adjoint(active[:m] / rows**2) * x**2 + (active[m:] if len(active) > m else 0)
+    x /= positive_or(jnp.sqrt(curvature / cost + load), 1)
+    rows = positive_or(jnp.sqrt(squares.apply(x**2)), rows)
+    return Scaling(x, Blocks(rows, x[: len(old.slack.box)], old.slack.penalty), cost)
 
 
-class Factored(NamedTuple):
-    """M, and the factor of a regularised M with dz eliminated."""
+class Linearised(NamedTuple):
+    """M, in the units that it is solved in."""
 
-    form: SlackForm
+    point: Point
+    argument: Array  # of prox_g
+    slope: Array  # J on the separable rows
     scaling: Scaling
-    hessian: Array
-    slope: Array
-    block: Array  # J on the penalty's block
-    inverse_block: Array
-    lower: Array
+    # With a factor of a regularised M: the Hessian, and (J + regularisation)⁻¹ for a penalty.
+    factor: SlackFactor | None = None
+    hessian: Operator | None = None
+    inverse_block: Array | None = None
+
+    @property
+    def step(self) -> Array:
+        """Any step does for rows whose slope is 0 or 1, and this one suits the units."""
+        return self.point._replace(scaling=self.scaling).step
+
+    def products(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """With the Hessian and with J."""
+        point = self.point
+        hessian = self.hessian or point.problem.objective.hessian(point.x)
+        return hessian.apply, point.form.jacobian(self.argument, point.step, self.slope)
 
 
-def _regularisation(like: Array) -> float:
-    return by_precision(like, 1e-7, 1e-3)
+def linearise(point: Point, elimination: str | None) -> Linearised:
+    """Without an `elimination`, M is not factored, and its systems are solved matrix-free."""
+    dtype, problem, hessian = point.x.dtype, point.problem, point.problem.objective.hessian(point.x)
+    if elimination is not None:
+        point = point._replace(problem=replace(problem, C=Dense(problem.C.matrix(dtype))))
+        hessian = Dense(hessian.matrix(dtype))
+    form, scaling = point.form, point.scaling
+    argument = form.apply(point.x) + point.step * point.z
+    _, slope = form.prox(argument, point.step, point.margin)
+    if problem.penalty is None and problem.rows.smoothing is None:
+        scaling = _at_the_solution(point, hessian, 1 - slope)
+    system = Linearised(point, argument, slope, scaling)
+    if elimination is None:
+        return system
 
-
-def factor(point: Point) -> Factored:
-    dtype, scaling, step = point.x.dtype, point.scaling, point.step
-    point = point._replace(problem=replace(point.problem, C=Dense(point.problem.C.matrix(dtype))))
-    form, small = point.form, _regularisation(step)
-    argument, slope = point.slopes()
-    hessian = point.problem.objective.hessian(point.x).matrix(dtype)
-    weights = (1 - slope) / ((slope + small) * step[: len(slope)])
-    matrix = form.gram(hessian, small * scaling.cost / scaling.x**2, weights)
-    block = inverse_block = jnp.zeros((0, 0), dtype)
+    step, small = system.step, by_precision(slope, *_REGULARISATION)
+    weights, block, inverse = (1 - slope) / ((slope + small) * step[: len(slope)]), None, None
     if form.penalty is not None:
-        block = form.penalty_jacobian(argument, step)
-        inverse_block = cholesky.inverse(cholesky.add_diagonal(block, jnp.asarray(small, dtype)))
-        matrix += (
-            cholesky.add_diagonal((1 + small) * inverse_block, -jnp.ones_like(step[0])) / step[-1]
+        inverse = cholesky.inverse(
+            cholesky.add_diagonal(form.penalty_jacobian(argument, step), small)
         )
+        block = cholesky.add_diagonal((1 + small) * inverse, -1.0) / step[-1]
+    saddle = saddle_of(hessian, scaling.stiffness, form.C, elimination)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # A Hessian that rounding left indefinite needs more than the usual jitter.
-        tries, ridge, _ = state
-        lower = cholesky.factor(cholesky.add_diagonal(matrix, ridge * scaling.cost / scaling.x**2))
-        return tries + 1, jnp.maximum(10 * ridge, 10 * small), lower
+    def factor(tries: Array) -> SlackFactor:
+        ridge = small * 10 ** tries.astype(dtype) * scaling.stiffness
+        return form.factor(saddle, ridge, weights, block=block)
 
-    start = count(), jnp.zeros_like(scaling.cost), jnp.full_like(matrix, jnp.nan)
-    *_, lower = loop(lambda state: jnp.isnan(state[2][-1, -1]) & (state[0] < 8), attempt, start)
-    return Factored(form, scaling, hessian, slope, block, inverse_block, lower)
+    def attempt(state: tuple[Array, Factor]) -> tuple[Array, Factor]:
+        return state[0] + 1, factor(state[0]).rows
 
-
-class _Refinement(NamedTuple):
-    solution: Pair
-    correction: Pair
-    size: Array
-    goal: Array
-    stalled: Array
-    steps: Array
+    first = factor(count())  # for its structure alone: XLA drops the work
+    blank = jax.tree.map(jnp.ones_like, first.rows)
+    _, rows = loop(lambda s: s[1].failed & (s[0] < _MAX_TRIES), attempt, (count(), blank))
+    found = first._replace(rows=rows)
+    return system._replace(factor=found, hessian=hessian, inverse_block=inverse)
 
 
-def _refined(system: Factored, top: Array, bottom: Array) -> Pair:
-    """Solves the core system by iterative refinement on the regularised one."""
-    form, scaling, cut = system.form, system.scaling, len(system.slope)
-    unit, small = form.pack(scaling.slack), _regularisation(top)
-    step = unit**2 / scaling.cost
+def _by_factor(system: Linearised, top: Array, bottom: Array) -> Pair:
+    """Solves the core system with the regularised one as a preconditioner."""
+    assert system.factor is not None
+    form, scaling, step, factor = system.point.form, system.scaling, system.step, system.factor
+    (hessian, jacobian), n, cut = system.products(), len(top), len(system.slope)
+    unit, small = form.pack(scaling.slack), by_precision(top, *_REGULARISATION)
+    unknowns = jnp.concatenate([scaling.x, scaling.cost / unit])
+    equations = jnp.concatenate([scaling.cost / scaling.x, unit])
 
-    def jacobian(u: Array) -> Array:
-        return jnp.concatenate([system.slope * u[:cut], matmul(system.block, u[cut:])])
+    def matrix(scaled: Array) -> Array:
+        x, z = jnp.split(scaled * unknowns, [n])
+        image = form.apply(x)
+        second = image - jacobian(image + step * z)
+        return jnp.concatenate([hessian(x) + form.adjoint(z), second]) / equations
 
-    def complement(u: Array) -> Array:
-        return u - jacobian(u)
+    def precondition(scaled: Array) -> Array:
+        force, lack = jnp.split(scaled * equations, [n])
+        rest = lack[cut:]
+        if system.inverse_block is not None:
+            rest = matmul(system.inverse_block, rest)
+        load = jnp.concatenate([lack[:cut] / (system.slope + small), rest]) / step
+        return jnp.concatenate(factor.solve(force, load)) / unknowns
 
-    def weigh(u: Array) -> Array:
-        parts = u[:cut] / (system.slope + small), matmul(system.inverse_block, u[cut:])
-        return jnp.concatenate(parts) / step
-
-    def refine(state: _Refinement) -> _Refinement:
-        x, z = state.solution
-        lack = complement(bottom - form.apply(x)) + step * jacobian(z)
-        force = top - matmul(system.hessian, x) + form.adjoint(weigh(lack) - z)
-        dx = cholesky.solve(system.lower, force)
-        dz = weigh(complement(form.apply(dx)) - lack)
-        size = largest(dx / scaling.x, dz * unit / scaling.cost)
-        goal = jnp.where(state.steps == 0, by_precision(x, 1e-5, 1e-2) * size, state.goal)
-        stalled = ~(size < _STALLED * state.size)
-        return _Refinement((x + dx, z + dz), (dx, dz), size, goal, stalled, state.steps + 1)
-
-    def proceed(state: _Refinement) -> Array:
-        return (state.size > state.goal) & ~state.stalled & (state.steps < _MAX_REFINEMENTS)
-
-    zeros, infinity = (
-        (jnp.zeros_like(top), jnp.zeros_like(bottom)),
-        jnp.full_like(scaling.cost, jnp.inf),
-    )
-    start = _Refinement(zeros, zeros, infinity, jnp.zeros_like(infinity), jnp.array(False), count())
-    end = loop(proceed, refine, start)
-    # What the system cannot meet was added to the null space once in every step: take it out.
-    drift = jnp.where(end.stalled, end.steps, 0).astype(top.dtype)
-    return end.solution[0] - drift * end.correction[0], end.solution[1] - drift * end.correction[1]
+    side = jnp.concatenate([top, bottom - jacobian(bottom)]) / equations
+    x, z = jnp.split(refinement.solve(matrix, precondition, side) * unknowns, [n])
+    return x, z
 
 
-def _matrix_free(point: Point, top: Array, bottom: Array) -> Pair:
+def _matrix_free(system: Linearised, top: Array, bottom: Array) -> Pair:
     """Solves the core system by MINRES. It is symmetric in w, where z = T w."""
-    form, scaling, unit, n = point.form, point.scaling, point.unit, len(top)
-    argument, slope = point.slopes()
-    jacobian = form.jacobian(argument, point.step, slope)
-    hessian = point.problem.objective.hessian(point.x)
+    form, scaling, slope, n = system.point.form, system.scaling, system.slope, len(top)
+    (hessian, jacobian), unit = system.products(), form.pack(scaling.slack)
     # Rows near activity under a barrier have small entries of T; √T evens them out.
     spread = jnp.ones_like(unit).at[: len(slope)].set(positive_or((1 - slope) ** -0.5, 1))
 
@@ -183,25 +194,23 @@ def _matrix_free(point: Point, top: Array, bottom: Array) -> Pair:
 
     def product(scaled: Array) -> Array:
         x, z = unknowns(scaled)
-        second = complement(form.apply(x)) - point.step * jacobian(z)
-        return equations(hessian.apply(x) + form.adjoint(z), second)
+        second = complement(form.apply(x)) - system.step * jacobian(z)
+        return equations(hessian(x) + form.adjoint(z), second)
 
-    reduction = by_precision(top, 1e-11, 1e-5)
-    return unknowns(
-        minres(product, equations(top, complement(bottom)), reduction, _MAX_MINRES_STEPS)
-    )
+    side, reduction = equations(top, complement(bottom)), by_precision(top, *_MINRES_REDUCTION)
+    return unknowns(minres(product, side, reduction, _MAX_MINRES_STEPS))
 
 
-def solve(system: Factored | Point, right_side: Pair, transposed: bool) -> Pair:
-    """M⁻¹ or M'⁻¹ times `right_side`. A `Point` that was not factored is solved matrix-free."""
-    top, bottom = right_side
-    form, scaling = system.form, system.scaling
-    step = form.pack(scaling.slack) ** 2 / scaling.cost
+def solve(system: Linearised, right_side: Pair, transposed: bool) -> Pair:
+    """M⁻¹ or M'⁻¹ times `right_side`."""
+    (top, bottom), form = right_side, system.point.form
+    # Rows with J = 0 need no change of variables, and would only gain rounding by it.
+    soft = jnp.pad(system.slope > 0, (0, len(bottom) - len(system.slope)), constant_values=True)
+
+    def shift(u: Array) -> Array:
+        return jnp.where(soft, u / system.point.step, 0)
+
     if not transposed:
-        top += form.adjoint(bottom / step)
-    x, z = (
-        _refined(system, top, bottom)
-        if isinstance(system, Factored)
-        else _matrix_free(system, top, bottom)
-    )
-    return x, z + ((form.apply(x) if transposed else 0) - bottom) / step
+        top += form.adjoint(shift(bottom))
+    x, z = (_matrix_free if system.factor is None else _by_factor)(system, top, bottom)
+    return x, z + shift(form.apply(x) - bottom if transposed else -bottom)

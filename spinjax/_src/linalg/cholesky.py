@@ -1,31 +1,117 @@
 """Cholesky factors of symmetric matrices that may be singular to working precision."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from spinjax._src.linalg.vectors import epsilon
+from spinjax._src.linalg.operators import diagonal_of
+from spinjax._src.linalg.vectors import epsilon, matmul
+from spinjax._src.trees import by_platform, repeat, take
+
+# OpenBLAS wakes its threads to factor 128 rows or more, or to solve for 1024 entries or more. They
+# then spin, and take cores from XLA's own products. Blocks of this size stay below both limits.
+_THREADED, _BLOCK = 128, 31
+# Beyond this size a factorisation outlasts the spinning, and repays its threads.
+_WORTH_THREADS = 600
 
 
-def add_diagonal(matrix: Array, diagonal: Array) -> Array:
-    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal, 0)
+def _grid(size: int) -> tuple[Array, Array]:
+    return lax.broadcasted_iota(np.int32, (size, size), 0), lax.broadcasted_iota(
+        np.int32, (size, size), 1
+    )
+
+
+def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    rows, columns = _grid(len(matrix))
+    return matrix + jnp.where(rows == columns, jnp.reshape(diagonal, (1, -1)), 0)
+
+
+def _raised(matrix: Array, jitter: Array | float) -> Array:
+    rows, columns = _grid(len(matrix))
+    return jnp.where(rows == columns, matrix * (1 + jitter * epsilon(matrix)), matrix)
+
+
+def _by_library(matrix: Array) -> Array:
+    # The transpose of a symmetric matrix is already in LAPACK's column order: no copy is made.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def _by_blocks(matrix: Array) -> Array:
+    """Left-looking, on the transpose of the factor, whose rows replace the matrix's."""
+    n = len(matrix)
+    blocks = -(-n // _BLOCK)
+    width = -(-n // blocks)
+    index = lax.iota(np.int32, blocks * width)
+    padded = add_diagonal(jnp.pad(matrix, (0, len(index) - n)), (index >= n).astype(matrix.dtype))
+
+    def eliminate(block: Array, upper: Array) -> Array:
+        start = block * width
+        above = lax.dynamic_slice_in_dim(upper, start, width, axis=1)
+        panel = lax.dynamic_slice_in_dim(padded, start, width) - matmul(above.T, upper)
+        corner = _by_library(lax.dynamic_slice_in_dim(panel, start, width, axis=1))
+        corner = jnp.broadcast_to(corner, (blocks, width, width))
+        panel = _forward(corner, panel.reshape(width, blocks, width).swapaxes(0, 1))
+        panel = panel.swapaxes(0, 1).reshape(width, -1)
+        panel = jnp.where(index[None] >= start + index[:width, None], panel, 0)
+        return lax.dynamic_update_slice_in_dim(upper, panel, start, 0)
+
+    return repeat(blocks, eliminate, jnp.zeros_like(padded))[:n, :n].T
 
 
 def factor(matrix: Array, jitter: Array | float = 16.0) -> Array:
-    """The lower factor, or NaN if there is none.
+    """The lower factor. If there is none, its last entry is NaN.
 
     The diagonal grows by `jitter` rounding errors, which carries a semidefinite matrix through.
     """
-    raised = jnp.where(jnp.eye(len(matrix), dtype=bool), 1 + jitter * epsilon(matrix), 1)
-    # The transpose of a symmetric matrix is already in LAPACK's column order: no copy is made.
-    return lax.linalg.cholesky((matrix * raised.astype(matrix.dtype)).T, symmetrize_input=False)
+    raised = _raised(matrix, jitter)
+    if _THREADED <= len(matrix) <= _WORTH_THREADS:
+        return by_platform(_by_blocks, _by_library, raised)
+    return _by_library(raised)
+
+
+def _forward(lower: Array, right_side: Array) -> Array:
+    return lax.linalg.triangular_solve(lower, right_side, left_side=True, lower=True)
+
+
+def backward(lower: Array, right_side: Array) -> Array:
+    """Solves L' x = b."""
+    return lax.linalg.triangular_solve(
+        lower, right_side, left_side=True, lower=True, transpose_a=True
+    )
 
 
 def solve(lower: Array, right_side: Array) -> Array:
     """Solves L L' x = b for a vector or a matrix b."""
-    options = {"left_side": True, "lower": True}
-    halfway = lax.linalg.triangular_solve(lower, right_side, **options)
-    return lax.linalg.triangular_solve(lower, halfway, transpose_a=True, **options)
+    return backward(lower, _forward(lower, right_side))
 
 
 def inverse(matrix: Array) -> Array:
     return solve(factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def _whiten_by_sweeps(matrix: Array) -> Array:
+    """Gaussian elimination that stores the inverse's columns where it clears the matrix's."""
+    n = len(matrix)
+    index, (rows, columns) = lax.iota(np.int32, n), _grid(n)
+
+    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, row = state
+        ratios = jnp.where(index > k, row / take(row, k), 0)[:, None]
+        table = jnp.where((columns == k) & (rows > k), -ratios, table - ratios * row[None])
+        return table, take(table, jnp.minimum(k + 1, n - 1))
+
+    table, _ = repeat(n, sweep, (matrix, matrix[0]))
+    scale = lax.rsqrt(diagonal_of(table))[:, None]
+    return jnp.where(columns < rows, table, (columns == rows).astype(table.dtype)) * scale
+
+
+def whitening(matrix: Array, jitter: Array | float = 16.0) -> Array:
+    """The inverse W of the lower factor, so that W·matrix·W' = I; not finite if there is none.
+
+    On a CPU it calls no library, so that XLA can make one kernel of the loops around it.
+    """
+
+    def by_library(matrix: Array) -> Array:
+        return _forward(_by_library(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+
+    return by_platform(_whiten_by_sweeps, by_library, _raised(matrix, jitter))

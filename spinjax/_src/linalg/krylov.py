@@ -6,13 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.vectors import dot, epsilon, norm, positive_or, probes
+from spinjax._src.linalg.vectors import dot, epsilon, largest, norm, positive_or, probes
 from spinjax._src.trees import count, loop
 
 Map = Callable[[Array], Array]
 
 # Enough for the largest eigenvalue to within a few percent.
 _LANCZOS_STEPS = 24
+# The least number of steps that MINRES gets to tell a small eigenvalue from a zero one, and the
+# rounding errors below which it is zero.
+_GRACE, _SINGULAR = 50, 6.0
 
 
 class _CG(NamedTuple):
@@ -96,14 +99,21 @@ class _Minres(NamedTuple):
     last: _Rotation
     before_last: _Rotation
     residual: Array
-    stalled: Array
+    fallback: Array  # x when the matrix first looked singular
+    deadline: Array
     steps: Array
 
 
 def minres(matrix: Map, right_side: Array, reduction: float, limit: int) -> Array:
-    """The least-squares solution of a symmetric system, whose matrix has a norm near 1."""
+    """The least-squares solution of a symmetric system, whose matrix has a norm near 1.
+
+    A residual that the matrix all but annihilates belongs to a small eigenvalue or to a zero one.
+    The iterate is then put by, and is the answer unless the method goes on to a solution that
+    rounding cannot explain.
+    """
+    scale = positive_or(largest(right_side), 1)
+    right_side, rounding = right_side / scale, epsilon(right_side)
     size = norm(right_side)
-    null = epsilon(right_side) ** 0.5
 
     def step(state: _Minres) -> _Minres:
         last, before = state.last, state.before_last
@@ -115,17 +125,32 @@ def minres(matrix: Map, right_side: Array, reduction: float, limit: int) -> Arra
             last.cosine * diagonal - last.sine * near,
         )
         # This is ‖M r‖ / ‖r‖: when it vanishes, what is left of the residual cannot be removed.
-        stalled = ~(jnp.hypot(diagonal, last.cosine * basis.coupling) > null)
+        gain = jnp.hypot(diagonal, last.cosine * basis.coupling)
+        first = ~(gain > rounding**0.5) & (state.deadline == limit)
         pivot = jnp.hypot(diagonal, basis.coupling)
         direction = (state.basis.vector - near * last.direction - far * before.direction) / pivot
         turn = _Rotation(diagonal / pivot, basis.coupling / pivot, direction)
-        x = jnp.where(stalled, state.x, state.x + turn.cosine * state.residual * direction)
-        return _Minres(x, basis, turn, last, -turn.sine * state.residual, stalled, state.steps + 1)
+        return _Minres(
+            state.x + turn.cosine * state.residual * direction,
+            basis,
+            turn,
+            last,
+            -turn.sine * state.residual,
+            jnp.where(first, state.x, state.fallback),
+            jnp.where(first, jnp.minimum(4 * state.steps + _GRACE, limit - 1), state.deadline),
+            state.steps + 1,
+        )
 
     def proceed(state: _Minres) -> Array:
-        return (jnp.abs(state.residual) > reduction * size) & ~state.stalled & (state.steps < limit)
+        return (jnp.abs(state.residual) > reduction * size) & (state.steps < state.deadline)
 
     zero = jnp.zeros_like(right_side)
     still = _Rotation(jnp.ones_like(size), jnp.zeros_like(size), zero)
-    start = _Minres(zero, _lanczos_start(right_side), still, still, size, jnp.array(False), count())
-    return loop(proceed, step, start).x
+    start = _Minres(
+        zero, _lanczos_start(right_side), still, still, size, zero, count(limit), count()
+    )
+    end = loop(proceed, step, start)
+    # MINRES loses digits on small eigenvalues, so the residual is computed afresh.
+    left, before = (norm(right_side - matrix(x)) for x in (end.x, end.fallback))
+    real = left + _SINGULAR * rounding * norm(end.x) < before / 2
+    return scale * jnp.where((end.deadline == limit) | real, end.x, end.fallback)

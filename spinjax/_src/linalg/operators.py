@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from spinjax._src.linalg.vectors import matmul, probes
+from spinjax._src.linalg.vectors import matmul, positive_or, probes
 from spinjax._src.trees import pytree, static
 
 # Eight probes estimate a squared row norm to about 50%, which is enough for scaling.
@@ -35,7 +35,11 @@ class Operator(abc.ABC):
 
     def squared(self) -> "Operator":
         """The matrix of squared entries, for non-negative vectors only. May be an estimate."""
-        return _ProbedSquares(self)
+        return _Probed(self, 2)
+
+    def magnitudes(self) -> "Operator":
+        """The same for the absolute values of the entries."""
+        return _Probed(self, 1)
 
     def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """The numbers of nonzero entries in each row and each column, or an even spread."""
@@ -44,7 +48,7 @@ class Operator(abc.ABC):
 
     def diagonal(self, dtype: DTypeLike) -> Array:
         """The diagonal of a semidefinite M. Without entries, row norms stand in for it."""
-        return jnp.sqrt(self.squared().apply(jnp.ones(self.shape[1], dtype)))
+        return _Probed(self, 1).apply(jnp.ones(self.shape[1], dtype))
 
     def matrix(self, dtype: DTypeLike) -> Array:
         """M as an array."""
@@ -54,6 +58,11 @@ class Operator(abc.ABC):
         """M' diag(weights) M as an array."""
         entries = self.matrix(weights.dtype)
         return matmul(entries.T, weights[:, None] * entries)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """A strided slice, which XLA fuses where it would not fuse `jnp.diagonal`."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
 def _sums(matrix: Operator, dtype: DTypeLike) -> tuple[Array, Array]:
@@ -78,11 +87,14 @@ class Dense(Operator):
     def squared(self) -> Operator:
         return Dense(self.entries**2)
 
+    def magnitudes(self) -> Operator:
+        return Dense(jnp.abs(self.entries))
+
     def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _sums(Dense((self.entries != 0).astype(dtype)), dtype)
 
     def diagonal(self, dtype: DTypeLike) -> Array:
-        return jnp.diagonal(self.entries)
+        return diagonal_of(self.entries)
 
     def matrix(self, dtype: DTypeLike) -> Array:
         return self.entries
@@ -133,6 +145,9 @@ class Sparse(Operator):
     def squared(self) -> Operator:
         return replace(self, values=self.values**2)
 
+    def magnitudes(self) -> Operator:
+        return replace(self, values=jnp.abs(self.values))
+
     def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _sums(replace(self, values=(self.values != 0).astype(dtype)), dtype)
 
@@ -145,21 +160,27 @@ class Sparse(Operator):
 
 
 @pytree
-class Identity(Operator):
-    size: int = static()
+class Diagonal(Operator):
+    entries: Array
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.size, self.size
+        return len(self.entries), len(self.entries)
 
     def apply(self, x: Array) -> Array:
-        return x
+        return self.entries * x
 
     def adjoint(self, y: Array) -> Array:
-        return y
+        return self.entries * y
 
-    def squared(self) -> Operator:
-        return self
+    def magnitudes(self) -> Operator:
+        return Diagonal(jnp.abs(self.entries))
+
+    def diagonal(self, dtype: DTypeLike) -> Array:
+        return self.entries
+
+    def matrix(self, dtype: DTypeLike) -> Array:
+        return jnp.diag(self.entries)
 
 
 @pytree
@@ -181,21 +202,23 @@ class Function(Operator):
 
 
 @pytree
-class _ProbedSquares(Operator):
-    """Uses E[(M(√v ξ))²] = M² v for standard normal ξ."""
+class _Probed(Operator):
+    """Uses E[(M(v∘ξ))²] = M² v² for standard normal ξ. For the power 1, that gives 2-norms."""
 
     inner: Operator
+    power: int = static()
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.inner.shape
 
-    @staticmethod
-    def _estimate(product: Callable[[Array], Array], weights: Array) -> Array:
+    def _estimate(self, product: Callable[[Array], Array], weights: Array) -> Array:
         samples = probes(_PROBES, weights)
         # With unit mean square in every entry, the estimate is exact for a diagonal matrix.
-        samples *= jnp.sqrt(weights / jnp.mean(samples**2, axis=0))
-        return jnp.mean(jax.vmap(product)(samples) ** 2, axis=0)
+        scale = weights ** (1 / self.power) / jnp.sqrt(jnp.mean(samples**2, axis=0))
+        images = jax.vmap(lambda sample: product(scale * sample))(samples)
+        peak = positive_or(jnp.max(jnp.abs(images), axis=0), 1)
+        return (peak * jnp.sqrt(jnp.mean((images / peak[None]) ** 2, axis=0))) ** self.power
 
     def apply(self, x: Array) -> Array:
         return self._estimate(self.inner.apply, x)
@@ -225,6 +248,9 @@ class Stack(Operator):
     def squared(self) -> Operator:
         return Stack(self.top.squared(), self.bottom.squared())
 
+    def magnitudes(self) -> Operator:
+        return Stack(self.top.magnitudes(), self.bottom.magnitudes())
+
     def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
         top, bottom = self.top.occupancy(dtype), self.bottom.occupancy(dtype)
         return jnp.concatenate([top[0], bottom[0]]), top[1] + bottom[1]
@@ -248,6 +274,9 @@ class SymmetricPart(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self.apply(y)
+
+    def magnitudes(self) -> Operator:
+        return SymmetricPart(self.inner.magnitudes())
 
     def diagonal(self, dtype: DTypeLike) -> Array:
         return self.inner.diagonal(dtype)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-# An ordinary reduction is one kernel up to the first length, and faster beyond the second.
-_ONE_KERNEL, _VECTORISED = 32, 1024
+# Beyond this length, separate reductions are faster than a joint one.
+_VECTORISED = 1024
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -20,25 +21,42 @@ def reductions(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> list[
     """The sum of each of `sums`, then the largest magnitude in each of `peaks` (infinite for NaN).
 
     For small problems the number of kernels is the cost, at compile time and at run time. XLA
-    makes three kernels of an ordinary reduction, but one of any number of joint reductions. The
-    results have no derivative.
+    makes up to three kernels of an ordinary reduction, but one of any number of joint reductions.
+    The results have no derivative.
     """
+    return _reductions(list(sums), list(peaks))
+
+
+@functools.partial(jax.jit, inline=True)
+def _reductions(sums: list[Array], peaks: list[Array]) -> list[Array]:
     # Maxima do not propagate NaN on every backend.
-    arrays = [*sums, *(jnp.where(jnp.isnan(array), jnp.inf, jnp.abs(array)) for array in peaks)]
-    arrays = lax.stop_gradient(arrays)
+    sizes = [lax.select(lax.ne(a, a), lax.full_like(a, np.inf), lax.abs(a)) for a in peaks]
+    arrays = [array.ravel() for array in lax.stop_gradient([*sums, *sizes])]
     width = max(array.size for array in arrays)
-    if not _ONE_KERNEL < width <= _VECTORISED:
-        return [*map(jnp.sum, sums), *(jnp.max(array, initial=0) for array in arrays[len(sums) :])]
+    zero = np.zeros((), arrays[0].dtype)
+    if not 0 < width <= _VECTORISED:
+        totals = map(jnp.sum, arrays[: len(sums)])
+        return [*totals, *(jnp.max(array, initial=0) for array in arrays[len(sums) :])]
     operations = [lax.add] * len(sums) + [lax.max] * len(peaks)
-    operands = [jnp.pad(array.ravel(), (0, width - array.size)) for array in arrays]
-    if len(operands) == 1:
-        operations, operands = operations * 2, operands * 2
+    operands = [
+        a if a.size == width else lax.pad(a, zero, [(0, width - a.size, 0)]) for a in arrays
+    ]
 
     def combine(left: list[Array], right: list[Array]) -> list[Array]:
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
 
-    zeros = [jnp.zeros((), operand.dtype) for operand in operands]
-    return lax.reduce(operands, zeros, combine, (0,))[: len(arrays)]
+    return lax.reduce(operands, [zero] * len(operands), combine, (0,))
+
+
+def highest(values: Array) -> tuple[Array, Array]:
+    """The largest entry that is not NaN, or -inf, and its index."""
+
+    def combine(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        better = lax.gt(right[0], left[0])
+        return lax.select(better, right[0], left[0]), lax.select(better, right[1], left[1])
+
+    start = np.array(-np.inf, values.dtype), np.int32(0)
+    return lax.reduce((values, lax.iota(np.int32, len(values))), start, combine, (0,))
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -59,16 +77,34 @@ def all_finite(*arrays: Array) -> Array:
     return largest(*arrays) < jnp.inf
 
 
+def _integers(like: Array) -> type:
+    return np.int64 if like.dtype == np.float64 else np.int32
+
+
 def typical(values: Array, default: Array | float) -> Array:
-    """The geometric mean of the positive, finite entries, or `default` if there are none."""
-    usable = (values > 0) & jnp.isfinite(values)
-    total, number = reductions([jnp.log(jnp.where(usable, values, 1)), usable.astype(values.dtype)])
-    return jnp.where(number > 0, jnp.exp(total / jnp.maximum(number, 1)), default)
+    """The geometric mean of the positive, finite entries, to 6%, or `default` if there are none.
+
+    The bits of a positive number, read as an integer, are close to an affine function of its
+    logarithm, and far cheaper to compile.
+    """
+    usable = (values > 0) & (values < jnp.inf)
+    bits = lax.bitcast_convert_type(values, _integers(values)).astype(values.dtype)
+    total, number = reductions([jnp.where(usable, bits, 0), usable.astype(values.dtype)])
+    mean = lax.bitcast_convert_type((total / number).astype(_integers(values)), values.dtype)
+    return jnp.where(number > 0, mean, default)
 
 
+def power_of_two(values: Array) -> Array:
+    """Rounds positive numbers down to powers of two, by which a product has no rounding error."""
+    exponent: np.ndarray = np.array(-1 << jnp.finfo(values.dtype).nmant, _integers(values))
+    bits = lax.bitcast_convert_type(values, exponent.dtype) & exponent
+    return lax.bitcast_convert_type(bits, values.dtype)
+
+
+@functools.partial(jax.jit, inline=True)
 def positive_or(values: Array, default: Array | float) -> Array:
     """`values` where they are positive and finite, and `default` elsewhere."""
-    return jnp.where((values > 0) & jnp.isfinite(values), values, default)
+    return jnp.where((values > 0) & (values < jnp.inf), values, default)
 
 
 def epsilon(like: Array) -> float:
@@ -82,5 +118,5 @@ def by_precision(like: Array, double: float, single: float) -> float:
 
 
 def probes(number: int, like: Array) -> Array:
-    """A fixed set of standard normal vectors shaped like `like`."""
-    return jax.random.normal(jax.random.key(0), (number, *like.shape), like.dtype)
+    """A fixed set of standard normal vectors shaped like `like`, drawn when the solve is traced."""
+    return jnp.asarray(np.random.default_rng(0).normal(size=(number, *like.shape)), like.dtype)

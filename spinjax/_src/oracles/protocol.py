@@ -1,33 +1,22 @@
 """What the outer loop and its subproblem oracles pass between them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.apg.schedules import Tolerances
-from spinjax._src.linalg.operators import Operator
+from spinjax._src.apg.schedules import Schedule, Tolerances
 from spinjax._src.method import Plan
-from spinjax._src.oracles.newton.system import LinearSolver, by_cg, by_cholesky
-from spinjax._src.oracles.subproblem import Metric, Subproblem
+from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import Blocks, Problem
-from spinjax._src.problem.curvature import Curvature
-from spinjax._src.problem.optimality import Accuracy, Candidate
+from spinjax._src.problem.optimality import Accuracy, Candidate, Geometry
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
-
-
-class Geometry(NamedTuple):
-    """Fixed for a quadratic; for any other objective, measured again at restarts."""
-
-    curvature: Curvature
-    linear: Array  # the linear term of the quadratic model
-    scaling: Scaling
+from spinjax._src.solution import Stats
 
 
 class Setting(NamedTuple):
     problem: Problem
-    squares: Operator
     geometry: Geometry
     accuracy: Accuracy
     plan: Plan
@@ -35,75 +24,71 @@ class Setting(NamedTuple):
     @property
     def form(self) -> SlackForm:
         smoothed = self.problem.rows.smoothing is not None
-        return SlackForm.of(self.problem, direct_box=not self.plan.dense and not smoothed)
+        return SlackForm.of(self.problem, direct_box=not self.plan.hessian_metric and not smoothed)
 
-    @property
-    def linear_solver(self) -> LinearSolver:
-        return by_cg if self.plan.cg else by_cholesky
+    def iterate_at(self, x: Array) -> "Iterate":
+        slack = x[:0] if self.plan.oracle == "active-set" else self.form.apply(x)
+        return Iterate(x, slack, self.problem.objective.gradient(x))
 
 
 class Iterate(NamedTuple):
     """The variable of Algorithm 1. The gradient of a quadratic extrapolates along with it."""
 
     x: Array
-    slack: Array
+    slack: Array  # empty if the oracle's metric gives it no weight
     gradient: Array
 
 
-class Proposal(NamedTuple):
+class Answer(NamedTuple):
     """An oracle's answer to one subproblem."""
 
     candidate: Candidate
     slack: Array
-    met: Array  # whether the inexactness criterion holds
-    newton_steps: Array
-    cg_steps: Array
+    met: Array  # whether the criterion holds
+    metric: Metric
+    sigma: Array  # the metric on the slack
+    work: Stats
+    memory: Any
+    # Given the last change of the multipliers, and of x, better guesses at the two certificates.
+    farkas: Callable[[Blocks], Blocks] = lambda change: change
+    ray: Callable[[Array], Array] = lambda change: change
 
 
-def snapped(
-    form: SlackForm, x: Array, slack: Array, slope: Array, multipliers: Blocks
-) -> Candidate:
-    """Takes from the slack what it knows exactly: zeros, active bounds and the penalty's domain."""
-    _, boxed, anchor = form.unpack(slack)
-    if anchor.size:
-        x = anchor
-    if boxed.size:
-        m, (lower, upper) = form.C.shape[0], form.pieces.hard
-        x = jnp.where(slope[m:] == 0, boxed, jnp.clip(x, lower[m:], upper[m:]))
-    return Candidate(x, multipliers, anchor)
+class Feedback(NamedTuple):
+    """How an answer fared."""
+
+    progress: Array  # its merit over that of the one before
+    solved: Array
+    gradient: Array
+
+
+class Review(NamedTuple):
+    restart: Array
+    exhausted: Array  # whether further iterations would not make a solution more exact
+    memory: Any
 
 
 class Oracle(Protocol):
     """One way to solve subproblems and to adapt their metric. `memory` is its own pytree."""
 
-    def init(self, setting: Setting, cold: Array) -> Any:
-        """The first memory."""
+    patience: int  # iterations without progress after which it is not expected to make any
 
-    def prepare(
-        self, setting: Setting, iterate: Iterate, candidate: Candidate, memory: Any
-    ) -> tuple[Candidate, Array, Any]:
-        """Before a step: a better start for the subproblem, and whether one was found."""
+    def begin(self, setting: Setting, warm: Array | None) -> Any:
+        """The first memory. `warm` says whether the start is an earlier solution, if it can be."""
 
-    def metric(self, setting: Setting, memory: Any) -> tuple[Metric, Array]:
-        """H and the diagonal of Σ."""
+    def schedule(self, setting: Setting, iterations: Array) -> Schedule:
+        """The sequences η, μ and ν in natural units, after this many iterations in all."""
 
-    def solve(
-        self,
-        setting: Setting,
-        subproblem: Subproblem,
-        start: Candidate,
-        limits: Tolerances,
-        memory: Any,
-    ) -> Proposal:
-        """Step 2 of Algorithm 1."""
+    def answer(
+        self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Any
+    ) -> Answer:
+        """Step 2 of Algorithm 1, from the multipliers of `start`."""
 
-    def review(
-        self, setting: Setting, proposal: Proposal, gradient: Array, progress: Array, memory: Any
-    ) -> tuple[Array, Any]:
-        """After a step that cut the KKT ratio by `progress`: whether the metric changes."""
+    def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
+        """Adapts the metric."""
+
+    def remeasured(self, memory: Any, changed: Array) -> Any:
+        """Forgets what belongs to a geometry that has changed."""
 
     def scaling(self, setting: Setting, memory: Any) -> Scaling:
         """The best estimate of the solution's scale."""
-
-    def start_steps(self, memory: Any) -> Array:
-        """The path-following steps taken so far."""

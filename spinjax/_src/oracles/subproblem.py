@@ -16,37 +16,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg import cholesky
-from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.vectors import matmul
+from spinjax._src.linalg.operators import Diagonal, Operator
 from spinjax._src.problem.canonical import Blocks
+from spinjax._src.problem.optimality import Candidate
 from spinjax._src.problem.slack_form import SlackForm
 
 
 class Metric(NamedTuple):
-    """The matrix H on x, with its Cholesky factor; or, without one, the diagonal of H."""
+    """The matrix H = hessian + diag(ridge) on x."""
 
-    entries: Array
+    hessian: Operator
+    ridge: Array
     lower: Array | None = None
 
-    @classmethod
-    def of(cls, bound: Array, ridge: Array) -> "Metric":
-        """H = bound + diag(ridge), for a matrix or a diagonal `bound`."""
-        if bound.ndim == 1:
-            return cls(bound + ridge)
-        entries = cholesky.add_diagonal(bound, ridge)
-        return cls(entries, cholesky.factor(entries))
+    @property
+    def is_diagonal(self) -> bool:
+        return isinstance(self.hessian, Diagonal)
+
+    def factored(self) -> "Metric":
+        """The same, ready for `solve`."""
+        if self.is_diagonal:
+            return self
+        matrix = cholesky.add_diagonal(self.hessian.matrix(self.ridge.dtype), self.ridge)
+        return self._replace(lower=cholesky.factor(matrix))
 
     def apply(self, x: Array) -> Array:
-        return self.entries * x if self.lower is None else matmul(self.entries, x)
+        return self.hessian.apply(x) + self.ridge * x
 
     def solve(self, x: Array) -> Array:
-        return x / self.entries if self.lower is None else cholesky.solve(self.lower, x)
+        return x / self.diagonal() if self.lower is None else cholesky.solve(self.lower, x)
 
     def diagonal(self) -> Array:
-        return self.entries if self.lower is None else jnp.diagonal(self.entries)
-
-    def matrix(self) -> Array:
-        return jnp.diag(self.entries) if self.lower is None else self.entries
+        return self.hessian.diagonal(self.ridge.dtype) + self.ridge
 
 
 class DualPoint(NamedTuple):
@@ -63,7 +64,6 @@ class DualPoint(NamedTuple):
 
 class Subproblem(NamedTuple):
     form: SlackForm
-    squares: Operator  # the squared entries of C
     metric: Metric
     sigma: Array  # the diagonal of Σ, constant on the penalty's block
     y: Array
@@ -73,7 +73,7 @@ class Subproblem(NamedTuple):
     def prox_x(self, free: Array) -> tuple[Array, Array]:
         if self.form.direct is None:
             return free, jnp.ones_like(free)
-        return self.form.direct.prox(free, 1 / self.metric.entries)
+        return self.form.direct.prox(free, 1 / self.metric.diagonal())
 
     def slack_argument(self, z: Array) -> Array:
         return self.y_slack + z / self.sigma
@@ -92,3 +92,15 @@ class Subproblem(NamedTuple):
         if self.form.direct is None:
             return blocks
         return blocks._replace(box=self.metric.apply(point.free - point.x))
+
+    def candidate(self, point: DualPoint, multipliers: Blocks) -> Candidate:
+        """Takes from the slack what it knows exactly: zeros, active bounds, a penalty's domain."""
+        form = self.form
+        _, boxed, anchor = form.unpack(point.s)
+        x = anchor if anchor.size else point.x
+        if boxed.size:
+            m, (lower, upper) = form.C.shape[0], form.pieces.hard
+            x = jnp.where(point.s_slope[m:] == 0, boxed, jnp.clip(x, lower[m:], upper[m:]))
+        if form.direct is not None and anchor.size:
+            x = jnp.where(point.x_slope == 0, point.x, jnp.clip(x, *form.direct.hard))
+        return Candidate(x, multipliers, anchor)

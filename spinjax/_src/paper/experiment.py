@@ -43,6 +43,11 @@ class PaperStats(NamedTuple):
     projections: Array
     projection_newton_iterations: Array
 
+    @property
+    def pivots(self) -> Array:
+        """Always 0."""
+        return jnp.zeros_like(self.outer_iterations)
+
 
 class Parameters(NamedTuple):
     upsilon: Array
@@ -142,7 +147,7 @@ def run(
     status = jnp.where(valid, jnp.where(convex, status, Status.NONCONVEX), Status.INVALID_DATA)
     pull = objective.gradient(u) + form.adjoint(multipliers.rows)
     curvature = jnp.diagonal(P)
-    balance = equilibrate(curvature, problem.C.squared())
+    balance = equilibrate(curvature, problem.C.magnitudes())
     return Result(
         u,
         multipliers,

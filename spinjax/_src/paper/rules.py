@@ -6,7 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.vectors import dot, norm
+from spinjax._src.oracles.criterion import holds
 from spinjax._src.oracles.newton import ssn
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.paper.subsolver import Pair, Subsolver
@@ -61,7 +63,8 @@ def spinapg(task: Task) -> tuple[ssn.Outcome, Feasible]:
 
     def criterion(point: DualPoint, _: None) -> tuple[Array, None]:
         force = norm(*task.subproblem.subgradients(point))
-        return jnp.maximum(force, 1) * norm(point.residual) <= task.tolerance, None
+        limits = Tolerances(task.tolerance, task.tolerance, task.tolerance)
+        return holds(limits, 0.0, norm(point.residual), force), None
 
     outcome = task.subsolver.solve(task.subproblem, task.z, criterion)
     return outcome, _none_yet(Pair(outcome.point.x, outcome.point.s))

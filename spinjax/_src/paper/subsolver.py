@@ -12,9 +12,10 @@ from jax import Array
 
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.krylov import Map
+from spinjax._src.linalg.operators import Diagonal
 from spinjax._src.linalg.vectors import by_precision, epsilon, matmul, norm
 from spinjax._src.oracles.newton import ssn
-from spinjax._src.oracles.newton.system import System, by_cg, factor_free_part
+from spinjax._src.oracles.newton.system import System, by_cg
 from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.trees import count, loop
@@ -40,8 +41,11 @@ class Subsolver(NamedTuple):
     gram: Array  # G'G
 
     def subproblem(self, y: Pair, gradient: Array, weight: Array) -> Subproblem:
-        metric, sigma = Metric(jnp.full_like(y.u, weight)), jnp.full_like(y.s, weight)
-        return Subproblem(self.form, self.form.C.squared(), metric, sigma, y.u, y.s, gradient)
+        metric, sigma = (
+            Metric(Diagonal(jnp.zeros_like(y.u)), jnp.full_like(y.u, weight)),
+            jnp.full_like(y.s, weight),
+        )
+        return Subproblem(self.form, metric, sigma, y.u, y.s, gradient)
 
     def _preconditioner(self, system: System) -> Map:
         """Woodbury's inverse of the Newton matrix. Only the active rows differ from G'G."""
@@ -62,8 +66,13 @@ class Subsolver(NamedTuple):
             lambda state: state[0] < number, gather, (count(), jnp.zeros_like(self.gram))
         )
         matrix = cholesky.add_diagonal(loose * self.gram + (tight - loose) * part, weight)
-        solve = factor_free_part(matrix, point.x_slope)
-        return lambda r: weights * (r - matmul(G, solve(matmul(weights * r, G))))
+        free = point.x_slope
+        lower = cholesky.factor(
+            cholesky.add_diagonal(matrix * free[None] * free[:, None], 1 - free)
+        )
+        return lambda r: (
+            weights * (r - matmul(G, cholesky.solve(lower, free * matmul(weights * r, G))))
+        )
 
     def solve(
         self, subproblem: Subproblem, z: Array, criterion: ssn.Criterion, notes: Any = None

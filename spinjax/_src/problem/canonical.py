@@ -53,6 +53,10 @@ class Problem:
         dtype = self.rows.hard.upper.dtype
         return jnp.zeros(n, dtype), Blocks(*(jnp.zeros(size, dtype) for size in sizes))
 
+    def is_empty(self) -> Array:
+        """Whether some row or bound, taken alone, cannot be met."""
+        return self.rows.is_empty() | (self.box is not None and self.box.is_empty())
+
     def smoothed(self, weight: Array) -> "Problem":
         """The problem with a logarithmic barrier in place of each linear inequality."""
         box = None if self.box is None else replace(self.box, smoothing=weight)

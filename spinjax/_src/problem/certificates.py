@@ -1,8 +1,9 @@
 """Verification of the certificates behind `INFEASIBLE` and `UNBOUNDED`.
 
 In floating point a certificate leaves a residual, and so rules out solutions within a radius
-only. That radius must be `_reach` times the natural size of the problem, unless the residual is
-so small that a change of the data in its last digits would remove it.
+only. That radius must be `_reach` times the size of the problem, unless the residual is so small
+that a change of the data in its last digits would remove it. For infeasibility, that size and
+that change are those of the rows in conflict, so the objective has no say.
 """
 
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from jax import Array
 
 from spinjax._src.linalg.vectors import (
     by_precision,
-    dot,
     epsilon,
     largest,
     norm,
@@ -19,10 +19,11 @@ from spinjax._src.linalg.vectors import (
 )
 from spinjax._src.problem.canonical import Blocks, Penalty, Problem
 from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.optimality import Geometry
 from spinjax._src.problem.scaling import Scaling
 
 # A sum counts as negative when it is so by this many rounding errors of its terms.
-_ROUNDING_ERRORS = 100
+_ROUNDING_ERRORS = 32
 # A function is probed this many times farther out than the radius to be certified.
 _PROBE_DISTANCE = 1e3
 
@@ -35,18 +36,19 @@ def _negligible(like: Array) -> float:
     return by_precision(like, 1e-12, 1e-6)
 
 
-def _clearly_negative(terms: Array, residual: Array) -> Array:
-    """Whether the sum stays negative against rounding, and against the residual within reach."""
-    total, size = reductions(sums=[terms, jnp.abs(terms)])
-    noise = _ROUNDING_ERRORS * epsilon(terms) * size
-    doubt = _reach(terms) * jnp.maximum(residual - _negligible(terms), 0)
-    return total < -(noise + doubt + by_precision(terms, 1e-8, 1e-3))
+def _margin(like: Array) -> float:
+    """In natural units, a problem this close to having a solution gets no certificate."""
+    return by_precision(like, 1e-8, 2e-5)
 
 
-def _cleaned(direction: Array, unit: Array, size: Array) -> Array:
+def _doubt(residual: Array) -> Array:
+    return _reach(residual) * jnp.maximum(residual - _negligible(residual), 0)
+
+
+def _cleaned(direction: Array, floor: Array, size: Array) -> Array:
     """Normalises a direction and zeroes what is left in it of the iterates' bounded part."""
     direction = direction / positive_or(size, 1)
-    return jnp.where(jnp.abs(direction) > unit * _negligible(unit) / 10, direction, 0)
+    return jnp.where(jnp.abs(direction) > floor, direction, 0)
 
 
 def _far_point(penalty: Penalty, direction: Array, scaling: Scaling) -> tuple[Array, Array]:
@@ -56,21 +58,23 @@ def _far_point(penalty: Penalty, direction: Array, scaling: Scaling) -> tuple[Ar
     return penalty.prox(multiple * direction, epsilon(unit) * unit**2 / scaling.cost), multiple
 
 
-def infeasibility(problem: Problem, guess: Blocks, scaling: Scaling) -> tuple[Blocks, Array]:
+def infeasibility(
+    problem: Problem, guess: Blocks, geometry: Geometry, tol: Array
+) -> tuple[Blocks, Array]:
     """Turns a change of multipliers into a Farkas certificate, and says whether it holds.
 
     The certificate has C'z + z_box ≈ 0 and a negative support value on the bounds.
     """
-    rows, box = problem.rows.hard, problem.box
-    z = rows.admit(guess.rows)
-    z = _cleaned(z, 1 / scaling.slack.rows, largest(z * scaling.slack.rows))
-    residual = problem.C.adjoint(z)
+    rows, box, scaling = problem.rows.hard, problem.box, geometry.scaling
+    z, unit = rows.admit(guess.rows), scaling.slack.rows
+    scale = largest(z * unit)
+    z = _cleaned(z, by_precision(z, 1e-10, 1e-6) / unit, scale)
+    residual, sizes = problem.C.adjoint(z), geometry.magnitudes.C.adjoint(jnp.abs(z))
     terms, z_box, normal = [rows.support(z)], guess.box, guess.penalty
     if box is not None:
         if problem.penalty is None:
             z_box = box.hard.admit(-residual)
         else:
-            scale = positive_or(largest(rows.admit(guess.rows) * scaling.slack.rows), 0)
             z_box = box.hard.admit(z_box) / positive_or(scale, largest(z_box * scaling.x))
         residual += z_box
         terms.append(box.hard.support(z_box))
@@ -78,19 +82,27 @@ def infeasibility(problem: Problem, guess: Blocks, scaling: Scaling) -> tuple[Bl
         nearest, multiple = _far_point(problem.penalty, -residual, scaling)
         normal, residual = -residual - nearest / multiple, -nearest / multiple
         terms.append(normal * nearest)
+        sizes += 1 / scaling.x
 
-    holds = _clearly_negative(jnp.concatenate(terms), largest(residual * scaling.x))
+    support = jnp.concatenate(terms)
+    total, size, weight, error = reductions(
+        sums=[support, jnp.abs(support), jnp.abs(z)],
+        peaks=[jnp.where(residual == 0, 0, residual / sizes)],
+    )
+    margin = jnp.minimum(positive_or(tol * weight, jnp.inf), _margin(z))
+    holds = total < -((_ROUNDING_ERRORS * epsilon(z) + _doubt(error)) * size + margin)
     return Blocks(z, z_box, normal), holds
 
 
 def unboundedness(
-    problem: Problem, origin: Array, guess: Array, curvature: Array, scaling: Scaling
+    problem: Problem, origin: Array, guess: Array, geometry: Geometry
 ) -> tuple[Array, Array]:
     """Turns a step into a ray, and says whether the objective falls along it for ever.
 
-    `curvature` is the diagonal of P. The ray proves unboundedness only of a feasible problem.
+    The ray proves unboundedness only of a feasible problem.
     """
-    ray = _cleaned(guess, scaling.x, largest(guess / scaling.x))
+    curvature, scaling = geometry.curvature.diagonal, geometry.scaling
+    ray = _cleaned(guess, scaling.x * _negligible(guess) / 10, largest(guess / scaling.x))
     image = problem.C.apply(ray)
     slopes, leaks = [], []
     for piece, change, unit in (
@@ -106,16 +118,18 @@ def unboundedness(
         leaks.append((nearest / multiple - ray) / scaling.x)
         slopes.append(problem.penalty.finite_value(nearest)[None] / multiple)
 
-    objective, flat = problem.objective, jnp.array(True)
+    objective, bends = problem.objective, jnp.zeros_like(ray)
     if isinstance(objective, Quadratic):
         bend = objective.P.apply(ray)
         slopes.append(objective.q * ray)
         leaks.append(bend * scaling.x / scaling.cost)
         # However small the curvature along the ray, it stops the descent unless it is rounding.
-        rounding = _ROUNDING_ERRORS * dot(ray, curvature * ray) + epsilon(ray) ** 0.3 * scaling.cost
-        flat = dot(ray, bend) <= epsilon(ray) * rounding
+        bends = ray * (bend - _ROUNDING_ERRORS * epsilon(ray) * curvature * ray) / scaling.cost
     else:
         # The slope of a convex function only grows, so it is negative all the way to this point.
         slopes.append(objective.gradient(origin + _PROBE_DISTANCE * _reach(ray) * ray) * ray)
 
-    return ray, flat & _clearly_negative(jnp.concatenate(slopes) / scaling.cost, largest(*leaks))
+    terms = jnp.concatenate(slopes) / scaling.cost
+    total, size, bent, leak = reductions([terms, jnp.abs(terms), bends], [jnp.concatenate(leaks)])
+    falls = total < -(_ROUNDING_ERRORS * epsilon(ray) * size + _doubt(leak) + _margin(ray))
+    return ray, falls & (bent <= epsilon(ray) ** 1.3)

@@ -1,8 +1,8 @@
 """Scaling: the natural size of each variable, each row and the objective.
 
-The data is never rescaled. Newton steps do not depend on units, so it is enough to state the
-metric, the regularisation and the inner tolerances in these. Every residual is then computed on
-the user's own numbers.
+The metric, the regularisation and the inner tolerances are stated in these *natural units*. The
+KKT check is made on the user's own numbers. No entry of the data is squared here, since float32
+would overflow.
 """
 
 from typing import NamedTuple
@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.vectors import epsilon, largest, norm, positive_or, typical
+from spinjax._src.linalg.vectors import epsilon, largest, positive_or, reductions, typical
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax._src.trees import count, loop
 
 _MAX_SWEEPS = 12
-# Sweeps stop when no squared scale moves by more than this factor, up or down.
-_SETTLED = 3.0
+# Sweeps stop when no scale moves by more than this factor, up or down.
+_SETTLED = 1.7
 _ROUNDING_ERRORS = 16
 
 
@@ -36,34 +36,39 @@ class Scaling(NamedTuple):
     slack: Blocks
     cost: Array
 
-    def rescaled(self, primal: Array, dual: Array) -> "Scaling":
+    @property
+    def stiffness(self) -> Array:
+        """The natural size of the Hessian's diagonal."""
+        return self.cost / self.x / self.x
+
+    def rescaled(self, primal: Array | float, dual: Array) -> "Scaling":
         """The units in which points are `primal` times, and multipliers `dual` times, larger."""
         slack = Blocks(*(block * primal for block in self.slack))
         return Scaling(self.x * primal, slack, self.cost * primal * dual)
 
 
-def equilibrate(curvature: Array, squares: Operator) -> Balance:
-    """Ruiz equilibration in the 2-norm, from the Hessian's diagonal and C's squared entries.
+def equilibrate(curvature: Array, magnitudes: Operator) -> Balance:
+    """Ruiz equilibration in the 1-norm, from the Hessian's diagonal and the sizes of C's entries.
 
-    In the maximum norm, one huge column is shared out over all rows and stays. In the 2-norm the
+    In the maximum norm, one huge column is shared out over all rows and stays. In the 1-norm the
     equilibrium does not depend on how the user scaled the data. Norms are taken per nonzero entry,
     which makes an equilibrium exist for every sparsity pattern.
     """
-    per_row, per_column = squares.occupancy(curvature.dtype)
+    per_row, per_column = magnitudes.occupancy(curvature.dtype)
     # The Hessian has as much say in a variable's size as all the rows together.
-    share = jnp.where(curvature > 0, jnp.maximum(per_column, 1), 0)
+    root, share = jnp.sqrt(curvature), jnp.where(curvature > 0, jnp.maximum(per_column, 1), 0)
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         sweeps, scale, _ = state
-        load = squares.adjoint(positive_or(per_row / squares.apply(scale), 0))
-        load += share * curvature / typical(curvature * scale, 1.0)
+        load = magnitudes.adjoint(positive_or(per_row / magnitudes.apply(scale), 0))
+        load += share * root / typical(root * scale, 1.0)
         updated = positive_or((per_column + share) / load, scale)
         change = largest(updated / scale, scale / updated)
         return sweeps + 1, updated, change > _SETTLED
 
     start = count(), jnp.ones_like(curvature), jnp.array(True)
     _, scale, _ = loop(lambda state: state[2] & (state[0] < _MAX_SWEEPS), sweep, start)
-    return Balance(jnp.sqrt(scale), jnp.sqrt(squares.apply(scale)))
+    return Balance(scale, magnitudes.apply(scale) / jnp.sqrt(jnp.maximum(per_row, 1)))
 
 
 def _ends(piece: Piecewise) -> Interval:
@@ -85,23 +90,27 @@ def natural_scaling(
 
     # x is at least as large as the constraints force it to be, and no larger than the objective
     # wants it or the bounds let it be.
-    forced = largest(ends.violation(jnp.zeros_like(scales)) / scales, visited / columns)
-    stiffness = typical(curvature * columns**2, 0.0)
-    wanted = positive_or(norm(linear * columns) / len(columns) ** 0.5 / stiffness, 0)
-    limits = positive_or(jnp.abs(jnp.concatenate([end / scales for end in ends])), 0)
+    limits = [positive_or(jnp.abs(end / scales), 0) for end in ends]
+    pull, *peaks = reductions(
+        sums=[jnp.abs(linear) * columns / len(columns)],
+        peaks=[ends.violation(jnp.zeros_like(scales)) / scales, visited / columns, *limits],
+    )
+    forced, stiffness = jnp.maximum(*peaks[:2]), typical(curvature * columns * columns, 0.0)
+    wanted = positive_or(pull / stiffness, 0)
     # A bound that is rounding beside the others is a zero, and says nothing of size.
-    noise = _ROUNDING_ERRORS * epsilon(limits) * largest(limits, wanted[None])
-    allowed = typical(jnp.where(limits > noise, limits, 0), jnp.inf)
+    noise = _ROUNDING_ERRORS * epsilon(linear) * jnp.maximum(jnp.maximum(*peaks[2:]), wanted)
+    both = jnp.concatenate(limits)
+    allowed = typical(jnp.where(both > noise, both, 0), jnp.inf)
     wanted = positive_or(wanted, jnp.inf)
     size = jnp.maximum(forced, positive_or(jnp.minimum(wanted, allowed), 0))
     size = positive_or(size, 1)
 
-    x = size * columns
-    slope = jnp.abs(linear)
+    x, cost = size * columns, pull * size
     if problem.box is not None:
         widest = jnp.maximum(*map(jnp.abs, problem.box.hard))
         x = jnp.minimum(x, positive_or(widest, jnp.inf))
-    cost = norm(slope * x) / len(x) ** 0.5 + stiffness * size**2
+        cost = reductions([jnp.abs(linear) * x / len(x)])[0]
+    cost += stiffness * size * size
     if problem.box is not None and problem.box.soft is not None:
         cost = positive_or(cost, typical(problem.box.soft.weight * x, 1.0))
 
@@ -109,6 +118,6 @@ def natural_scaling(
     slack = Blocks(
         positive_or(size * balance.rows, 1),
         x[: len(empty.box)],
-        jnp.full_like(empty.penalty, typical(x, 1.0)),
+        empty.penalty if problem.penalty is None else jnp.full_like(x, typical(x, 1.0)),
     )
     return Scaling(x, slack, positive_or(cost, 1))

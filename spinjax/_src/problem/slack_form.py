@@ -1,13 +1,15 @@
 """The problem with a slack: minimise f(x) + r(x) + g(s) subject to s = K x."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.cholesky import add_diagonal
 from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.saddle import ByColumns, Factor, Saddle
+from spinjax._src.linalg.vectors import matmul
 from spinjax._src.problem.canonical import Blocks, Penalty, Problem
 from spinjax._src.prox.piecewise import Piecewise
 from spinjax._src.trees import pytree
@@ -90,8 +92,35 @@ class SlackForm:
         # A user's formula may have no derivative at a kink, such as a norm at zero.
         return lambda u: jnp.nan_to_num(product(u), posinf=0, neginf=0)
 
-    def gram(self, base: Array, diagonal: Array | float, weights: Array) -> Array:
-        """base + diag(diagonal) + K' diag(weights) K over the separable rows of K."""
+    def factor(
+        self,
+        saddle: Saddle,
+        ridge: Array,
+        weights: Array,
+        jitter: Array | float = 16.0,
+        block: Array | None = None,
+    ) -> "SlackFactor":
+        """Factors `saddle` with K in the place of C. `block` is W on the penalty's rows."""
         rows, box, _ = self.unpack(weights)
-        total = base + self.C.gram(rows)
-        return add_diagonal(total, diagonal + (box if box.size else jnp.zeros_like(base[0])))
+        if block is not None:
+            assert isinstance(saddle, ByColumns)
+            saddle = saddle._replace(hessian=saddle.hessian + block)
+        diagonal = ridge + box if box.size else ridge
+        return SlackFactor(self, saddle, saddle.factor(diagonal, rows, jitter), box, block)
+
+
+class SlackFactor(NamedTuple):
+    """A `Factor` for K. Its rows that are an identity only add to H."""
+
+    form: SlackForm
+    saddle: Saddle
+    rows: Factor
+    box: Array
+    block: Array | None
+
+    def solve(self, top: Array, load: Array) -> tuple[Array, Array]:
+        rows, box, penalty = self.form.unpack(load)
+        top = sum((part for part in (box, penalty) if part.size), top)
+        dx, dz = self.saddle.solve(self.rows, top, rows)
+        on_penalty = penalty if self.block is None else matmul(self.block, dx) - penalty
+        return dx, jnp.concatenate([dz, self.box * dx[: len(box)] - box, on_penalty])

@@ -28,6 +28,9 @@ class Interval(NamedTuple):
         """The terms of the largest z's over the interval, for admitted multipliers."""
         return z * jnp.where(z > 0, self.upper, jnp.where(z < 0, self.lower, 0))
 
+    def over(self, unit: Array) -> "Interval":
+        return Interval(self.lower / unit, self.upper / unit)
+
     def recession(self) -> "Interval":
         """The directions in which one can go on for ever."""
         return Interval(*(jnp.where(jnp.isfinite(end), 0, end) for end in self))
@@ -53,10 +56,14 @@ class Hinges(NamedTuple):
     def value(self, s: Array) -> Array:
         return self.weight * self.interval.violation(s)
 
-    def nearest_subgradient(self, s: Array, z: Array) -> Array:
+    def subdifferential(self, s: Array) -> Interval:
         lower, upper = self.interval.ordered()
         least = jnp.where(s > upper, self.weight, jnp.where(s > lower, 0, -self.weight))
         most = jnp.where(s < lower, -self.weight, jnp.where(s < upper, 0, self.weight))
+        return Interval(least, most)
+
+    def nearest_subgradient(self, s: Array, z: Array) -> Array:
+        least, most = self.subdifferential(s)
         return jnp.where(z <= least, least, jnp.where(z >= most, most, z))
 
 
@@ -96,6 +103,36 @@ class Piecewise:
         if self.smoothing is not None:
             return barrier.prox(v, step, s, self.hard, self.soft, self.smoothing)
         return s, 1 - (pinned | at_upper | at_lower).astype(v.dtype)
+
+    def subdifferential(self, s: Array) -> Interval:
+        """The multipliers that go with each entry of s, which lies in `hard`."""
+        zero = jnp.zeros_like(s)
+        least, most = (zero, zero) if self.soft is None else self.soft.subdifferential(s)
+        return Interval(
+            jnp.where(s <= self.hard.lower, -jnp.inf, least),
+            jnp.where(s >= self.hard.upper, jnp.inf, most),
+        )
+
+    def face(self, z: Array) -> Interval:
+        """The values of s that go with each multiplier: the inverse of `subdifferential`."""
+        lower, upper = self.hard
+        if self.soft is None:
+            return Interval(jnp.where(z > 0, upper, lower), jnp.where(z < 0, lower, upper))
+        weight, (start, end) = self.soft.weight, self.soft.interval.ordered()
+        start, end = (jnp.clip(kink, lower, upper) for kink in (start, end))
+        return Interval(
+            jnp.where(
+                z > 0, jnp.where(z > weight, upper, end), jnp.where(z > -weight, start, lower)
+            ),
+            jnp.where(
+                z < 0, jnp.where(z < -weight, lower, start), jnp.where(z < weight, end, upper)
+            ),
+        )
+
+    def scaled(self, unit: Array, cost: Array) -> "Piecewise":
+        """s ↦ g(unit·s) / cost, without smoothing."""
+        soft = self.soft and Hinges(self.soft.weight * unit / cost, self.soft.interval.over(unit))
+        return Piecewise(self.hard.over(unit), soft)
 
     def value(self, s: Array) -> Array:
         """The finite part of g."""

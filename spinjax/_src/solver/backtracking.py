@@ -1,19 +1,16 @@
-"""What an objective that is not quadratic adds to the loop: a domain, and changing curvature."""
+"""Keeps the steps inside the domain of f, and within what the metric knows of its curvature."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.vectors import all_finite, dot, epsilon
-from spinjax._src.oracles.protocol import Geometry
+from spinjax._src.oracles.protocol import Answer, Iterate
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.curvature import Curvature, dense_curvature, diagonal_curvature
-from spinjax._src.problem.objective import Objective
-from spinjax._src.problem.scaling import equilibrate, natural_scaling
-from spinjax._src.trees import count, loop
+from spinjax._src.problem.objective import Objective, Quadratic
+from spinjax._src.trees import count, loop, select
 
 _MAX_HALVINGS = 60
 # In the Hessian's own metric, a step may meet half as much curvature again as the metric has. It
@@ -35,54 +32,26 @@ def enter_domain(problem: Problem, x0: Array) -> Array:
     return choices[tried - 1]
 
 
-def measure(
-    problem: Problem,
-    squares: Operator,
-    x: Array,
-    visited: Array,
-    dense: bool,
-    lipschitz: Array | None,
-) -> Geometry:
-    """The curvature of f at x, and the units of its quadratic model there."""
-    hessian = problem.objective.hessian(x)
-    if dense:
-        entries = jnp.nan_to_num(hessian.matrix(x.dtype), posinf=0, neginf=0)
-        curvature = dense_curvature((entries + entries.T) / 2)
-    elif lipschitz is None:
-        curvature = diagonal_curvature(hessian, x)
-        curvature = curvature._replace(
-            bound=jnp.nan_to_num(curvature.bound, posinf=0),
-            diagonal=jnp.nan_to_num(curvature.diagonal, posinf=0),
-        )
-    else:
-        bound = jnp.full_like(x, lipschitz)
-        curvature = Curvature(bound, jnp.zeros_like(lipschitz), bound, jnp.array(True))
-    linear = problem.objective.gradient(x) - jnp.nan_to_num(hessian.apply(x), posinf=0, neginf=0)
-    balance = equilibrate(curvature.diagonal, squares)
-    scaling = natural_scaling(problem, balance, curvature.diagonal, linear, visited)
-    return Geometry(curvature, linear, scaling)
-
-
-class Step(NamedTuple):
+class _Step(NamedTuple):
     length: Array  # 0 if no length would do
     gradient: Array
     halvings: Array
 
 
-def backtrack(
+def _backtrack(
     objective: Objective, y: Array, value: Array, gradient: Array, target: Array, metric: Metric
-) -> Step:
+) -> _Step:
     """Halves the step from y to `target` until f is finite and under the model at its end.
 
     A step of length t obeys the descent lemma in the metric H/t, without a second subproblem.
     """
     move = target - y
     slope = dot(gradient, move)
-    budget = dot(move, metric.apply(move)) * (1 if metric.lower is None else _NEWTON_ALLOWANCE)
+    budget = dot(move, metric.apply(move)) * (1 if metric.is_diagonal else _NEWTON_ALLOWANCE)
     noise = 16 * epsilon(y)
     budget += noise * dot(jnp.abs(gradient), jnp.abs(move))
 
-    def attempt(step: Step) -> Step:
+    def attempt(step: _Step) -> _Step:
         length = 0.5 ** step.halvings.astype(y.dtype)
         new_value, new_gradient = objective.value_and_gradient(
             jnp.where(length == 1, target, y + length * move)
@@ -93,9 +62,30 @@ def backtrack(
         # rounding can make fail near a solution.
         under = (bend <= budget) & ((rise <= length * budget / 2) | (bend <= budget / 2))
         good = under & all_finite(new_value, new_gradient)
-        return Step(jnp.where(good, length, 0), new_gradient, step.halvings + 1)
+        return _Step(jnp.where(good, length, 0), new_gradient, step.halvings + 1)
 
-    def proceed(step: Step) -> Array:
+    def proceed(step: _Step) -> Array:
         return (step.length == 0) & (step.halvings < _MAX_HALVINGS) & jnp.isfinite(budget + value)
 
-    return loop(proceed, attempt, Step(jnp.zeros_like(value), gradient, count()))
+    return loop(proceed, attempt, _Step(jnp.zeros_like(value), gradient, count()))
+
+
+def following(
+    objective: Objective, y: Iterate, value: Array | None, answer: Answer, far: Array
+) -> tuple[Iterate, Array]:
+    """The next iterate, and a step length that is below 1 if the metric was too light.
+
+    `value` is f(y). While `far` from a solution, a step says more of curvature than of rounding.
+    """
+    x, slack, metric = answer.candidate.x, answer.slack, answer.metric
+    if not isinstance(objective, Quadratic):
+        assert value is not None
+        length, gradient, _ = _backtrack(objective, y.x, value, y.gradient, x, metric)
+        short = Iterate(y.x + length * (x - y.x), y.slack + length * (slack - y.slack), gradient)
+        return select(length == 1, Iterate(x, slack, gradient), short), length
+    gradient, length = objective.gradient(x), jnp.ones_like(x[0])
+    if metric.is_diagonal:
+        # The bound on P is an estimate. A step that disproves it is kept, but doubles it.
+        bend = dot(gradient - y.gradient, x - y.x) / dot(x - y.x, metric.apply(x - y.x))
+        length = jnp.where((bend > 1.1) & far, length / 2, length)
+    return Iterate(x, slack, gradient), length

@@ -1,121 +1,94 @@
-"""The default solver's outer iteration: one step of Algorithm 1, the KKT check, and restarts."""
+"""One outer iteration: a step of Algorithm 1, the KKT check, restarts, and the stop."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg import algorithm
-from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
-from spinjax._src.linalg.vectors import all_finite, dot, reductions
-from spinjax._src.oracles.newton.crossover import Crossover
-from spinjax._src.oracles.newton.damped import Damped
-from spinjax._src.oracles.protocol import Geometry, Iterate, Oracle, Proposal, Setting
-from spinjax._src.oracles.subproblem import Metric, Subproblem
+from spinjax._src.apg.schedules import Tolerances
+from spinjax._src.linalg.vectors import all_finite, epsilon, reductions
+from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Oracle, Setting
 from spinjax._src.problem import certificates, optimality
 from spinjax._src.problem.canonical import Blocks
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Candidate, Report
 from spinjax._src.solution import Status
 from spinjax._src.solver import backtracking
+from spinjax._src.solver.state import Run
 from spinjax._src.trees import count, select, when
 
-# Summable as Theorem 3.1 requires. It is generous, since each oracle has a tighter rule of its own.
-_TOLERANCES = PowerLaw(upsilon=1e4, p=3.1, floor=1e-10)
-_SCHEDULE = Schedule(_TOLERANCES, _TOLERANCES, _TOLERANCES)
-# Certificates are looked for when an iteration leaves more than this share of the KKT ratio...
+# Certificates are looked for when an iteration leaves more than this share of a residual...
 _STALLED = 0.5
 # ...and in the diagonal metric, whose iterations are many and cheap, this often.
 _CERTIFICATE_PERIOD = 10
-# A Hessian is kept for as long as each step leaves at most this share of the KKT ratio.
-_FAST = 0.2
+# The KKT ratio above which an iterate is far from a solution.
+_FAR = 100
+# A backward error of this many rounding errors is as small as it gets.
+_ROUNDING_ERRORS = 3
+# Iterations without progress after which a solution is not made more exact.
+_PATIENCE_WHEN_SOLVED = 15
 
 
-class Remeasure(NamedTuple):
-    """For an objective that is not quadratic: its geometry, and when to measure it again."""
+def advance(base: Setting, oracle: Oracle, run: Run) -> Run:
+    if run.model is not None:
+        measured = run.model.measured(base, run.state.x.x, run.running)
+        run = run._replace(model=measured, memory=oracle.remeasured(run.memory, measured.due))
+    setting, iteration = run.setting(base), run.stats.outer_iterations
+    problem, geometry, accuracy, plan = setting
 
-    geometry: Geometry
-    due: Array
-    patience: Array
-    floor: Array  # a lower bound on the natural size of x
-    lipschitz: Array | None
+    # Steps 1 to 4 of Algorithm 1.
+    state, (y, answer, length) = _step(setting, oracle, run)
 
-
-class Run(NamedTuple):
-    state: algorithm.State
-    candidate: Candidate
-    report: Report
-    status: Array  # MAX_ITER while it runs
-    memory: Any
-    stretch: Array  # backtracking's factor on a diagonal bound of the Hessian
-    remeasure: Remeasure | None
-    iterations: Array
-    newton_steps: Array
-    cg_steps: Array
-
-
-def oracle_of(setting: Setting) -> Oracle:
-    return Crossover() if setting.plan.follow_path else Damped()
-
-
-def current(setting: Setting, run: Run) -> Setting:
-    """The setting with the run's own geometry."""
-    geometry = setting.geometry if run.remeasure is None else run.remeasure.geometry
-    if not setting.plan.dense:
-        curvature = geometry.curvature
-        geometry = geometry._replace(
-            curvature=curvature._replace(bound=run.stretch * curvature.bound)
-        )
-    return setting._replace(geometry=geometry)
-
-
-def iterate_at(setting: Setting, x: Array) -> Iterate:
-    return Iterate(x, setting.form.apply(x), setting.problem.objective.gradient(x))
-
-
-def begin(
-    setting: Setting, start: Candidate, cold: Array, status: Array, remeasure: Remeasure | None
-) -> Run:
-    infinity = jnp.asarray(jnp.inf, start.x.dtype)
-    return Run(
-        algorithm.init(iterate_at(setting, start.x)),
-        start,
-        Report(infinity, infinity, infinity),
-        status,
-        oracle_of(setting).init(setting, cold),
-        jnp.ones_like(infinity),
-        remeasure,
-        count(),
-        count(),
-        count(),
+    # The KKT check, and certificates where it does not improve.
+    step = state.x.x - state.previous_x.x
+    report = optimality.check(problem, answer.candidate, state.x.gradient, step, geometry, accuracy)
+    progress = jnp.nan_to_num(report.merit / run.report.merit, nan=1.0)
+    best = run.best.updated(answer.candidate, report, iteration)
+    solved = best.report.solved
+    suspect = ~answer.met | (progress > _STALLED) | (report.dual > _STALLED * run.report.dual)
+    if not plan.hessian_metric:
+        suspect &= ~answer.met | (iteration % _CERTIFICATE_PERIOD == 0)
+    status, shown = when(
+        suspect & run.running,
+        lambda found: _diagnosed(setting, run.candidate, answer, *found),
+        (jnp.where(solved, count(Status.SOLVED), count(Status.MAX_ITER)), best.candidate),
     )
 
+    # Restarts: when the metric changes, or the momentum points uphill.
+    feedback = Feedback(progress, report.solved, state.x.gradient)
+    restart, exhausted, memory = oracle.review(setting, answer, feedback)
+    restart |= length < 1
+    if plan.restart:
+        restart |= _points_uphill(state, y, answer)
+    stretch, model = jnp.where((length > 0) & (length < 1), 2 * run.stretch, run.stretch), run.model
+    if run.model is not None:
+        tired = run.model.is_tired(setting, state, progress)
+        restart |= tired
+        stretch = jnp.where(restart & (length == 1), jnp.maximum(stretch / 2, 1), stretch)
+        wait = jnp.where(tired & (not plan.hessian_metric), 2 * run.model.wait, run.model.wait)
+        # The path of an unfinished subproblem belongs to the present geometry.
+        moved = jnp.any(step != 0)
+        due = (tired | (length < 1)) if plan.oracle == "active-set" else restart
+        model = run.model._replace(due=due & moved, wait=wait)
 
-def _remeasured(setting: Setting, run: Run) -> Run:
-    remeasure, x = run.remeasure, run.state.x.x
-    if remeasure is None:
-        return run
-
-    def measure(_: Geometry) -> Geometry:
-        visited = jnp.maximum(jnp.abs(x), remeasure.floor)
-        return backtracking.measure(
-            setting.problem, setting.squares, x, visited, setting.plan.dense, remeasure.lipschitz
-        )
-
-    geometry = when(remeasure.due & (run.status == Status.MAX_ITER), measure, remeasure.geometry)
-    return run._replace(remeasure=remeasure._replace(geometry=geometry))
-
-
-class _Answer(NamedTuple):
-    proposal: Proposal
-    y: Iterate
-    length: Array  # below 1 if the metric was too light for the step
+    # The stop. A longer run gets longer to find its next improvement.
+    idle = iteration - best.iteration
+    done = jnp.where(
+        solved,
+        _is_exact(setting, best.report) | exhausted | (idle >= _PATIENCE_WHEN_SOLVED),
+        idle >= oracle.patience + best.iteration,
+    )
+    done |= status > Status.MAX_ITER.value
+    stats = jax.tree.map(jnp.add, run.stats, answer.work._replace(outer_iterations=1))
+    state, best = algorithm.restart(state, restart), best._replace(candidate=shown)
+    return Run(state, answer.candidate, report, best, status, ~done, memory, stretch, model, stats)
 
 
 def _step(
-    setting: Setting, run: Run, start: Candidate, metric: Metric, sigma: Array
-) -> tuple[algorithm.State, _Answer]:
+    setting: Setting, oracle: Oracle, run: Run
+) -> tuple[algorithm.State, tuple[Iterate, Answer, Array]]:
     """One step of Algorithm 1, with its oracle wrapped in backtracking."""
     objective = setting.problem.objective
 
@@ -124,119 +97,51 @@ def _step(
             return None, y.gradient
         return objective.value_and_gradient(y.x)
 
-    def oracle(
-        y: Iterate, local: tuple[Any, Array], limits: Tolerances, _: None
-    ) -> tuple[Iterate, _Answer]:
-        value, slope = local
-        subproblem = Subproblem(setting.form, setting.squares, metric, sigma, y.x, y.slack, slope)
-        proposal = oracle_of(setting).solve(setting, subproblem, start, limits, run.memory)
-        x, slack = proposal.candidate.x, proposal.slack
-        if isinstance(objective, Quadratic):
-            following, length = Iterate(x, slack, objective.gradient(x)), jnp.ones_like(run.stretch)
-            if not setting.plan.dense:
-                # The bound on P is an estimate. A step that disproves it is kept, but doubles it.
-                move = x - y.x
-                bend = dot(following.gradient - slope, move) / dot(move, metric.apply(move))
-                length = jnp.where((bend > 1.1) & (run.report.kkt_ratio > 100), length / 2, length)
-        else:
-            length, slope, _halvings = backtracking.backtrack(
-                objective, y.x, value, slope, x, metric
-            )
-            short = Iterate(y.x + length * (x - y.x), y.slack + length * (slack - y.slack), slope)
-            following = select(length == 1, Iterate(x, slack, slope), short)
-        usable = (length > 0) & all_finite(*following, *proposal.candidate.multipliers)
-        following = select(usable, following, run.state.x)
-        candidate = select(usable, proposal.candidate._replace(x=following.x), run.candidate)
-        proposal = proposal._replace(candidate=candidate, met=proposal.met & usable)
-        return following, _Answer(proposal, y, jnp.where(usable, length, 0))
+    def subproblem(
+        y: Iterate, local: tuple[Array | None, Array], limits: Tolerances, _: None
+    ) -> tuple[Iterate, tuple[Iterate, Answer, Array]]:
+        value, y = local[0], y._replace(gradient=local[1])
+        answer = oracle.answer(setting, y, limits, run.candidate, run.memory)
+        x, length = backtracking.following(objective, y, value, answer, run.report.kkt_ratio > _FAR)
+        usable = (length > 0) & all_finite(*x, *answer.candidate.multipliers)
+        candidate = select(usable, answer.candidate._replace(x=x.x), run.candidate)
+        answer = answer._replace(candidate=candidate, met=answer.met & usable)
+        return select(usable, x, run.state.x), (y, answer, jnp.where(usable, length, 0))
 
+    schedule = oracle.schedule(setting, run.stats.outer_iterations)
     state = algorithm.step(
-        run.state, gradient, oracle, momentum=setting.plan.momentum, schedule=_SCHEDULE
+        run.state, gradient, subproblem, momentum=setting.plan.momentum, schedule=schedule
     )
     return replace(state, oracle_state=None), state.oracle_state
 
 
-def _diagnosed(setting: Setting, before: Candidate, after: Candidate) -> tuple[Array, Candidate]:
-    """A status and its certificate if the last step gives one; otherwise MAX_ITER and `after`."""
-    problem, (curvature, _, scaling) = setting.problem, setting.geometry
-    change = Blocks(*map(jnp.subtract, after.multipliers, before.multipliers))
-    farkas, infeasible = certificates.infeasibility(problem, change, scaling)
+def _diagnosed(
+    setting: Setting, before: Candidate, answer: Answer, status: Array, best: Candidate
+) -> tuple[Array, Candidate]:
+    """A status and its certificate if the last step gives one; otherwise those given."""
+    (problem, geometry, accuracy, _), after = setting, answer.candidate
+    change = answer.farkas(Blocks(*map(jnp.subtract, after.multipliers, before.multipliers)))
+    farkas, infeasible = certificates.infeasibility(problem, change, geometry, accuracy.tol)
     ray, falls = certificates.unboundedness(
-        problem, after.x, after.x - before.x, curvature.diagonal, scaling
+        problem, after.x, answer.ray(after.x - before.x), geometry
     )
-    status = jnp.where(
-        infeasible, Status.INFEASIBLE, jnp.where(falls, Status.UNBOUNDED, Status.MAX_ITER)
-    )
-    return status.astype(jnp.int32), after._replace(
-        x=jnp.where(falls & ~infeasible, ray, after.x),
-        multipliers=select(infeasible, farkas, after.multipliers),
+    status = jnp.where(falls, count(Status.UNBOUNDED), status)
+    return jnp.where(infeasible, count(Status.INFEASIBLE), status), best._replace(
+        x=jnp.where(falls & ~infeasible, ray, best.x),
+        multipliers=select(infeasible, farkas, best.multipliers),
     )
 
 
-def _points_uphill(state: algorithm.State, y: Iterate, metric: Metric, sigma: Array) -> Array:
+def _points_uphill(state: algorithm.State, y: Iterate, answer: Answer) -> Array:
     """O'Donoghue and Candès's gradient test, in the metric."""
     new, old = state.x, state.previous_x
-    along_x = metric.apply(y.x - new.x) * (new.x - old.x)
-    along_slack = sigma * (y.slack - new.slack) * (new.slack - old.slack)
+    along_x = answer.metric.apply(y.x - new.x) * (new.x - old.x)
+    along_slack = answer.sigma * (y.slack - new.slack) * (new.slack - old.slack)
     return jnp.add(*reductions([along_x, along_slack])) > 0
 
 
-def advance(setting: Setting, run: Run) -> Run:
-    """One outer iteration."""
-    run = _remeasured(setting, run)
-    setting, oracle, plan = current(setting, run), oracle_of(setting), setting.plan
-    problem, (_, linear, scaling) = setting.problem, setting.geometry
-
-    start, found, memory = oracle.prepare(setting, run.state.x, run.candidate, run.memory)
-    run = run._replace(memory=memory)
-    if plan.follow_path and run.remeasure is None:
-        run = run._replace(
-            state=select(found, algorithm.init(iterate_at(setting, start.x)), run.state)
-        )
-    metric, sigma = oracle.metric(setting, memory)
-    state, (proposal, y, length) = _step(setting, run, start, metric, sigma)
-
-    gradient = state.x.gradient
-    report = optimality.check(
-        problem, proposal.candidate, gradient, linear, scaling, setting.accuracy
-    )
-    progress = jnp.nan_to_num(report.kkt_ratio / run.report.kkt_ratio, nan=1.0)
-    suspect = ~report.solved & ((progress > _STALLED) | ~proposal.met)
-    if not plan.dense:
-        suspect &= ~proposal.met | (run.iterations % _CERTIFICATE_PERIOD == 0)
-    status, candidate = when(
-        suspect & (run.status == Status.MAX_ITER),
-        lambda state: _diagnosed(setting, run.candidate, state[1]),
-        (
-            jnp.where(report.solved, Status.SOLVED, Status.MAX_ITER).astype(jnp.int32),
-            proposal.candidate,
-        ),
-    )
-
-    restart, memory = oracle.review(setting, proposal, gradient, progress, memory)
-    restart |= length < 1
-    if plan.restart:
-        restart |= _points_uphill(state, y, metric, sigma)
-    stretch = jnp.where((length > 0) & (length < 1), 2 * run.stretch, run.stretch)
-    remeasure = run.remeasure
-    if remeasure is not None:
-        tired = progress > _FAST if plan.dense else state.k >= remeasure.patience
-        restart |= tired
-        stretch = jnp.where(restart & (length == 1), jnp.maximum(stretch / 2, 1), stretch)
-        patience = jnp.where(tired & (not plan.dense), 2 * remeasure.patience, remeasure.patience)
-        # The path of an unfinished subproblem belongs to the present geometry.
-        moved = jnp.any(state.x.x != state.previous_x.x)
-        remeasure = remeasure._replace(due=restart & moved, patience=patience)
-
-    return Run(
-        algorithm.restart(state, restart),
-        candidate,
-        report,
-        status,
-        memory,
-        stretch,
-        remeasure,
-        run.iterations + 1,
-        run.newton_steps + proposal.newton_steps,
-        run.cg_steps + proposal.cg_steps,
-    )
+def _is_exact(setting: Setting, report: Report) -> Array:
+    """Whether x is within its goal, or as exact as the problem's conditioning allows."""
+    error = report.backward_error
+    bounded = error * jnp.maximum(setting.geometry.amplification, 1) <= setting.accuracy.x
+    return bounded | (error <= _ROUNDING_ERRORS * epsilon(error))

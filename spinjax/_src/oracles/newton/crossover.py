@@ -1,31 +1,35 @@
-"""The oracle for polyhedral problems in the dense metric: full Newton steps from a good start.
+"""The Newton oracle for polyhedral problems in the Hessian's metric: a path, then full steps.
 
 The metric is the Hessian plus a trace of ridge, so one subproblem all but solves the problem.
 Whenever Newton's steps fail or the outer loop stalls, the path is followed further and the loop
 restarts from there. A poor `init` therefore costs a few steps more than no `init`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.apg.schedules import Tolerances
-from spinjax._src.linalg.vectors import by_precision, positive_or, reductions
+from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
+from spinjax._src.linalg.saddle import saddle_of
+from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, reductions
 from spinjax._src.oracles.newton import full_steps, interior_point
 from spinjax._src.oracles.newton.inequalities import Inequalities
-from spinjax._src.oracles.protocol import Iterate, Proposal, Setting, snapped
+from spinjax._src.oracles.newton.system import Direction, System, by_cg
+from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting
 from spinjax._src.oracles.subproblem import Metric, Subproblem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Candidate
 from spinjax._src.problem.scaling import Scaling
+from spinjax._src.solution import Stats
 from spinjax._src.trees import count, select
 
 # Pairs of constants are for float64 and float32, in natural units.
-# H's ridge and Σ, then the dual damping. Their product must not fall below rounding, and more
-# damping leaves an error in x where the active rows are nearly dependent.
-_RIDGE, _DAMPING = (1e-7, 1e-3), (1e-7, 1e-4)
+# H's ridge and Σ. Where it slows the outer loop, it is lightened by a factor, at most twice.
+_RIDGE, _LIGHTER, _LIGHTENINGS = (1e-7, 1e-3), (1e-4, 1e-2), 2
 # The path error at which the active set can usually be read off, and how much further each
 # later round goes.
 _FIRST_TARGET, _DEEPER = (1e-6, 1e-4), 1e-2
@@ -34,7 +38,9 @@ _FIRST_DEPTH, _SAFE_DEPTH = 0.1, 1.0
 # Path steps between two looks at the KKT conditions and the certificates.
 _ROUND = 15
 _COLD_NEWTON_STEPS, _WARM_NEWTON_STEPS = 4, 7
-# An iteration is slow if it leaves this share of the KKT ratio. After `_PATIENCE` slow Newton
+# After this many failures, Newton's steps are tried from every round, with a Krylov method.
+_FEW_FAILURES = 3
+# An iteration is slow if it leaves this share of the merit. After `_PATIENCE` slow Newton
 # iterations the path is resumed.
 _SLOW, _PATIENCE = 0.5, 3
 # A new path begins after this many steps without progress. A slow arrival counts as several.
@@ -43,6 +49,8 @@ _STEPS_WITHOUT_PROGRESS, _STEPS_IN_WRONG_UNITS, _ARRIVAL_COST = 75, 25, 15
 _BIASES = 0.1, 3.0, 0.003, 0.5, 0.02
 # Units that are wrong by more than this factor are corrected.
 _MISJUDGED = 1e4
+# ν over μ: the size of multipliers, in natural units, above which ν is the tighter of the two.
+_LARGE_FORCE = 100.0
 
 
 class Memory(NamedTuple):
@@ -52,9 +60,10 @@ class Memory(NamedTuple):
     stale: Array  # whether that is a new path
     sizes: Array  # of x and of the multipliers, in the units that the data suggested
     paths: Array
-    mark: Array  # `start_steps` when the path last made progress
+    wasted: Array  # path steps since it last made progress
     slow_steps: Array
-    start_steps: Array
+    lightenings: Array
+    failures: Array  # of Newton's steps
 
 
 def _first_target(like: Array) -> Array:
@@ -62,127 +71,143 @@ def _first_target(like: Array) -> Array:
 
 
 class Crossover:
-    def init(self, setting: Setting, cold: Array) -> Memory:
+    patience = 80
+
+    def begin(self, setting: Setting, warm: Array | None) -> Memory:
         form, scaling = setting.form, setting.geometry.scaling
         shapes = jax.eval_shape(
             lambda: interior_point.begin(
                 Inequalities.of(form, scaling), scaling.x, form.pack(scaling.slack), _SAFE_DEPTH
             )
         )
-        blank, sizes = jax.tree.map(jnp.zeros_like, shapes), jnp.ones(2, scaling.x.dtype)
-        return Memory(blank, _first_target(sizes), cold, jnp.array(True), sizes, *[count()] * 4)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        sizes, yes = jnp.ones(2, scaling.x.dtype), jnp.array(True)
+        cold = yes if warm is None else ~warm
+        return Memory(blank, _first_target(sizes), cold, yes, sizes, *[count()] * 5)
+
+    def schedule(self, setting: Setting, iterations: Array) -> Schedule:
+        first = setting.accuracy.natural
+        law = PowerLaw(first, floor=by_precision(first, 1e-10, 2e-5))
+        return Schedule(law, law, lambda k: _LARGE_FORCE * law(k))
 
     def scaling(self, setting: Setting, memory: Memory) -> Scaling:
         return setting.geometry.scaling.rescaled(*memory.sizes)
 
-    def start_steps(self, memory: Memory) -> Array:
-        return memory.start_steps
+    def remeasured(self, memory: Memory, changed: Array) -> Memory:
+        return memory
 
-    def metric(self, setting: Setting, memory: Memory) -> tuple[Metric, Array]:
-        scaling, curvature = self.scaling(setting, memory), setting.geometry.curvature
-        weight = by_precision(scaling.x, *_RIDGE) * scaling.cost
-        metric = Metric.of(curvature.bound, curvature.shift + weight / scaling.x**2)
-        return metric, weight / setting.form.pack(scaling.slack) ** 2
-
-    def prepare(
-        self, setting: Setting, iterate: Iterate, candidate: Candidate, memory: Memory
-    ) -> tuple[Candidate, Array, Memory]:
-        form, scaling, curvature = (
-            setting.form,
-            self.scaling(setting, memory),
-            setting.geometry.curvature,
-        )
-        objective, sides = setting.problem.objective, Inequalities.of(form, scaling)
-        if isinstance(objective, Quadratic):
-            origin, image = jnp.zeros_like(iterate.x), jnp.zeros_like(iterate.slack)
-            model = interior_point.Model(curvature.bound, curvature.shift, origin, objective.q)
-        else:  # the path leads to the next iterate only
-            hessian, image = self.metric(setting, memory)[0].entries, form.apply(iterate.x)
-            model = interior_point.Model(
-                hessian, jnp.zeros_like(curvature.shift), iterate.x, iterate.gradient
-            )
-
-        depth = jnp.where(memory.paths == 0, _FIRST_DEPTH, _SAFE_DEPTH).astype(scaling.x.dtype)
-        before = select(
-            memory.stale, interior_point.begin(sides, model.origin, image, depth), memory.path
-        )
-        bias = jnp.array(_BIASES, scaling.x.dtype)[memory.paths % len(_BIASES)]
-        goal = interior_point.Goal(memory.target, jnp.where(memory.cold, _ROUND, 0), bias)
-        after = interior_point.follow(form, sides, model, scaling, before, goal)
-        found = candidate._replace(x=after.x, multipliers=form.unpack(sides.per_row(after.dual)))
-        memory = memory._replace(
-            path=after,
-            stale=memory.stale & ~memory.cold,
-            start_steps=memory.start_steps + after.steps - before.steps,
-        )
-        return select(memory.cold, found, candidate), memory.cold, memory
-
-    def solve(
-        self,
-        setting: Setting,
-        subproblem: Subproblem,
-        start: Candidate,
-        limits: Tolerances,
-        memory: Memory,
-    ) -> Proposal:
+    def _follow(
+        self, setting: Setting, model: interior_point.Model, memory: Memory
+    ) -> tuple[interior_point.Path, Array, Array]:
+        """A round of path steps if one is due: the path, its multipliers, and the steps taken."""
         form, scaling = setting.form, self.scaling(setting, memory)
+        sides, dtype = Inequalities.of(form, scaling), scaling.x.dtype
+        depth = jnp.where(memory.paths == 0, _FIRST_DEPTH, _SAFE_DEPTH).astype(dtype)
+        fresh = interior_point.begin(sides, model.origin, form.apply(model.origin), depth)
+        before = select(memory.stale, fresh, memory.path)
+        bias = jnp.array(_BIASES, dtype)[memory.paths % len(_BIASES)]
+        goal = interior_point.Goal(memory.target, jnp.where(memory.cold, count(_ROUND), 0), bias)
+        after = interior_point.follow(form, sides, model, scaling, before, goal)
+        return after, sides.per_row(after.dual), after.steps - before.steps
+
+    def answer(
+        self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Memory
+    ) -> Answer:
+        form, scaling = setting.form, self.scaling(setting, memory)
+        objective, (hessian, shift, *_) = setting.problem.objective, setting.geometry.curvature
         unit = form.pack(scaling.slack)
-        scales = full_steps.Scales(scaling.cost / scaling.x, unit, scaling.cost / unit**2)
-        tolerance = jnp.minimum(limits.mu, setting.accuracy.natural)
-        ready = jnp.where(memory.path.error <= memory.target, _COLD_NEWTON_STEPS, 0)
+        ridge = shift + by_precision(y.x, *_RIDGE) * scaling.stiffness
+        saddle = saddle_of(hessian, ridge, form.C, setting.plan.elimination)
+        lighter = by_precision(y.x, *_LIGHTER) ** memory.lightenings.astype(y.x.dtype)
+        weight = by_precision(y.x, *_RIDGE) * lighter
+        metric = Metric(hessian, shift + weight * scaling.stiffness)
+
+        zero = jnp.zeros_like(y.x)
+        if isinstance(objective, Quadratic):
+            model = interior_point.Model(Metric(hessian, zero), saddle, shift, zero, objective.q)
+        else:  # the path leads to the next iterate only
+            model = interior_point.Model(metric, saddle, 0 * shift, y.x, y.gradient)
+        path, z, path_steps = self._follow(setting, model, memory)
+        start = select(memory.cold, start._replace(x=path.x, multipliers=form.unpack(z)), start)
+        if isinstance(objective, Quadratic):  # Algorithm 1 begins again from the path's point
+            y = select(memory.cold, setting.iterate_at(path.x), y)
+
+        # Nearly parallel rows stop the path short, and ask for large multipliers.
+        troubled = memory.failures >= _FEW_FAILURES
+        large = jnp.where(troubled & (memory.failures % 2 == 1), epsilon(unit) ** -0.5, 1)
+        linear_solver: Callable[[System], Direction] = functools.partial(
+            full_steps.by_refined_factor,
+            saddle,
+            ridge,
+            scaling.rescaled(1.0, large.astype(unit.dtype)),
+            troubled | (memory.lightenings > 0),
+        )
+        if setting.plan.linear_solver == "cg":
+            metric = metric.factored()
+            linear_solver = functools.partial(by_cg, reduction=by_precision(zero, 1e-10, 1e-5))
+        sigma = weight * scaling.cost / unit / unit
+        subproblem = Subproblem(form, metric, sigma, y.x, y.slack, y.gradient)
+        ready = jnp.where((path.error <= memory.target) | troubled, _COLD_NEWTON_STEPS, 0)
         outcome = full_steps.solve(
             subproblem,
             (start.x, form.pack(start.multipliers)),
-            scales,
-            by_precision(unit, *_DAMPING) / scales.stiffness,
-            setting.linear_solver,
-            tolerance,
-            jnp.where(memory.cold, ready, _WARM_NEWTON_STEPS),
+            scaling,
+            linear_solver,
+            limits,
+            jnp.where(memory.cold, ready, count(_WARM_NEWTON_STEPS)),
         )
-        point, met = outcome.point, outcome.error <= tolerance
-        answer = snapped(form, point.x, point.s, point.s_slope, form.unpack(outcome.subgradient))
-        if not isinstance(setting.problem.objective, Quadratic):
+        if not isinstance(objective, Quadratic):
             # The model is only approximate, so a point far along its path is a step too.
-            deep = memory.cold & (memory.path.error <= _DEEPER**2 * _first_target(unit))
-            start = start._replace(x=jnp.where(deep, start.x, subproblem.y))
-        slack = jnp.where(met, point.s, subproblem.y_slack)
-        return Proposal(
-            select(met, answer, start), slack, met, outcome.newton_steps, outcome.cg_steps
+            deep = memory.cold & (path.error <= _DEEPER**2 * _first_target(unit))
+            start = start._replace(x=jnp.where(deep, start.x, y.x))
+        found = subproblem.candidate(outcome.point, form.unpack(outcome.subgradient))
+        stale, wasted = memory.stale & ~memory.cold, memory.wasted + path_steps
+        return Answer(
+            select(outcome.met, found, start),
+            jnp.where(outcome.met, outcome.point.s, y.slack),
+            outcome.met,
+            metric,
+            sigma,
+            Stats(0, outcome.newton_steps, outcome.cg_steps, path_steps),
+            memory._replace(path=path, stale=stale, wasted=wasted),
+            ray=functools.partial(full_steps.ray, subproblem, saddle, ridge, scaling),
         )
 
-    def review(
-        self, setting: Setting, proposal: Proposal, gradient: Array, progress: Array, memory: Memory
-    ) -> tuple[Array, Memory]:
+    def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
+        memory, met, slow = answer.memory, answer.met, feedback.progress > _SLOW
         arrived = memory.cold & (memory.path.error <= memory.target)
         first = _first_target(memory.target)
         target = jnp.where(arrived, _DEEPER * memory.path.error, memory.target)
         if not isinstance(setting.problem.objective, Quadratic):
-            stale = memory.stale | proposal.met | (arrived & (memory.target < _DEEPER * first))
+            stale = memory.stale | met | (arrived & (memory.target < _DEEPER * first))
             target = jnp.where(stale, first, target)
-            return ~proposal.met, memory._replace(target=target, cold=~proposal.met, stale=stale)
+            return Review(~met, slow, memory._replace(target=target, cold=~met, stale=stale))
 
-        slow = progress > _SLOW
         slow_steps = jnp.where(slow & ~memory.cold, memory.slow_steps + 1, 0)
-        useful = memory.cold & ~slow & arrived
-        mark = jnp.where(
-            useful, memory.start_steps, memory.mark - jnp.where(arrived, _ARRIVAL_COST, 0)
+        cold = ~met | (slow_steps >= _PATIENCE)
+        can_lighten = setting.plan.linear_solver != "cg"
+        lighten = (feedback.progress > _SLOW**4) & (memory.lightenings < _LIGHTENINGS * can_lighten)
+        lighten &= ~memory.cold
+        wasted = jnp.where(
+            arrived, jnp.where(slow, memory.wasted + _ARRIVAL_COST, 0), memory.wasted
         )
-        wasted = memory.start_steps - mark
-        cold = ~proposal.met | (slow_steps >= _PATIENCE)
-
-        sizes = self._sizes(setting, proposal.candidate, gradient, memory)
+        sizes = self._sizes(setting, answer.candidate, feedback.gradient, memory)
         wrong = jnp.maximum(sizes, 1 / sizes) > _MISJUDGED
         patience = jnp.where(jnp.any(wrong), _STEPS_IN_WRONG_UNITS, _STEPS_WITHOUT_PROGRESS)
         again = cold & (wasted >= patience)
-        return cold, memory._replace(
-            target=jnp.where(again, first, target),
-            cold=cold,
-            stale=memory.stale | again,
-            sizes=jnp.where(again & wrong, memory.sizes * sizes, memory.sizes),
-            paths=memory.paths + again,
-            mark=jnp.where(again, memory.start_steps, mark),
-            slow_steps=slow_steps,
+        following = Memory(
+            memory.path,
+            jnp.where(again, first, target),
+            cold,
+            memory.stale | again,
+            jnp.where(again & wrong, memory.sizes * sizes, memory.sizes),
+            memory.paths + count(again),
+            jnp.where(again, 0, wasted),
+            slow_steps,
+            jnp.where(cold, 0, memory.lightenings + count(lighten)),
+            memory.failures + count(~met),
         )
+        return Review(cold | memory.cold | lighten, slow & met & ~memory.cold & ~lighten, following)
 
     def _sizes(
         self, setting: Setting, candidate: Candidate, gradient: Array, memory: Memory
@@ -193,8 +218,6 @@ class Crossover:
         forces = jnp.concatenate(
             [form.pack(candidate.multipliers) * form.pack(scaling.slack), pull]
         )
-        sizes = positive_or(
-            jnp.stack(reductions(peaks=[candidate.x / scaling.x, forces / scaling.cost])), 1
-        )
-        limit = by_precision(sizes, 1e18, 1e8)
+        peaks = reductions(peaks=[candidate.x / scaling.x, forces / scaling.cost])
+        sizes, limit = positive_or(jnp.stack(peaks), 1), by_precision(pull, 1e18, 1e8)
         return jnp.clip(sizes * memory.sizes, 1 / limit, limit) / memory.sizes

@@ -48,7 +48,7 @@ class Inequalities(NamedTuple):
             jnp.array(signs, unit.dtype)[:, None],
             jnp.where(jnp.isfinite(bound), bound, 0),
             jnp.concatenate([paired, paired[len(layers) - len(height) :]]),
-            equal & (jnp.arange(len(layers)) == 0)[:, None],
+            equal[None] & (jnp.arange(len(layers)) == 0)[:, None],
             height,
             0.0 if pieces.smoothing is None else pieces.smoothing / scaling.cost,
         )
@@ -63,7 +63,7 @@ class Inequalities(NamedTuple):
 
     def level(self, image: Array) -> Array:
         """sign·(Kx - bound) for each side, given Kx."""
-        return self.sign * (image - self.bound) / self.unit
+        return self.sign * (image[None] - self.bound) / self.unit[None]
 
     def per_row(self, multipliers: Array) -> Array:
         """The sides' multipliers as one for each row, in the user's units."""

@@ -2,7 +2,7 @@
 
 This is our addition to the paper. Algorithm 1 accepts any starting point, and semismooth Newton
 is quick only near the right active set; these steps find that neighbourhood. They factor the same
-n×n matrix as a Newton step, with smooth weights.
+matrix as a Newton step, with smooth weights.
 """
 
 from collections.abc import Callable
@@ -11,16 +11,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.vectors import (
     by_precision,
     epsilon,
     largest,
-    matmul,
     positive_or,
     reductions,
 )
 from spinjax._src.oracles.newton.inequalities import Inequalities
+from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.trees import count, loop, select
@@ -50,7 +50,8 @@ _EXTENSION, _BAND = 0.3, 10.0
 class Model(NamedTuple):
     """The quadratic objective with this Hessian, and this gradient at `origin`."""
 
-    hessian: Array
+    hessian: Metric
+    saddle: Saddle
     shift: Array  # makes the Hessian semidefinite
     origin: Array
     gradient: Array
@@ -152,21 +153,23 @@ def _step(
     x, primal, dual, regularisation, *_ = path
     paired, present = sides.paired, sides.paired[: sides.layers] | sides.equal
     residual = jnp.where(present, sides.level(form.apply(x)) + sides.combine(primal, -1), 0)
-    gradient = matmul(model.hessian, x - model.origin) + model.gradient
+    gradient = model.hessian.apply(x - model.origin) + model.gradient
     reciprocal = jnp.where(paired, 1 / dual, 0)
     ratio = primal * reciprocal
     weight = jnp.where(present, 1 / (sides.combine(ratio, 1) + regularisation.damping), 0)
-    ridge = model.shift + regularisation.ridge * scaling.cost / scaling.x**2
-    matrix = form.gram(model.hessian, ridge, sum(weight) * scaling.cost / sides.unit**2)
-    lower = cholesky.factor(matrix, regularisation.jitter)
+    ridge = model.shift + model.hessian.ridge + regularisation.ridge * scaling.stiffness
+    row_weight = sum(weight) * (scaling.cost / sides.unit) / sides.unit
+    factor = form.factor(model.saddle, ridge, row_weight, regularisation.jitter)
+    top = -(gradient + form.adjoint(sides.per_row(dual)))
 
     def towards(product: Array | float) -> _Direction:
         """The Newton direction that takes primal·dual to `product` in every pair."""
         wanted = product * reciprocal - primal
         load = residual + sides.combine(wanted, -1)
-        force = gradient + form.adjoint(sides.per_row(dual[: sides.layers] + weight * load))
-        dx = -cholesky.solve(lower, force)
-        change = weight * (sides.sign * form.apply(dx) / sides.unit + load)
+        row_load = -sides.per_row(weight * load)
+        dx, dz = factor.solve(top, row_load)
+        image = (dz + row_load) / positive_or(row_weight, 1)  # K dx, as the factor saw it
+        change = weight * (sides.sign * (image / sides.unit)[None] + load)
         d_dual = sides.pairs(change, -change)
         d_primal = wanted - ratio * d_dual
         shrink = jnp.maximum(jnp.maximum(-d_primal / primal, -d_dual * reciprocal), 0)

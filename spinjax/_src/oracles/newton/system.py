@@ -1,13 +1,12 @@
-"""The Newton system of the dual, solved by a Cholesky factor or by conjugate gradients.
+"""The Newton system of the dual, solved by a factorisation or by conjugate gradients.
 
     H dx + K'dz = -stationarity         (on the entries of x that r leaves free)
     D dz - K dx = -residual
 
 D is the compliance Σ⁻¹·prox_g′ plus a small damping. Eliminating dx gives the generalised Hessian
-K H⁻¹ K' + D of Ψ, and eliminating dz gives the n×n matrix H + K' D⁻¹ K.
+K H⁻¹ K' + D of Ψ.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,9 +15,12 @@ from jax import Array
 
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.krylov import Map, conjugate_gradient
-from spinjax._src.linalg.vectors import matmul
+from spinjax._src.linalg.saddle import Saddle
+from spinjax._src.linalg.vectors import epsilon, matmul
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.trees import count
+
+Pair = tuple[Array, Array]
 
 _MAX_CG_STEPS = 500
 # A penalty's Jacobian has eigenvalues in [0, 1]; the preconditioner takes the middle.
@@ -48,42 +50,29 @@ def _compliance(system: System) -> Array:
     return system.point.s_slope / system.subproblem.sigma[:cut] + system.damping[:cut]
 
 
-def factor_free_part(matrix: Array, slope: Array) -> Map:
-    """Inverts `matrix` on the entries whose slope is 1, and gives zero on the others."""
-    lower = cholesky.factor(cholesky.add_diagonal(matrix * slope * slope[:, None], 1 - slope))
-    return lambda right_side: cholesky.solve(lower, slope * right_side)
-
-
-def by_cholesky(system: System, reduction: Array | float) -> Direction:
-    subproblem, point, damping, stationarity = system
+def factored(system: System, saddle: Saddle, ridge: Array) -> Callable[[Array, Array], Pair]:
+    """(top, residual) ↦ (dx, dz), for the system with `ridge` in the place of the metric's."""
+    subproblem, point, damping, _ = system
     form, cut = subproblem.form, subproblem.form.separable
-    weights = 1 / _compliance(system)
-    matrix = form.gram(subproblem.metric.matrix(), 0.0, weights)
-    block = jnp.zeros((0, 0), matrix.dtype)
+    weights, block = 1 / _compliance(system), None
     if form.penalty is not None:
         step = 1 / subproblem.sigma
         jacobian = form.penalty_jacobian(subproblem.slack_argument(point.z), step)
         block = cholesky.inverse(cholesky.add_diagonal(jacobian * step[-1], damping[cut:]))
-        matrix += block
+    if form.direct is not None:  # an entry that r holds is too stiff to move
+        ridge += (1 - point.x_slope) * subproblem.metric.diagonal() / epsilon(ridge) ** 2
+    factor = form.factor(saddle, ridge, weights, block=block)
 
-    def weigh(u: Array) -> Array:
-        return jnp.concatenate([weights * u[:cut], matmul(block, u[cut:])])
+    def solve(top: Array, residual: Array) -> Pair:
+        on_penalty = residual[cut:] if block is None else matmul(block, residual[cut:])
+        return factor.solve(top, jnp.concatenate([weights * residual[:cut], on_penalty]))
 
-    if form.direct is None:
-        invert: Map = functools.partial(cholesky.solve, cholesky.factor(matrix))
-    else:
-        invert = factor_free_part(matrix, point.x_slope)
+    return solve
 
-    def solve(residual: Array, stationarity: Array | float) -> tuple[Array, Array]:
-        dx = invert(form.adjoint(weigh(residual)) - stationarity)
-        return dx, weigh(form.apply(dx) - residual)
 
-    if stationarity is None:
-        return Direction(*solve(point.residual, 0.0), count())
-    # A full step should end the solve, so one refinement takes out what the damping left.
-    dx, dz = solve(point.residual, stationarity)
-    more_x, more_z = solve(-damping * dz, 0.0)
-    return Direction(dx + more_x, dz + more_z, count())
+def by_factor(saddle: Saddle, system: System, reduction: Array | float) -> Direction:
+    solve, point = factored(system, saddle, system.subproblem.metric.ridge), system.point
+    return Direction(*solve(jnp.zeros_like(point.x), point.residual), count())
 
 
 def jacobi(system: System) -> Map:
@@ -91,7 +80,7 @@ def jacobi(system: System) -> Map:
     subproblem, point = system.subproblem, system.point
     guessed = (_PENALTY_SLOPE / subproblem.sigma)[subproblem.form.separable :]
     diagonal = jnp.concatenate([_compliance(system), guessed]) + subproblem.form.apply(
-        point.x_slope / subproblem.metric.diagonal(), subproblem.squares
+        point.x_slope / subproblem.metric.diagonal(), subproblem.form.C.squared()
     )
     return lambda u: u / diagonal
 

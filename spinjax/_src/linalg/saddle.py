@@ -1,0 +1,89 @@
+"""Factors of the regularised KKT matrix that every Newton step and every derivative solves with.
+
+    H dx + C'dz = top,        dz = W C dx - load
+
+H is a Hessian plus a positive diagonal, and W holds the weights of the rows. `load` must be zero
+where the weight is.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.vectors import matmul, positive_or
+
+
+class Factor(NamedTuple):
+    weights: Array
+    entries: Any
+    failed: Array  # whether H was not definite
+
+
+class Saddle(Protocol):
+    """The parts of the matrix that stay the same from one factorisation to the next."""
+
+    def factor(self, diagonal: Array, weights: Array, jitter: Array | float) -> Factor:
+        """With `diagonal` added to the Hessian, and `jitter` rounding errors to each pivot."""
+
+    def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
+        """dx and dz."""
+
+
+def _dense_factor(matrix: Array, weights: Array, jitter: Array | float) -> Factor:
+    lower = cholesky.factor(matrix, jitter)
+    return Factor(weights, lower, jnp.isnan(lower[-1, -1]))
+
+
+class ByColumns(NamedTuple):
+    """Eliminates dz, and factors the n×n matrix H + C'WC."""
+
+    hessian: Array
+    C: Operator
+
+    def factor(self, diagonal: Array, weights: Array, jitter: Array | float) -> Factor:
+        matrix = cholesky.add_diagonal(self.hessian + self.C.gram(weights), diagonal)
+        return _dense_factor(matrix, weights, jitter)
+
+    def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
+        dx = cholesky.solve(factor.entries, top + self.C.adjoint(load))
+        return dx, factor.weights * self.C.apply(dx) - load
+
+
+class ByRows(NamedTuple):
+    """Eliminates dx, and factors the m×m matrix W⁻¹ + C H⁻¹C'.
+
+    H is factored once, so it keeps the diagonal that `of` was given, whatever `factor` is asked.
+    """
+
+    lower: Array
+    C: Operator
+    response: Array  # H⁻¹C'
+    schur: Array
+
+    @classmethod
+    def of(cls, hessian: Array, diagonal: Array, C: Operator) -> "ByRows":
+        lower = cholesky.factor(cholesky.add_diagonal(hessian, diagonal))
+        entries = C.matrix(hessian.dtype)
+        response = cholesky.solve(lower, entries.T)
+        return cls(lower, C, response, matmul(entries, response))
+
+    def factor(self, diagonal: Array, weights: Array, jitter: Array | float) -> Factor:
+        root = jnp.sqrt(weights)
+        matrix = cholesky.add_diagonal(root[:, None] * self.schur * root[None], 1.0)
+        return _dense_factor(matrix, weights, jitter)
+
+    def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
+        free, root = cholesky.solve(self.lower, top), jnp.sqrt(factor.weights)
+        side = root * self.C.apply(free) - load / positive_or(root, 1)
+        dz = root * cholesky.solve(factor.entries, side)
+        return free - matmul(self.response, dz), dz
+
+
+def saddle_of(hessian: Operator, diagonal: Array, C: Operator, elimination: str) -> Saddle:
+    """`elimination` is "rows" or "columns", after the matrix that is left to factor."""
+    if elimination == "rows":
+        return ByRows.of(hessian.matrix(diagonal.dtype), diagonal, C)
+    return ByColumns(hessian.matrix(diagonal.dtype), C)

@@ -1,0 +1,179 @@
+"""Poses Algorithm 1's subproblems to the active-set method, and chooses their ridge.
+
+A well-conditioned Hessian is its own metric, and one subproblem is then the whole problem. Any
+other gets a moderate ridge, whose bias the outer loop removes. The ridge shrinks while that is
+slow: by then the iterate is near, so that a light metric no longer throws x far away.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.apg.schedules import Schedule, Tolerances
+from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.operators import Dense
+from spinjax._src.linalg.vectors import (
+    by_precision,
+    epsilon,
+    matmul,
+    positive_or,
+    power_of_two,
+    reductions,
+)
+from spinjax._src.oracles.active_set import pivots
+from spinjax._src.oracles.active_set.pivots import Projection, WorkingSet
+from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting
+from spinjax._src.oracles.subproblem import Metric
+from spinjax._src.problem.canonical import Blocks
+from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.optimality import Candidate
+from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.prox.piecewise import Piecewise, whole_line
+from spinjax._src.solution import Stats
+from spinjax._src.trees import select, when
+
+# Pairs of constants are for float64 and float32, in natural units.
+# A Hessian needs no ridge if its inverse is smaller than this.
+_WELL_CONDITIONED = 1e7, 1e4
+_FIRST_RIDGE, _LEAST_RIDGE, _RIDGE_FACTOR = (1e-4, 1e-3), (1e-16, 1e-7), (1e3, 1e2)
+# An iteration is slow if it leaves this share of the merit.
+_SLOW = 0.05
+# Each iteration's tolerances are this share of the last one's.
+_TIGHTER = 0.01
+# In rounding errors of a row's terms: a violation this small is none.
+_NOISE = 2.0
+# ν over μ: the size of multipliers above which ν is the tighter of the two.
+_LARGE_FORCE = 10.0
+
+
+class Memory(NamedTuple):
+    working: WorkingSet
+    stale: Array  # whether the working set must be built again, from the multipliers
+    ridge: Array  # zero until one is needed
+    floor: Array
+    untried: Array | None  # whether the multipliers come from another problem
+
+
+def _scaled(setting: Setting) -> tuple[SlackForm, Array, Array, Array]:
+    """K and g in natural units, with the units of x, the rows and the cost."""
+    form, (_, _, scaling, magnitudes) = setting.form, setting.geometry
+    x, cost, rows = power_of_two(scaling.x), power_of_two(scaling.cost), scaling.slack.rows
+    if form.has_box_rows:  # narrow bounds make some variables small, and with them their rows
+        rows = jnp.minimum(rows, positive_or(magnitudes.C.apply(x), jnp.inf))
+    rows = power_of_two(rows)
+    C = form.C.matrix(x.dtype) * x[None] * (1 / rows)[:, None]
+    unit = form.pack(Blocks(rows, x, x[:0]))
+    if not unit.size:  # a row that asks nothing spares the method the case of no rows
+        C, unit = jnp.zeros_like(x)[None], jnp.ones_like(x[:1])
+        return SlackForm(Dense(C), Piecewise(whole_line(unit)), None, None), x, unit, cost
+    return SlackForm(Dense(C), form.pieces.scaled(unit, cost), None, None), x, unit, cost
+
+
+def _is_promising(form: SlackForm, whitening: Array, y: Array, gradient: Array, z: Array) -> Array:
+    """Whether the dual value at z is above that at zero."""
+    image, (cold, warm) = form.apply(y), (gradient, gradient + form.adjoint(z))
+    s = jnp.clip(image, *form.pieces.face(z))
+    gain, loss = reductions(
+        [z * (image - s), (matmul(whitening, warm) ** 2 - matmul(whitening, cold) ** 2) / 2]
+    )
+    return gain + form.pieces.value(s) >= loss
+
+
+class ActiveSet:
+    patience = 15
+
+    def begin(self, setting: Setting, warm: Array | None) -> Memory:
+        n, rows = len(setting.geometry.linear), max(setting.form.separable, 1)
+        zero = jnp.zeros_like(setting.geometry.scaling.cost)
+        working = WorkingSet.empty(jnp.zeros((n, n), zero.dtype), rows)
+        return Memory(
+            working, jnp.array(True), zero, zero + by_precision(zero, *_LEAST_RIDGE), warm
+        )
+
+    def schedule(self, setting: Setting, iterations: Array) -> Schedule:
+        first = jnp.minimum(setting.accuracy.x, setting.accuracy.natural)
+        limit = jnp.maximum(first * _TIGHTER ** iterations.astype(first.dtype), epsilon(first) ** 3)
+        return Schedule(lambda _: limit, lambda _: limit, lambda _: _LARGE_FORCE * limit)
+
+    def scaling(self, setting: Setting, memory: Memory) -> Scaling:
+        return setting.geometry.scaling
+
+    def remeasured(self, memory: Memory, changed: Array) -> Memory:
+        return memory._replace(stale=memory.stale | changed)
+
+    def answer(
+        self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Memory
+    ) -> Answer:
+        curvature, dtype = setting.geometry.curvature, y.x.dtype
+        assert curvature.whitening is not None
+        form, x_unit, unit, cost = _scaled(setting)
+        well = setting.geometry.amplification <= by_precision(cost, *_WELL_CONDITIONED)
+        ridge = jnp.where(
+            well | (memory.ridge > 0), memory.ridge, by_precision(cost, *_FIRST_RIDGE)
+        )
+        metric = Metric(curvature.bound, curvature.shift + ridge * cost / x_unit / x_unit)
+        matrix = cholesky.add_diagonal(metric.hessian.matrix(dtype), metric.ridge)
+        matrix *= (x_unit / cost)[:, None] * x_unit[None]
+
+        whitening = curvature.whitening * (jnp.sqrt(cost) / x_unit)[None]
+        working = select(memory.stale, WorkingSet.empty(whitening, len(unit)), memory.working)
+        basis = when(
+            memory.stale & (ridge > 0), lambda _: cholesky.whitening(matrix), working.basis
+        )
+        centre, gradient, rows = y.x / x_unit, y.gradient * (x_unit / cost), setting.form.separable
+        z = jnp.pad(setting.form.pack(start.multipliers), (0, len(unit) - rows)) * (unit / cost)
+        if memory.untried is not None:
+            lower, upper = form.pieces.face(z)
+            z = jnp.where((lower < jnp.inf) & (upper > -jnp.inf), z, 0)
+            z = jnp.where(memory.untried & ~_is_promising(form, basis, centre, gradient, z), 0, z)
+        terms = setting.form.apply(jnp.abs(y.x), setting.geometry.magnitudes.C)
+        noise = _NOISE * epsilon(z) * jnp.pad(terms, (0, len(unit) - rows)) / unit
+        problem = Projection(form, matrix, limits, noise)
+        end = pivots.solve(problem, centre, gradient, working._replace(basis=basis), z)
+
+        x = end.x
+        if form.has_box_rows:  # bounds and zeros hold exactly
+            faces = (end.working.per_row(end.working.slots[1], e) for e in form.pieces.face(end.z))
+            x = jnp.clip(x, *(form.unpack(ends).box for ends in faces))
+
+        def multipliers(z: Array) -> Blocks:
+            return setting.form.unpack((z * (cost / unit))[:rows])
+
+        def farkas(change: Blocks) -> Blocks:
+            conflict = multipliers(pivots.farkas(form, end))
+            return select(end.outcome == pivots.CONFLICT, conflict, change)
+
+        def ray(change: Array) -> Array:
+            def hessian(step: Array) -> Array:
+                return metric.hessian.apply(step * x_unit) * (x_unit / cost)
+
+            return pivots.ray(form, hessian, end.working, change / x_unit) * x_unit
+
+        tried = None if memory.untried is None else jnp.array(False)
+        return Answer(
+            Candidate(x * x_unit, multipliers(end.z), x[:0]),
+            x[:0],
+            end.outcome == pivots.MET,
+            metric,
+            x[:0],
+            Stats(pivots=end.pivots),
+            memory._replace(working=end.working, ridge=ridge, untried=tried),
+            farkas,
+            ray,
+        )
+
+    def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
+        memory, failed, slow = answer.memory, ~answer.met, feedback.progress > _SLOW
+        factor, first = (by_precision(memory.ridge, *c) for c in (_RIDGE_FACTOR, _FIRST_RIDGE))
+        # What fails is rounding, which a heavier metric reduces. The ridge then stays heavier.
+        heavier = jnp.minimum(positive_or(factor * memory.ridge, first), 1)
+        floor = jnp.where(failed, jnp.minimum(heavier, factor * memory.floor), memory.floor)
+        lighter = jnp.minimum(jnp.maximum(memory.ridge / factor, floor), memory.ridge)
+        ridge = jnp.where(failed, heavier, jnp.where(slow, lighter, memory.ridge))
+        stale = failed | (ridge != memory.ridge)
+        exhausted = slow & (~stale | (not isinstance(setting.problem.objective, Quadratic)))
+        following = memory._replace(stale=stale, ridge=ridge, floor=floor)
+        # Momentum would only spoil convergence that is fast already.
+        return Review(stale | ~slow, exhausted, following)

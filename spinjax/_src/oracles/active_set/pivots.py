@@ -1,0 +1,231 @@
+"""Goldfarb and Idnani's dual active-set method, for a separable piecewise-linear g.
+
+    minimise    ⟨gradient, x - y⟩ + ½‖x - y‖²_H + g(K x)
+
+Every row has a valid multiplier z, which goes with an interval of values of Kx: the bounds for an
+inactive row, or one side of a kink. x always minimises the Lagrangian, so its only error is that
+some rows lie outside their intervals. Each step moves the multiplier of the worst one, until
+
+- the row arrives, and joins the working set;
+- a working row's multiplier reaches the end of its range, and that row leaves; or
+- its own multiplier does, as at the weight of an L1 term or an elastic row.
+
+The dual value rises with every row that is dealt with, and between two such rows the working set
+only shrinks, so the method ends. All is in natural units, where rows have a norm near 1.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spinjax._src.apg.schedules import Tolerances
+from spinjax._src.linalg.vectors import by_precision, epsilon, highest, matmul, reductions
+from spinjax._src.oracles import criterion
+from spinjax._src.oracles.active_set import basis as bases
+from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.trees import branch, count, loop, repeat, take
+
+# The place of a row that has no slot; and of one that the working rows imply, but for rounding.
+OUTSIDE, _IMPLIED = -1, -2
+RUNNING, MET, CONFLICT = 0, 1, 2
+# In rounding errors, for float64 and float32: a combination of rows this short is zero.
+_DEPENDENT = 1000.0, 16.0
+# A row whose interval is a point will most likely stay, so it goes first.
+_HEAD_START = 1e6
+# Steps for each variable and row. Rounding alone can make the method take more.
+_STEPS = 8
+# Passes that take the rounding out of a certificate.
+_REFINEMENTS = 4
+
+
+class Projection(NamedTuple):
+    form: SlackForm
+    metric: Array
+    limits: Tolerances
+    noise: Array  # for each row, the violation that rounding explains
+
+
+class WorkingSet(NamedTuple):
+    basis: Array
+    # For each slot: its row or OUTSIDE, where that row is held, and its multiplier's range there.
+    slots: Array
+    places: Array  # for each row, its slot
+
+    @classmethod
+    def empty(cls, whitening: Array, rows: int) -> "WorkingSet":
+        slots = jnp.full((4, len(whitening)), OUTSIDE, whitening.dtype)
+        return cls(whitening, slots, jnp.full(rows, OUTSIDE, jnp.int32))
+
+    @property
+    def used(self) -> Array:
+        return self.slots[0] >= 0
+
+    def per_row(self, values: Array, otherwise: Array | float) -> Array:
+        own = values.at[jnp.maximum(self.places, 0)].get(mode="promise_in_bounds")
+        return jnp.where(self.places >= 0, own, otherwise)
+
+    def per_slot(self, values: Array) -> Array:
+        rows = jnp.maximum(self.slots[0], 0).astype(jnp.int32)
+        return jnp.where(self.used, values.at[rows].get(mode="promise_in_bounds"), 0)
+
+
+class Entering(NamedTuple):
+    """The row on its way in. The residual of stationarity enters too, as a row without a bound."""
+
+    vector: Array
+    slot: Array  # what its slot would hold
+    side: Array  # the sign of the change of its multiplier
+    weight: Array  # that multiplier
+    counts: Array  # whether it was inactive
+
+
+class State(NamedTuple):
+    x: Array
+    working: WorkingSet
+    weights: Array  # the multipliers of the slots
+    z: Array  # those of the other rows
+    entering: Entering
+    outcome: Array
+    steps: Array
+    pivots: Array
+
+
+def _select(problem: Projection, state: State, force: Array) -> tuple[Entering, Array]:
+    """The most violated row, and whether the criterion holds instead."""
+    form, x = problem.form, state.x
+    allowed = criterion.allowed_residual(problem.limits, force) + problem.noise
+    image, (lower, upper) = form.apply(x), form.pieces.face(state.z)
+    excess = jnp.maximum(image - upper, lower - image)
+    urgent = (excess > allowed) & (state.working.places == OUTSIDE)
+    urgency, row = highest(jnp.where(urgent, jnp.where(lower == upper, _HEAD_START, 1) * excess, 0))
+
+    m = form.C.shape[0]
+    vector = (lax.iota(jnp.int32, len(x)) == row - m).astype(x.dtype)
+    if m:
+        vector = jnp.where(row < m, take(form.C.matrix(x.dtype), jnp.minimum(row, m - 1)), vector)
+    piece, value, z = take((form.pieces, image, state.z), row)
+    lower, upper = piece.face(z)
+    target = jnp.where(value > upper, upper, lower)
+    least, most = piece.subdifferential(target)
+    slot = jnp.stack([row.astype(x.dtype), target, least, most])
+    counts = (z == least) | (z == most) | (z == 0)
+    entering = Entering(vector, slot, jnp.sign(value - target), z, counts)
+    return entering, jnp.where(urgency > 0, count(RUNNING), MET)
+
+
+def _step(problem: Projection, state: State) -> State:
+    x, working, weights, z, entering, *_ = state
+    (rows, targets, leasts, mosts), (row, target, least, most) = working.slots, entering.slot
+    side, is_row, tiny = entering.side, row >= 0, by_precision(x, *_DEPENDENT) * epsilon(x)
+    response = pull, along, direction = bases.respond(working.basis, working.used, entering.vector)
+    square, reach, value, mass, implied, extent, force = reductions(
+        sums=[along**2, direction**2, entering.vector * x, abs(pull), pull * targets],
+        peaks=[jnp.where(working.used, targets, 0), jnp.where(working.used, weights, 0)],
+    )
+    # The sine of the row's angle to the working rows is at least square / √reach.
+    dependent = is_row & (square <= tiny * (1 + mass) * jnp.sqrt(reach))
+    # The value of a dependent row follows from the targets alone, without the rounding in x.
+    harmless = problem.limits.mu + tiny * mass * extent
+    redundant = dependent & (side * (implied - target) <= harmless)
+
+    # How far the multiplier can move until each of the three events.
+    rate = side * pull
+    room = (weights - jnp.where(rate > 0, leasts, mosts)) / rate
+    nearest, blocker = highest(jnp.where(abs(rate) > tiny * mass, -room, -jnp.inf))
+    end = jnp.where(side > 0, most, least)
+    to_drop, to_end = -nearest, side * (end - entering.weight)
+    to_add = jnp.where(
+        is_row & ~dependent, jnp.maximum(side * (value - target), 0) / square, jnp.inf
+    )
+    length = jnp.minimum(jnp.minimum(to_add, to_end), to_drop)
+    conflict = ~redundant & ~(length < jnp.inf)
+    moves = ~redundant & ~conflict
+    add = moves & (to_add == length)
+    drop = moves & ~add & (to_drop < to_end)
+    step = jnp.where(moves, side * length, 0)
+    weight = jnp.where(moves & ~add & ~drop, end, entering.weight + step)
+
+    # The free slot with the largest coordinate mixes the basis least.
+    slot = jnp.where(drop, blocker, highest(jnp.where(working.used, -1, abs(along)))[1])
+    update = branch(
+        drop,
+        lambda: bases.dropping(working.basis, problem.metric, slot),
+        lambda: bases.adding(working.basis, response, square, slot, add),
+    )
+    here, index = lax.iota(jnp.int32, len(x)) == slot, lax.iota(jnp.int32, len(z))
+    leaver, leaver_rate, leaver_least, leaver_most = take((rows, rate, leasts, mosts), slot)
+    changed = index == jnp.where(drop, leaver, row).astype(jnp.int32)
+    place = jnp.where(add, slot, jnp.where(redundant, count(_IMPLIED), OUTSIDE))
+    state = State(
+        x - jnp.where(dependent, 0, step) * direction,
+        WorkingSet(
+            update.apply(working.basis, direction),
+            jnp.where(
+                (here & (add | drop))[None],
+                jnp.where(add, entering.slot, OUTSIDE)[:, None],
+                working.slots,
+            ),
+            jnp.where(changed, place, working.places),
+        ),
+        jnp.where(here & add, weight, jnp.clip(weights - step * pull, leasts, mosts)),
+        jnp.where(
+            changed,
+            jnp.where(drop, jnp.where(leaver_rate > 0, leaver_least, leaver_most), weight),
+            z,
+        ),
+        entering._replace(weight=weight),
+        jnp.where(conflict, count(CONFLICT), RUNNING),
+        state.steps + 1,
+        state.pivots + count(drop | (moves & is_row & (entering.counts | ~add))),
+    )
+    entering, outcome = branch(
+        drop | conflict,
+        lambda: (state.entering, state.outcome),
+        lambda: _select(problem, state, force),
+    )
+    return state._replace(entering=entering, outcome=outcome)
+
+
+def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z: Array) -> State:
+    """Starts from any valid multipliers z and any working set that goes with them."""
+    form = problem.form
+    working = working._replace(places=jnp.maximum(working.places, OUTSIDE))
+    # Putting the working rows back on their targets refines away the rounding of earlier steps.
+    misses = jnp.where(working.used, working.slots[1] - working.per_slot(form.apply(y)), 0)
+    move = matmul(misses, working.basis)
+    residual = gradient + matmul(problem.metric, move) + form.adjoint(z)
+    one, no = jnp.ones_like(y[0]), jnp.array(False)
+    entering = Entering(residual, jnp.array([OUTSIDE, 0, 0, 1], y.dtype), one, 0 * one, no)
+    start = State(y + move, working, working.per_slot(z), z, entering, *[count()] * 3)
+    limit = _STEPS * (len(y) + len(z))
+    end = loop(
+        lambda state: (state.outcome == RUNNING) & (state.steps < limit),
+        lambda state: _step(problem, state),
+        start,
+    )
+    return end._replace(z=end.working.per_row(end.weights, end.z))
+
+
+def ray(
+    form: SlackForm, hessian: Callable[[Array], Array], working: WorkingSet, step: Array
+) -> Array:
+    """The part of `step` that keeps the working rows, and along which the Hessian is flat."""
+
+    def refine(_: Array, step: Array) -> Array:
+        step -= matmul(working.per_slot(form.apply(step)), working.basis)
+        return step - bases.respond(working.basis, working.used, hessian(step)).direction
+
+    return repeat(_REFINEMENTS, refine, step)
+
+
+def farkas(form: SlackForm, state: State) -> Array:
+    """After a CONFLICT: the combination of the entering row and the working rows that is zero."""
+    working, entering = state.working, state.entering
+    own = lax.iota(jnp.int32, len(state.z)) == entering.slot[0].astype(jnp.int32)
+
+    def refine(_: Array, z: Array) -> Array:
+        return z - working.per_row(matmul(working.basis, form.adjoint(z)), 0.0)
+
+    return repeat(_REFINEMENTS, refine, jnp.where(own, entering.side, 0))

@@ -1,0 +1,123 @@
+"""What is worked out before the first iteration: the geometry, and the starting point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg.operators import Dense, Diagonal, Operator, for_gram
+from spinjax._src.linalg.vectors import all_finite
+from spinjax._src.method import Plan
+from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.curvature import (
+    Curvature,
+    bounded_curvature,
+    dense_curvature,
+    diagonal_curvature,
+)
+from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.optimality import Candidate, Geometry, Magnitudes
+from spinjax._src.problem.scaling import Balance, equilibrate, natural_scaling
+from spinjax._src.solver.backtracking import enter_domain
+from spinjax._src.trees import select
+
+
+class Warm(NamedTuple):
+    """The parts of an earlier solution that a solve starts from."""
+
+    x: Array
+    rows: Array
+    z_box: Array
+    usable: Array
+
+
+class Controls(NamedTuple):
+    """The traced inputs of a solve that its solution does not depend on."""
+
+    tol: Array
+    rtol: Array
+    max_iter: Array
+    valid: Array  # false if the vectors hold NaN or a meaningless infinity
+    x0: Array
+    warm: Warm | None
+    lipschitz: Array | None
+
+
+class Setup(NamedTuple):
+    """What the matrices alone determine. A batch that shares them computes it once."""
+
+    C: Operator
+    C_magnitudes: Operator
+    finite: Array
+    P: Operator | None = None
+    P_magnitudes: Operator | None = None
+    curvature: Curvature | None = None
+    balance: Balance | None = None
+
+
+def _curvature(hessian: Operator, plan: Plan, like: Array) -> Curvature:
+    if not plan.hessian_metric:
+        return diagonal_curvature(hessian, like)
+    return dense_curvature(hessian.matrix(like.dtype), whiten=plan.oracle == "active-set")
+
+
+def set_up(P: Operator | None, C: Operator, plan: Plan, dtype: jnp.dtype) -> Setup:
+    """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
+    ones = jnp.ones(C.shape[1], dtype)
+    if plan.hessian_metric or plan.linear_solver == "cholesky":
+        C = (Dense if plan.oracle == "active-set" else for_gram)(C.matrix(dtype))
+    magnitudes = C.magnitudes()
+    if P is None:
+        return Setup(C, magnitudes, all_finite(C.apply(ones)))
+    if plan.hessian_metric:
+        P = Dense(P.matrix(dtype))
+    curvature, finite = _curvature(P, plan, ones), all_finite(C.apply(ones), P.apply(ones))
+    balance = equilibrate(curvature.diagonal, magnitudes)
+    return Setup(C, magnitudes, finite, P, P.magnitudes(), curvature, balance)
+
+
+def quadratic_geometry(problem: Problem, setup: Setup, x0: Array) -> Geometry:
+    assert isinstance(problem.objective, Quadratic)
+    assert setup.curvature and setup.balance and setup.P_magnitudes
+    q, magnitudes = problem.objective.q, Magnitudes(setup.P_magnitudes, setup.C_magnitudes)
+    scaling = natural_scaling(problem, setup.balance, setup.curvature.diagonal, q, x0)
+    return Geometry(setup.curvature, q, scaling, magnitudes)
+
+
+def local_geometry(
+    problem: Problem, C: Operator, plan: Plan, x: Array, visited: Array, lipschitz: Array | None
+) -> Geometry:
+    """The geometry of f's quadratic model at x. `C` holds the magnitudes of the rows."""
+    hessian = problem.objective.hessian(x)
+    if plan.hessian_metric:
+        entries = jnp.nan_to_num(hessian.matrix(x.dtype), posinf=0, neginf=0)
+        curvature = _curvature(Dense((entries + entries.T) / 2), plan, x)
+    elif lipschitz is None:
+        curvature = _curvature(hessian, plan, x)
+    else:
+        bound = jnp.full_like(x, lipschitz)
+        curvature = bounded_curvature(bound, bound, jnp.array(True))
+    linear = problem.objective.gradient(x) - jnp.nan_to_num(hessian.apply(x), posinf=0, neginf=0)
+    diagonal = curvature.diagonal
+    scaling = natural_scaling(problem, equilibrate(diagonal, C), diagonal, linear, visited)
+    return Geometry(curvature, linear, scaling, Magnitudes(Diagonal(diagonal), C))
+
+
+def starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Array | None]:
+    """x⁰ with its multipliers; and if there is a warm start, whether they come from it."""
+    (_, zeros), x, warm, usable = problem.zeros(), controls.x0, controls.warm, None
+    if warm is not None:
+        usable = warm.usable & all_finite(warm.x, warm.rows, warm.z_box)
+        x = jnp.where(usable, warm.x, x)
+    if not isinstance(problem.objective, Quadratic):
+        x = enter_domain(problem, x)
+    anchor = x[: len(zeros.penalty)]
+    if warm is None or usable is None:
+        return Candidate(x, zeros, anchor), None
+
+    # A `Solution` has no multipliers for the L1 term and the penalty: stationarity gives them.
+    missing = -(problem.objective.gradient(x) + problem.C.adjoint(warm.rows) + warm.z_box)
+    subgradient, _ = problem.split_box(x, missing)
+    box, penalty = (warm.z_box + subgradient)[: len(zeros.box)], (missing - subgradient)
+    multipliers = Blocks(warm.rows, box, penalty[: len(anchor)])
+    return Candidate(x, select(usable, multipliers, zeros), anchor), usable

@@ -1,0 +1,95 @@
+"""What the outer loop carries from one iteration to the next."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.apg import algorithm
+from spinjax._src.linalg.operators import Diagonal
+from spinjax._src.oracles.protocol import Setting
+from spinjax._src.problem.optimality import Candidate, Geometry, Magnitudes, Report
+from spinjax._src.solution import Stats
+from spinjax._src.solver.setup import local_geometry
+from spinjax._src.trees import count, select, when
+
+# Iterations before a diagonal metric is first measured again; the wait then doubles.
+_FIRST_WAIT = 8
+# A Hessian is kept for as long as each step leaves at most this share of the merit.
+_FAST = 0.2
+# The natural size of x stays above this share of x0's, so that a solution at zero can be reached.
+_LEAST_SHARE_OF_X0 = 1e-3
+# The best merit must fall to this share for an iteration to count as progress.
+_PROGRESS = 0.9
+
+
+class Model(NamedTuple):
+    """For an objective that is not quadratic: its geometry, and when to measure it again."""
+
+    geometry: Geometry  # without its magnitudes, which need not be carried
+    due: Array
+    wait: Array
+    floor: Array  # a lower bound on the natural size of x
+    lipschitz: Array | None
+
+    @classmethod
+    def begin(cls, blank: Geometry, x0: Array, lipschitz: Array | None) -> "Model":
+        floor = _LEAST_SHARE_OF_X0 * jnp.abs(x0)
+        return cls(_bare(blank), jnp.array(True), count(_FIRST_WAIT), floor, lipschitz)
+
+    def measured(self, setting: Setting, x: Array, running: Array) -> "Model":
+        problem, geometry, _, plan = setting
+        visited, C = jnp.maximum(jnp.abs(x), self.floor), geometry.magnitudes.C
+
+        def measure(_: Geometry) -> Geometry:
+            return _bare(local_geometry(problem, C, plan, x, visited, self.lipschitz))
+
+        return self._replace(geometry=when(self.due & running, measure, self.geometry))
+
+    def is_tired(self, setting: Setting, state: algorithm.State, progress: Array) -> Array:
+        return progress > _FAST if setting.plan.hessian_metric else state.k >= self.wait
+
+
+def _bare(geometry: Any) -> Any:
+    return geometry._replace(magnitudes=None)
+
+
+class Best(NamedTuple):
+    """The best candidate so far, and the last iteration that was clearly better than before."""
+
+    candidate: Candidate
+    report: Report
+    mark: Array  # the merit then
+    iteration: Array
+
+    def updated(self, candidate: Candidate, report: Report, iteration: Array) -> "Best":
+        clearly = report.merit < _PROGRESS * self.mark
+        return Best(
+            *select(report.merit <= self.report.merit, (candidate, report), self[:2]),
+            *select(clearly, (report.merit, iteration), self[2:]),
+        )
+
+
+class Run(NamedTuple):
+    state: algorithm.State
+    candidate: Candidate
+    report: Report
+    best: Best
+    status: Array  # MAX_ITER until something is proved
+    running: Array
+    memory: Any
+    stretch: Array  # backtracking's factor on a diagonal bound of the Hessian
+    model: Model | None
+    stats: Stats
+
+    def setting(self, base: Setting) -> Setting:
+        """The setting with this run's own geometry."""
+        geometry = base.geometry
+        if self.model is not None:
+            hessian = Diagonal(self.model.geometry.curvature.diagonal)
+            magnitudes = Magnitudes(hessian, geometry.magnitudes.C)
+            geometry = self.model.geometry._replace(magnitudes=magnitudes)
+        if isinstance(bound := geometry.curvature.bound, Diagonal):
+            curvature = geometry.curvature._replace(bound=Diagonal(self.stretch * bound.entries))
+            geometry = geometry._replace(curvature=curvature)
+        return base._replace(geometry=geometry)
