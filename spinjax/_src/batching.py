@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
+from spinjax._src.meshes import manual_axes, typed_parts
 from spinjax._src.trees import anchored
 
 _Member = Callable[[list[Array]], Any]
@@ -48,19 +49,32 @@ def _in_chunks(member: _Member, batch: list[Array], chunk: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(size + padding, *leaf.shape[2:])[:size], results)
 
 
-def _on_each_device(function: _Member, leaves: list[Array], flags: list[bool]) -> Any:
-    """Calls `function` on each device's share of the batch, if the batch lies on a mesh."""
+def _placed(leaves: list[Array], flags: list[bool]) -> list[Any]:
+    """The types of the batched leaves that lie on a mesh, outside any `shard_map`."""
     types = [jax.typeof(leaf) for leaf, flag in zip(leaves, flags, strict=True) if flag]
-    placed = [kind for kind in types if not kind.sharding.mesh.empty]
-    if not placed or placed[0].sharding.mesh.manual_axes:
+    return [kind for kind in types if not kind.sharding.mesh.empty and not manual_axes()]
+
+
+def _on_each_device(function: _Member, leaves: list[Array], flags: list[bool], bound: bool) -> Any:
+    """Calls `function` on each device's share of the batch, if the batch lies on a mesh.
+
+    A problem is `bound` if it holds a function that was traced on the mesh, and so cannot be run
+    inside `shard_map`. Automatic axes then leave the split to XLA; explicit ones gather the batch.
+    """
+    placed = _placed(leaves, flags)
+    if not placed:
         return function(leaves)
     mesh = placed[0].sharding.mesh
     if mesh.explicit_axes:
         axes = next((kind.sharding.spec[0] for kind in placed if kind.sharding.spec[0]), None)
     else:  # the types do not say how the batch is sharded: spread it over the whole mesh
-        axes = mesh.axis_names if types[0].shape[0] % mesh.size == 0 else None
-    if axes is None:
+        axes = mesh.axis_names if placed[0].shape[0] % mesh.size == 0 else None
+    if axes is None or (bound and not mesh.explicit_axes):
         return function(leaves)
+    if bound:
+        whole, split = (jax.NamedSharding(mesh, PartitionSpec(part)) for part in (None, axes))
+        gathered = [jax.reshard(a, whole) if f else a for a, f in zip(leaves, flags, strict=True)]
+        return jax.reshard(function(gathered), split)
     specs = [PartitionSpec(axes) if flag else PartitionSpec() for flag in flags]
     if mesh.explicit_axes:
         leaves = jax.reshard(leaves, [jax.NamedSharding(mesh, spec) for spec in specs])
@@ -110,7 +124,7 @@ def _on_one_device(
         return _in_chunks(member, batch, stages.chunk)
 
     batch = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-    if size == 0:
+    if size == 0 or _placed(leaves, flags):
         return jax.vmap(member)(batch)
     return lax.platform_dependent(batch, cpu=on_a_cpu, default=jax.vmap(member))
 
@@ -124,7 +138,8 @@ def _with_rule(stages: _Stages) -> Callable[[Any, Any], Any]:
     def rule(size: int, in_batch: list[Any], common: Any, own: Any) -> tuple[Any, Any]:
         structure, flags = jax.tree.structure((common, own)), jax.tree.leaves(in_batch)
         local = functools.partial(_on_one_device, stages, structure, flags, size)
-        spread = jax.jit(lambda _, leaves: _on_each_device(local, leaves, flags))
+        bound = any(part.on_mesh for part in typed_parts((common, own)))
+        spread = jax.jit(lambda _, leaves: _on_each_device(local, leaves, flags, bound))
         # A further `vmap` around this one takes the inner batches one at a time.
         whole = _with_rule(_Stages(lambda _: None, spread, 1))
         result = whole(None, jax.tree.leaves((common, own)))

@@ -3,17 +3,28 @@
 Derivative and batching rules see only their explicit arguments, so closed-over values have to
 become arguments. The function is traced anew on every call, which picks up changed globals, and
 equal traces compare equal, which lets `jit` reuse its compiled program.
+
+`jax.closure_convert` cannot serve: it caches by the function's identity, and leaves concrete
+arrays inside the program, so that new data would recompile. Equinox's version does not look into
+custom derivative rules.
 """
 
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun
 
+from spinjax._src import meshes
 from spinjax._src.trees import pytree, static
+
+# Newton's method differentiates a function once more, and second derivatives of a solve twice more.
+_ORDERS = 3
+# Beyond this size, an array is told from another by its identity instead of its contents.
+_COMPARED_ENTRIES = 1024
 
 
 def _embedded_values(item: Any) -> Iterator[Hashable]:
@@ -23,19 +34,38 @@ def _embedded_values(item: Any) -> Iterator[Hashable]:
             yield from _embedded_values(part)
     elif isinstance(item, Literal):
         yield np.asarray(item.val).tobytes()
-    elif isinstance(item, Jaxpr | ClosedJaxpr):
-        # Identities are safe to compare: the program that holds these arrays keeps them alive.
-        yield from map(id, getattr(item, "consts", ()))
+    elif hasattr(item, "eqns"):
+        for value in getattr(item, "consts", ()):
+            by_identity = isinstance(value, jax.core.Tracer) or np.size(value) > _COMPARED_ENTRIES
+            # The program that holds these arrays keeps them alive, so identities are not reused.
+            yield id(value) if by_identity else np.asarray(value).tobytes()
+        yield from _embedded_values(_open(item).outvars)
         for equation in item.eqns:
             yield from _embedded_values([*equation.invars, *equation.params.values()])
 
 
-class _Program:
-    """A jaxpr that is compared by what it computes."""
+def _open(traced: Any) -> Jaxpr:
+    """JAX 0.10 wraps a jaxpr and its constants in a class that later versions do without."""
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        self._key = (str(jaxpr), *_embedded_values([jaxpr, jaxpr.outvars]))
+
+class _Program:
+    """A jaxpr that is compared by what it, and its derivative rules, compute."""
+
+    def __init__(self, function: Callable[..., Array], values: list[Any], args: Any) -> None:
+        self._traces = [jax.make_jaxpr(function)(*values, *args)]
+        self.call, texts = jaxpr_as_fun(self._traces[0]), [str(self._traces[0])]
+        # JAX traces a custom rule only when it is first needed, and then keeps the result. Asking
+        # for it now gives it full precision, and shows what it closes over.
+        derivative: Any = lambda *inputs: self.call(*inputs)[0]  # noqa: E731
+        while "custom_" in texts[-1] and len(texts) <= _ORDERS:
+            derivative = jax.grad(lambda *xs, f=derivative: jnp.sum(f(*xs)), argnums=len(values))
+            try:
+                self._traces.append(jax.make_jaxpr(derivative)(*values, *args))
+            except Exception:  # a solve that needs this derivative reports its absence itself
+                break
+            texts.append(str(self._traces[-1]))
+        self._key = (*texts, *_embedded_values(self._traces))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -45,27 +75,42 @@ class _Program:
 
 
 @pytree
-class Closure:
+class Closure(meshes.Typed):
     """A function from arrays to one array, with its closed-over values as leaves."""
 
     values: tuple[Array, ...]
     program: _Program = static()
+    on_mesh: bool = static()
 
     def __call__(self, *args: Array) -> Array:
-        return jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, ()))(*self.values, *args)[0]
+        return self.program.call(*self.values, *meshes.vary(args, meshes.manual_axes()))[0]
 
 
-def close(function: Callable[..., Any], *args: jax.ShapeDtypeStruct) -> tuple[Closure, Any]:
+def linear_part(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+    """The derivative of `function` at x. Unlike JAX's, it takes a constant inside `shard_map`."""
+    _, product = jax.linearize(function, x)
+    return jax.tree_util.Partial(
+        lambda product, x, u: product(meshes.vary(u, meshes.varying_axes(x))), product, x
+    )
+
+
+def close(function: Callable[..., Any], *shapes: jax.ShapeDtypeStruct) -> tuple[Closure, Any]:
     """Traces `function`. Returns its closure and the shapes of its result."""
+    args = meshes.vary(
+        [jnp.zeros(shape.shape, shape.dtype) for shape in shapes], meshes.manual_axes()
+    )
     with jax.default_matmul_precision("highest"):
         traced, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
-    jaxpr = traced.jaxpr
-    opened = Jaxpr(
-        (),
-        [*jaxpr.constvars, *jaxpr.invars],
-        jaxpr.outvars,
-        jaxpr.eqns,
-        jaxpr.effects,
-        jaxpr.debug_info._replace(arg_names=None),
-    )
-    return Closure(tuple(traced.consts), _Program(opened)), result
+        values = list(traced.consts)
+        if meshes.mesh_of(values).explicit_axes and meshes.mesh_of(()).empty:
+            with meshes.assumed(values):
+                return close(function, *shapes)
+
+        def opened(*inputs: Array) -> Array:
+            return jax.core.eval_jaxpr(
+                _open(traced), inputs[: len(values)], *inputs[len(values) :]
+            )[0]
+
+        return Closure(
+            tuple(values), _Program(opened, values, args), not meshes.mesh_of(values).empty
+        ), result

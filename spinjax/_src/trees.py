@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spinjax._src.meshes import vary, varying_axes
+
 T = TypeVar("T")
 
 
@@ -29,19 +31,6 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def _varying_axes(tree: Any) -> frozenset[str]:
-    """The mesh axes over which a value differs, inside `shard_map`."""
-    return frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(tree)))
-
-
-def _vary(tree: T, axes: frozenset[str]) -> T:
-    def cast(leaf: Array) -> Array:
-        missing = tuple(sorted(axes - _varying_axes(leaf)))
-        return lax.pcast(leaf, missing, to="varying") if missing else leaf
-
-    return jax.tree.map(cast, tree) if axes else tree
-
-
 _anchor: ContextVar[Array | None] = ContextVar("anchor", default=None)
 
 
@@ -53,7 +42,7 @@ def anchored(function: Callable[..., T]) -> Callable[..., T]:
     """
 
     def call(*args: Any) -> T:
-        args = _vary(args, _varying_axes(args))
+        args = vary(args, varying_axes(args))
         firsts = [jnp.ravel(leaf)[0] != 0 for leaf in jax.tree.leaves(args) if jnp.size(leaf)]
         token = _anchor.set(functools.reduce(jnp.logical_or, firsts) if firsts else None)
         try:
@@ -66,8 +55,8 @@ def anchored(function: Callable[..., T]) -> Callable[..., T]:
 
 def _tied(state: T) -> tuple[T, frozenset[str]]:
     anchor = _anchor.get()
-    axes = _varying_axes((anchor, state))
-    state = _vary(state, axes)
+    axes = varying_axes((anchor, state))
+    state = vary(state, axes)
     if anchor is not None:  # XLA removes a choice between equal values
         state = jax.tree.map(lambda leaf: lax.select(anchor, leaf, leaf), state)
     return state, axes
@@ -76,13 +65,13 @@ def _tied(state: T) -> tuple[T, frozenset[str]]:
 def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """`lax.while_loop`, with its state tied to the arguments of the `anchored` call around it."""
     state, axes = _tied(state)
-    return lax.while_loop(proceed, lambda state: _vary(body(state), axes), state)
+    return lax.while_loop(proceed, lambda state: vary(body(state), axes), state)
 
 
 def repeat(times: int, body: Callable[[Array, T], T], state: T) -> T:
     """`lax.fori_loop` likewise. Its count is not tied, so a batch needs no test for its end."""
     state, axes = _tied(state)
-    return lax.fori_loop(count(), count(times), lambda i, s: _vary(body(i, s), axes), state)
+    return lax.fori_loop(count(), count(times), lambda i, s: vary(body(i, s), axes), state)
 
 
 def when(condition: Array, update: Callable[[T], T], state: T) -> T:
@@ -99,8 +88,8 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
 
 def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, for cheap work that a batch in lock step should do rather than test for."""
-    axes = _varying_axes((_anchor.get(), condition))
-    return lax.cond(condition, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
+    axes = varying_axes((_anchor.get(), condition))
+    return lax.cond(condition, lambda: vary(if_true(), axes), lambda: vary(if_false(), axes))
 
 
 def by_platform(on_a_cpu: Callable[[Any], T], elsewhere: Callable[[Any], T], operand: Any) -> T:

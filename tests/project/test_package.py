@@ -20,7 +20,7 @@ PAGES = [
 ]
 # Imports may point to the same layer or an earlier one.
 LAYERS = [
-    {"trees", "closure"},
+    {"trees", "closure", "meshes"},
     {"linalg"},
     {"problem", "prox", "solution"},
     {"apg"},

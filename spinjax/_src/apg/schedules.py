@@ -71,9 +71,9 @@ class PowerLaw:
     floor: Array | float = 0.0
 
     def __post_init__(self) -> None:
-        if _is_concrete(self.p) and not self.p > 0:
+        if _is_concrete(self.p) and not float(self.p) > 0:
             raise ValueError(f"p must be positive (the O(1/k²) rate needs p > 3), got {self.p}")
-        if _is_concrete(self.upsilon) and not self.upsilon >= 0:
+        if _is_concrete(self.upsilon) and not float(self.upsilon) >= 0:
             raise ValueError(f"upsilon must be zero or positive, got {self.upsilon}")
 
     def __call__(self, k: Array) -> Array:

@@ -11,17 +11,56 @@ from jax.flatten_util import ravel_pytree
 from spinjax._src.api.options import Options
 from spinjax._src.api.qp import projection
 from spinjax._src.method import SpinAPG
+from spinjax._src.problem.arrays import as_array
 from spinjax._src.problem.inputs import Terms
-from spinjax._src.solution import Solution, Status
+from spinjax._src.solution import Solution, Stats, Status
 
 if TYPE_CHECKING:
     import optax
 
 
 class ConstrainState(NamedTuple):
-    """`solution` is the last projection: the next warm start, and the place to read its status."""
+    """`solution` is the last projection: the next warm start, and the place to read its status.
 
-    solution: Solution
+    It is stored as a dictionary of arrays, none of them empty, which checkpoint libraries can save.
+    """
+
+    last: Any
+
+    @classmethod
+    def of(cls, solution: Solution) -> "ConstrainState":
+        fields = {name: value for name, value in vars(solution).items() if name != "history"}
+        fields |= {name: jnp.pad(fields[name], (0, 1)) for name in "yz"}
+        return cls({**fields, "stats": solution.stats._asdict()})
+
+    @property
+    def solution(self) -> Solution:
+        if isinstance(self.last, Solution):  # version 0.1.0 pickled the solution itself
+            return self.last
+        trimmed = {name: self.last[name][..., :-1] for name in "yz"}
+        return Solution(**{**self.last, **trimmed, "stats": Stats(**self.last["stats"])})
+
+
+def _blank(shapes: Solution) -> ConstrainState:
+    """A failed status makes the first projection start cold."""
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return ConstrainState.of(replace(blank, status=blank.status + Status.INVALID_DATA.value))
+
+
+def _within_bounds(params: Any, updates: Any, lb: Any, ub: Any, dtype: Any) -> Any:
+    """Moves each update that the rounding of params + updates would carry past a bound."""
+    applied, unravel = ravel_pytree(jax.tree.map(jnp.add, params, updates))
+    inward = jnp.zeros_like(applied)
+    for name, bound, sign in ("lb", lb, 1), ("ub", ub, -1):
+        if bound is not None:
+            excess = jnp.ravel(as_array(name, bound)).astype(dtype) - applied.astype(dtype)
+            inward = jnp.where(sign * excess > 0, sign, inward)
+
+    def moved(param: Array, update: Array, inward: Array) -> Array:
+        rounding = jnp.finfo(update.dtype).eps * jnp.maximum(abs(param), abs(update))
+        return update + jax.lax.stop_gradient(inward * rounding).astype(update.dtype)
+
+    return jax.tree.map(moved, params, updates, unravel(inward))
 
 
 def constrain(
@@ -65,10 +104,11 @@ def constrain(
         )
 
     def init(params: Any) -> ConstrainState:
-        shapes = jax.eval_shape(lambda point: nearest(point, None), ravel_pytree(params)[0])
-        blank = jax.tree.map(jnp.zeros_like, shapes)
-        # A failed status makes the first projection start cold.
-        return ConstrainState(replace(blank, status=blank.status + Status.INVALID_DATA.value))
+        point = ravel_pytree(params)[0]
+        if point.size:
+            return _blank(jax.eval_shape(lambda point: nearest(point, None), point))
+        # Optax's stand-ins for parameters have no leaves. Only the state's structure matters.
+        return _blank(jax.eval_shape(lambda: projection("constrain", 0.0, Terms(), Options())))
 
     def update(
         updates: Any, state: ConstrainState, params: Any = None
@@ -76,8 +116,12 @@ def constrain(
         if params is None:
             raise ValueError("constrain needs the parameters: call update(updates, state, params)")
         current, unravel = ravel_pytree(params)
+        if not current.size:
+            return updates, state
         solution = nearest(current + ravel_pytree(updates)[0], state.solution)
-        change = jnp.where(solution.success, solution.x - current, 0)
-        return unravel(change.astype(current.dtype)), ConstrainState(solution)
+        change = unravel((solution.x - current.astype(solution.x.dtype)).astype(current.dtype))
+        change = _within_bounds(params, change, lb, ub, solution.x.dtype)
+        change = jax.tree.map(lambda leaf: jnp.where(solution.success, leaf, 0), change)
+        return change, ConstrainState.of(solution)
 
     return optax.GradientTransformation(init, update)

@@ -92,8 +92,9 @@ def minimize(
             raise ValueError(f"fun must return a scalar, but returns a result of shape {shapes}")
         return reader.cast(jnp.asarray(as_array("the result of fun", result)))
 
-    function, _ = close(value, jax.ShapeDtypeStruct(start.shape, reader.dtype))
+    shape = jax.ShapeDtypeStruct(start.shape, reader.dtype)
+    objective = Smooth(close(value, shape)[0], close(jax.grad(value), shape)[0])
     options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress, lipschitz)
     because = f"x0 ravels to shape {start.shape}"
-    solution = pipeline.solve(reader, Smooth(function), start, terms, options, because)
+    solution = pipeline.solve(reader, objective, start, terms, options, because)
     return replace(solution, x=unravel(solution.x))

@@ -9,7 +9,13 @@ from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import momentum_rule
 from spinjax._src.linalg.operators import Dense, Operator
 from spinjax._src.method import Plan, SpinAPG
-from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
+from spinjax._src.problem.arrays import (
+    Reader,
+    as_array,
+    check_not_negative,
+    is_concrete,
+    on_the_host,
+)
 from spinjax._src.problem.inputs import Terms
 
 # A factorisation is refused beyond these sizes, where one n×n or m×n matrix takes 0.8 GB.
@@ -77,7 +83,7 @@ def tolerances(reader: Reader, options: Options) -> tuple[Array, Array]:
 
 
 def iteration_limit(max_iter: Any) -> Array:
-    limit = as_array("max_iter", max_iter)
+    limit = on_the_host(as_array("max_iter", max_iter))
     if limit.ndim or (is_concrete(limit) and not (limit >= 1 and limit == np.floor(limit))):
         raise ValueError(f"max_iter must be a positive integer, got {max_iter}")
     if is_concrete(limit):

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from spinjax._src import batching
+from spinjax._src import batching, meshes
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import options as rules
 from spinjax._src.api.options import Options
@@ -108,7 +108,8 @@ def solve(
     n = len(x0)
     if n == 0:
         raise ValueError(f"a problem needs at least one variable, but {because}")
-    terms = inputs.checked(reader, terms, n, because)
+    with meshes.assumed((objective, x0, terms)):
+        terms = inputs.checked(reader, terms, n, because)
     P = objective.P if isinstance(objective, Quadratic) else None
     plan, max_iter = rules.plan(options, None if isinstance(P, Diagonal) else P, terms, n)
     terms = terms._replace(A=reader.finished(terms.A), G=reader.finished(terms.G))
@@ -120,4 +121,10 @@ def solve(
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
     controls = Controls(*rules.tolerances(reader, options), max_iter, valid, x0, None, lipschitz)
-    return _run(objective, terms, controls, _checked_init(options.init, terms, n), smoothing, plan)
+    data = objective, terms, controls, _checked_init(options.init, terms, n), smoothing
+    if not meshes.manual_axes() or not meshes.typed_parts(data):
+        with meshes.assumed(data):
+            return _run(*data, plan)
+    # A function is traced before the other arguments are seen, so for any x on any device.
+    assumed = meshes.manual_axes() - meshes.varying_axes(data)
+    return meshes.agree(_run(*meshes.vary(data, meshes.manual_axes()), plan), assumed)

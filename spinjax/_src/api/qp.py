@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spinjax._src import meshes
 from spinjax._src.api import pipeline
 from spinjax._src.api.options import DENSE_VARIABLES, Options
 from spinjax._src.linalg.operators import Dense, Diagonal
@@ -79,13 +80,14 @@ def solve_qp(
     """
     terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
     reader = Reader("solve_qp", working_dtype([P, q, *terms]))
-    matrix, linear, because = reader.quadratic(P, q)
-    n = len(linear)
-    if n <= DENSE_VARIABLES or not isinstance(matrix, Dense):
-        warn_if_triangular(matrix)
     options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress)
-    origin = reader.cast(np.zeros(n))
-    return pipeline.solve(reader, Quadratic(matrix, linear), origin, terms, options, because)
+    with meshes.assumed((P, q, terms)):
+        matrix, linear, because = reader.quadratic(P, q)
+        n = len(linear)
+        if n <= DENSE_VARIABLES or not isinstance(matrix, Dense):
+            warn_if_triangular(matrix)
+        origin = reader.cast(np.zeros(n))
+        return pipeline.solve(reader, Quadratic(matrix, linear), origin, terms, options, because)
 
 
 def projection(caller: str, v: Any, terms: Terms, options: Options) -> Solution:

@@ -18,6 +18,7 @@ from spinjax._src.derivatives import kkt_system
 from spinjax._src.derivatives.attach import attach, tangent_leaves
 from spinjax._src.derivatives.kkt_system import Pair, Point
 from spinjax._src.linalg.operators import Dense, Sparse
+from spinjax._src.meshes import varying_axes
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import Status
@@ -57,7 +58,8 @@ def _varying_part(
     def rebuild(values: list[Array]) -> Problem:
         replaced = dict(zip(moving, values, strict=True))
         for i, value in replaced.items():
-            if not safe[i]:
+            # A closure's value that all devices share cannot be masked by one of them.
+            if not safe[i] and varying_axes(keep) <= varying_axes(value):
                 replaced[i] = jnp.where(keep, value, lax.stop_gradient(value))
         return jax.tree.unflatten(
             structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]

@@ -97,7 +97,7 @@ def solve(
     """
     if not isinstance(method, str) or method not in RULES:
         raise ValueError(f"method must be one of {', '.join(map(repr, RULES))}; got {method!r}")
-    if is_concrete(tau) and not 0 < tau < 1:
+    if is_concrete(tau) and not 0 < float(tau) < 1:
         raise ValueError(f"tau must lie strictly between 0 and 1, in (0, 1); got {tau}")
     PowerLaw(upsilon, p)
     rule = momentum_rule(momentum, alpha)

@@ -16,6 +16,7 @@ from jax.experimental import sparse
 
 from spinjax._src.closure import close
 from spinjax._src.linalg.operators import Dense, Function, Operator, Sparse
+from spinjax._src.problem.sparse_input import coordinates
 
 _BATCH_HELP = (
     "To solve a batch, map over its leading axis: jax.vmap(lambda {0}: spinjax.{1}(...))({0}_batch)"
@@ -26,8 +27,13 @@ def is_concrete(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer)
 
 
+def on_the_host(value: Any) -> Any:
+    """A concrete array in NumPy, where operations on it stay concrete inside `jit`."""
+    return np.asarray(value) if is_concrete(value) else value
+
+
 def _is_sparse(value: Any) -> bool:
-    return isinstance(value, sparse.BCOO | sparse.BCSR) or hasattr(value, "tocoo")
+    return isinstance(value, sparse.JAXSparse) or hasattr(value, "tocoo")
 
 
 def _is_python(value: Any) -> bool:
@@ -115,7 +121,7 @@ class Reader:
         return array
 
     def scalar(self, name: str, value: Any) -> Array:
-        array = as_array(name, value)
+        array = on_the_host(as_array(name, value))
         if array.ndim:
             raise ValueError(f"{name} must be a scalar, but has shape {array.shape}")
         return self.cast(array)
@@ -158,18 +164,8 @@ class Reader:
         m, n = map(int, matrix.shape)
         if m == 0:
             return Dense(self.cast(np.zeros((0, n))))
-        if hasattr(matrix, "tocoo"):
-            entries = matrix.tocsr().tocoo()
-            rows, columns = (index.astype(np.int32) for index in (entries.row, entries.col))
-            return Sparse(self.cast(entries.data), rows, columns, (m, n))
-        if isinstance(matrix, sparse.BCSR):
-            matrix = matrix.to_bcoo()
-        if matrix.n_batch or matrix.n_dense:
-            matrix = matrix.update_layout(n_batch=0, n_dense=0)
-        rows, columns = matrix.indices.astype(jnp.int32).T
-        stored = (rows < m) & (columns < n)  # JAX pads with indices that are out of range
-        values = jnp.where(stored, self.cast(matrix.data), 0)
-        return Sparse(values, jnp.where(stored, rows, 0), jnp.where(stored, columns, 0), (m, n))
+        values, rows, columns = coordinates(matrix)
+        return Sparse(self.cast(values), rows, columns, (m, n))
 
     def _function(self, name: str, function: Any, columns: int, because: str) -> Operator:
         def product(x: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.closure import Closure
+from spinjax._src.closure import Closure, linear_part
 from spinjax._src.linalg.operators import Function, Operator
 from spinjax._src.trees import pytree
 
@@ -38,22 +38,23 @@ class Smooth:
     """Any smooth convex function of a vector."""
 
     function: Closure
+    derivative: Closure  # traced beside the function, so that what its rules close over is a leaf
     replaced: Array | None = None
 
-    def _value(self, x: Array) -> Array:
+    def _either(self, own: Closure, other: Array, x: Array) -> Array:
         if self.replaced is None:
-            return self.function(x)
-        own = self.function(jnp.where(self.replaced, jax.lax.stop_gradient(x), x))
-        return jnp.where(self.replaced, jnp.sum(x**2) / 2, own)
+            return own(x)
+        mine = own(jnp.where(self.replaced, jax.lax.stop_gradient(x), x))
+        return jnp.where(self.replaced, other, mine)
 
     def gradient(self, x: Array) -> Array:
-        return jax.grad(self._value)(x)
+        return self._either(self.derivative, x, x)
 
     def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(self._value)(x)
+        return self._either(self.function, jnp.sum(x**2) / 2, x), self.gradient(x)
 
     def hessian(self, x: Array) -> Operator:
-        return Function(jax.linearize(self.gradient, x)[1], (len(x), len(x)))
+        return Function(linear_part(self.gradient, x), (len(x), len(x)))
 
     def bounded_if(self, condition: Array) -> "Smooth":
         """Where `condition` holds, an objective that has a minimum on any polyhedron."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.closure import linear_part
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.saddle import ByColumns, Factor, Saddle
 from spinjax._src.linalg.vectors import matmul
@@ -88,7 +89,7 @@ class SlackForm:
     def _penalty_jacobian(self, v: Array, step: Array) -> Callable[[Array], Array]:
         penalty = self.penalty
         assert penalty is not None
-        _, product = jax.linearize(lambda u: penalty.prox(u, step[-1]), v[self.separable :])
+        product = linear_part(lambda u: penalty.prox(u, step[-1]), v[self.separable :])
         # A user's formula may have no derivative at a kink, such as a norm at zero.
         return lambda u: jnp.nan_to_num(product(u), posinf=0, neginf=0)
 

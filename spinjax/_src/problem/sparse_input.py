@@ -1,0 +1,67 @@
+"""Reads the sparse formats of SciPy and JAX into coordinates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import sparse
+
+
+def _is_concrete(*arrays: Any) -> bool:
+    return not any(isinstance(array, jax.core.Tracer) for array in arrays)
+
+
+def _stored(matrix: Any) -> tuple[Any, Any, Any]:
+    """A JAX matrix's values with their rows and columns, in NumPy where those are concrete."""
+    if isinstance(matrix, sparse.BCOO | sparse.BCSR) and (matrix.n_batch or matrix.n_dense):
+        with jax.ensure_compile_time_eval():
+            matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    if isinstance(matrix, sparse.COO):
+        return matrix.data, matrix.row, matrix.col
+    indices = np.asarray(matrix.indices) if _is_concrete(matrix.indices) else matrix.indices
+    if isinstance(matrix, sparse.BCOO):
+        return matrix.data, indices[:, 0], indices[:, 1]
+    xp: Any = np if _is_concrete(matrix.indptr) else jnp
+    places = xp.arange(len(indices), dtype=matrix.indptr.dtype)
+    compressed = xp.searchsorted(xp.asarray(matrix.indptr), places, side="right") - 1
+    if isinstance(matrix, sparse.CSC):
+        return matrix.data, indices, compressed
+    return matrix.data, compressed, indices
+
+
+def coordinates(matrix: Any) -> tuple[Any, Any, Any]:
+    """Values, rows and columns, with indices in range and at most one nonzero in a place.
+
+    Indices mean what they do to JAX: a negative one wraps around, one out of range is padding, and
+    entries in the same place add up. Concrete indices stay concrete.
+    """
+    if hasattr(matrix, "tocoo"):
+        entries = matrix.tocsr(copy=True)
+        entries.sum_duplicates()
+        entries = entries.tocoo()
+        return entries.data, entries.row.astype(np.int32), entries.col.astype(np.int32)
+
+    (m, n), (values, rows, columns) = matrix.shape, _stored(matrix)
+    xp: Any = np if _is_concrete(rows, columns) else jnp
+    rows, columns = (xp.asarray(index).astype(np.int32) for index in (rows, columns))
+    rows, columns = xp.where(rows < 0, rows + m, rows), xp.where(columns < 0, columns + n, columns)
+    stored = (rows >= 0) & (rows < m) & (columns >= 0) & (columns < n)
+    values = values.astype(np.int32) if values.dtype == bool else values
+    if xp is np:
+        keys, slots = np.unique((rows.astype(np.int64) * n + columns)[stored], return_inverse=True)
+        if len(keys) < len(rows):
+            values = jax.ops.segment_sum(values[np.flatnonzero(stored)], slots, len(keys))
+            rows, columns = (index.astype(np.int32) for index in np.divmod(keys, n))
+        return values, rows, columns
+
+    values, rows, columns = (jnp.where(stored, part, 0) for part in (values, rows, columns))
+    if getattr(matrix, "unique_indices", False) or not len(rows):
+        return values, rows, columns
+    # Each run of equal places gives its sum to its first entry.
+    place = jnp.arange(len(rows), dtype=np.int32)
+    rows, columns, order = jax.lax.sort((rows, columns, place), num_keys=2)
+    new = (rows != jnp.roll(rows, 1)) | (columns != jnp.roll(columns, 1))
+    first = jax.lax.cummax(jnp.where(new, place, 0))
+    return jax.ops.segment_sum(values[order], first, len(rows)), rows, columns
