@@ -15,10 +15,13 @@ def _processor() -> str:
     return names[0] if names else platform.processor()
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def describe_machine() -> str:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (
-        f"{_processor()}, {cores} core{'s' * (cores != 1)}, JAX {jax.__version__} on"
+        f"{_processor()}, {cores()} core{'s' * (cores() != 1)}, JAX {jax.__version__} on"
         f" {jax.devices()[0].device_kind}, Python {platform.python_version()}"
     )
 

@@ -5,6 +5,7 @@ values, and the conversion of formats, is done before that and is not timed.
 """
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -47,17 +48,29 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Timed:
 
 
 def mapped(solve: Callable[[Data, float], Any], job: Job, gradient: bool = False) -> Timed:
-    """Plain jit(vmap(...)); or with the gradient of ‖x‖² in all the data."""
+    """Plain jit(vmap(...)); or with the gradient of ‖x‖² in all the dense data."""
+
+    constant = {name: value for name, value in job.shared.items() if scipy.sparse.issparse(value)}
+    arrays = {name: value for name, value in job.shared.items() if name not in constant}
 
     def forward(own: Data, shared: Data) -> Any:
-        return jax.vmap(lambda member: solve({**shared, **member}, job.tol))(own)
+        return jax.vmap(lambda member: solve({**constant, **shared, **member}, job.tol))(own)
 
     def loss(own: Data, shared: Data) -> Any:
         x = forward(own, shared)
         return jnp.sum(x**2), x
 
     function = jax.grad(loss, argnums=(0, 1), has_aux=True) if gradient else forward
-    return compiled(function, job.own, job.shared)
+    return compiled(function, job.own, arrays)
+
+
+def one_at_a_time(solve: Callable[[Data, float], Any], job: Job) -> Timed:
+    """One jitted call for each member, as in a control loop."""
+    members, call = jax.device_put(job.members()), jax.jit(lambda data: solve(data, job.tol))
+    started = time.perf_counter()
+    jax.block_until_ready(call(members[0]))
+    seconds = time.perf_counter() - started
+    return Timed(lambda: [call(member).block_until_ready() for member in members], seconds)
 
 
 def standard(data: Data, xp: Any = np) -> list[Any]:
@@ -73,8 +86,8 @@ def standard(data: Data, xp: Any = np) -> list[Any]:
     return [xp.pad(P, (0, n)), q, xp.pad(A, widen), b, G, xp.pad(h, (0, 2 * n))]
 
 
-def _spinjax(data: Data, _: float) -> Any:
-    solution = spinjax.solve_qp(**data)
+def _spinjax(data: Data, _: float, oracle: str = "auto") -> Any:
+    solution = spinjax.solve_qp(**data, method=spinjax.SpinAPG(oracle=oracle))
     return jnp.where(solution.success, solution.x, jnp.nan)
 
 
@@ -188,6 +201,20 @@ def _moreau(job: Job) -> Timed:
     return Timed(run, time.perf_counter() - started)
 
 
+def _horizon_piqp(job: Job) -> Timed:
+    matrices = {name: scipy.sparse.csc_matrix(job.shared[name]) for name in "PA"}
+    calls = [{**member, **matrices} for member in job.members()]
+    return Timed(lambda: [np.array(piqp_solution(call, job.tol).x) for call in calls])
+
+
+def _sharded_spinjax(job: Job) -> Timed:
+    """The batch spread over one CPU device for each core."""
+    kinds = (jax.sharding.AxisType.Auto,)
+    mesh = jax.make_mesh((jax.device_count(),), ("batch",), axis_types=kinds)
+    own = jax.device_put(job.own, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("batch")))
+    return mapped(_spinjax, job._replace(own=own))
+
+
 def _sparse_arguments(job: Job) -> list[Any]:
     P, q, G, h = (job.shared[name] for name in "PqGh")
     return [sparse.BCOO.from_scipy_sparse(P), q, sparse.BCOO.from_scipy_sparse(G), h]
@@ -278,19 +305,33 @@ def _series_spinjax(job: Job) -> Timed:
 
 # JAX solvers that map over a batch, by the kind of problem.
 MAPPED: dict[str, dict[str, Callable[[Data, float], Any]]] = {
-    "dense": {"spinjax": _spinjax, "qpax": _qpax, "mpax": _mpax, "boxosqp": _box_osqp},
+    "dense": {
+        "spinjax": _spinjax,
+        "spinjax-active-set": functools.partial(_spinjax, oracle="active-set"),
+        "spinjax-newton": functools.partial(_spinjax, oracle="newton"),
+        "qpax": _qpax,
+        "mpax": _mpax,
+        "boxosqp": _box_osqp,
+    },
+    "horizon": {"spinjax": _spinjax},
     "logistic": {"spinjax": _logistic_spinjax},
-    "sparse": {},
 }
 OTHERS: dict[str, dict[str, Callable[[Job], Timed]]] = {
     "dense": {
         "spinjax-warm": _warm_spinjax,
-        "spinjax-series": _series_spinjax,
+        "spinjax-sharded": _sharded_spinjax,
         "daqp": _daqp,
         "daqp-update": _daqp_updated,
         "piqp": _piqp,
         "moreau": _moreau,
     },
+    "single": {
+        "spinjax": functools.partial(one_at_a_time, _spinjax),
+        "qpax": functools.partial(one_at_a_time, _qpax),
+        "daqp": _daqp,
+    },
+    "loop": {"spinjax": _series_spinjax, "daqp": _daqp},
+    "horizon": {"piqp": _horizon_piqp},
     "logistic": {"clarabel": logistic_clarabel},
     "sparse": {"spinjax": _sparse_spinjax, "mpax": _sparse_mpax, "scs": _sparse_scs},
 }

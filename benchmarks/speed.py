@@ -16,20 +16,21 @@ import jax
 import numpy as np
 
 from benchmarks import checks, isolated, solvers, workloads
+from benchmarks.machine import cores
 from benchmarks.solvers import Job, Timed
 from benchmarks.workloads import Data
 
 _TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 _WITH_GRADIENT = "spinjax", "qpax"
 # Runs repeat for this long, and at least three times unless one alone takes longer.
-_SECONDS = 2.0
+_SECONDS = 1.5
 
 
 class Workload(NamedTuple):
     kind: str
     build: Callable[[], tuple[Data, Data]]
     solvers: tuple[str, ...]
-    single: bool = False  # whether the JAX solvers also run it in float32
+    layer: bool = False  # whether spinjax and qpax also run it in float32, and with gradients
 
 
 def _shared(n: int) -> tuple[Data, Data]:
@@ -43,10 +44,18 @@ def _stacked(problems: list[Data]) -> tuple[Data, Data]:
 
 
 def _workloads() -> dict[str, Workload]:
-    main = "spinjax", "qpax", "daqp", "piqp", "moreau"
+    main, oracles = (
+        ("spinjax", "qpax", "daqp", "piqp", "moreau"),
+        ("spinjax-active-set", "spinjax-newton"),
+    )
     found = {}
     for n in workloads.LAYERS:
-        names = (*main, "mpax", "boxosqp", *["spinjax-warm"] * (n == 50))
+        names = (
+            *main,
+            "spinjax-sharded",
+            *["mpax", "boxosqp"] * (n == 8),
+            *["spinjax-warm"] * (n == 50),
+        )
         found[f"layer-{n}"] = Workload("dense", lambda n=n: (workloads.layer(n), {}), names, True)
     for n, batch in (50, 64), (200, 1):
         for suffix, l1 in ("", False), ("-l1", True):
@@ -55,12 +64,20 @@ def _workloads() -> dict[str, Workload]:
             )
     for n in 50, 100:
         found[f"shared-{n}"] = Workload("dense", lambda n=n: _shared(n), (*main[:3], "daqp-update"))
-    found["layer-20x10"] = Workload("dense", lambda: (workloads.layer(20, 10240), {}), main[:1])
     for robot in ("LIPMWALK", "WHLIPBAL") if workloads.DATA.is_dir() else ():
-        found[f"mpc-{robot.lower()}"] = Workload(
-            "dense",
-            lambda robot=robot: _stacked(workloads.mpc_series()[robot]),
-            (*main[:4], "spinjax-series"),
+
+        def series(robot: str = robot) -> tuple[Data, Data]:
+            return _stacked(workloads.mpc_series()[robot])
+
+        found[f"mpc-{robot.lower()}"] = Workload("dense", series, main[:4], True)
+        found[f"mpc-loop-{robot.lower()}"] = Workload("loop", series, ("spinjax", "daqp"))
+    found["cbf-7"] = Workload("single", lambda: (workloads.cbf(), {}), main[:3])
+    found["single-20"] = Workload("single", lambda: (workloads.layer(20, 64), {}), main[:3])
+    for n in 128, 200, 300:
+        found[f"crossover-{n}"] = Workload("dense", lambda n=n: (workloads.layer(n), {}), oracles)
+    for steps in 100, 1000:
+        found[f"horizon-{steps}"] = Workload(
+            "horizon", lambda steps=steps: workloads.horizon(steps), ("spinjax", "piqp")
         )
     for n in 5000, 50000:
         found[f"sparse-{n}"] = Workload(
@@ -99,9 +116,8 @@ def _error(kind: str, job: Job, answer: Any) -> float:
             job, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12
         )
     else:
-        reference = solvers.OTHERS[kind]["piqp" if "l1" in job.own else "daqp"](
-            job._replace(tol=1e-10)
-        )
+        by_piqp = "l1" in job.own or kind == "horizon"
+        reference = solvers.OTHERS[kind]["piqp" if by_piqp else "daqp"](job._replace(tol=1e-10))
     return float(np.abs(np.asarray(answer) - np.asarray(reference.run())).max())
 
 
@@ -113,10 +129,12 @@ def _peak_megabytes() -> float:
 
 def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
     jax.config.update("jax_enable_x64", precision == "float64")
+    if solver == "spinjax-sharded":
+        jax.config.update("jax_num_cpu_devices", cores())
     workload = _workloads()[name]
     job = Job(*workload.build(), _TOLERANCES[precision])
     size = len(next(iter(job.own.values()))) if job.own else 1
-    function = solvers.MAPPED[workload.kind].get(solver)
+    function = solvers.MAPPED.get(workload.kind, {}).get(solver)
     if solver in ("qpax", "mpax"):
         __import__(solver)  # so that its import is not counted as compilation
     timed = (
@@ -131,12 +149,7 @@ def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
     yield {"error": _error(workload.kind, job, answer)}
     if workload.kind == "sparse" and solver == "spinjax":
         yield {"cg_iterations": int(answer[2])}
-    if (
-        function
-        and solver in _WITH_GRADIENT
-        and name.split("-")[0] in ("layer", "paper")
-        and "x10" not in name
-    ):
+    if solver in _WITH_GRADIENT and (workload.layer or workload.kind == "horizon"):
         (gradients, _), seconds = _time(solvers.mapped(function, job, gradient=True))
         finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
         yield {"gradient_seconds": seconds / size, "gradient_finite": bool(finite)}
@@ -163,9 +176,7 @@ def main() -> None:
         for name in arguments.workloads:
             for solver in known[name].solvers:
                 key = {"workload": name, "solver": solver, "precision": precision}
-                applies = precision == "float64" or (
-                    known[name].single and solver in _WITH_GRADIENT
-                )
+                applies = precision == "float64" or (known[name].layer and solver in _WITH_GRADIENT)
                 done = any(key.items() <= record.items() for record in records)
                 if applies and not done and solver in (arguments.solvers or [solver]):
                     result = isolated.run("benchmarks.speed", list(key.values()), arguments.timeout)

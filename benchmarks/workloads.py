@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.linalg
 import scipy.sparse
 
 Data = dict[str, Any]
@@ -19,7 +20,7 @@ _INFINITE = 9e19
 
 def layer(n: int, batch: int | None = None, seed: int = 0) -> Data:
     """A batch of strictly convex QPs, as a network layer would produce them."""
-    equalities, inequalities, default = LAYERS[n]
+    equalities, inequalities, default = LAYERS.get(n, (n // 5, 2 * n, 8))
     size, rng = batch or default, np.random.default_rng(seed)
     M = rng.normal(size=(size, n, n)) / n**0.5
     A, G = (rng.normal(size=(size, rows, n)) for rows in (equalities, inequalities))
@@ -49,6 +50,30 @@ def paper(n: int, batch: int, sparse_solution: bool, seed: int = 0) -> Data:
         arrays = jax.vmap(lambda key: spinjax.paper.random_qp(key, n))(keys)
     data = dict(zip("PqGh", map(np.array, arrays), strict=True))
     return {**data, "l1": 10 * np.abs(data["q"]).max(axis=1)} if sparse_solution else data
+
+
+def cbf(batch: int = 64, seed: int = 0) -> Data:
+    """Safety filters: few variables and many rows, of which few are active."""
+    rng, n, m = np.random.default_rng(seed), 7, 200
+    M, wish = rng.normal(size=(batch, n, n)), rng.normal(size=(batch, n, 1))
+    P = M @ M.transpose(0, 2, 1) / n + 0.1 * np.eye(n)
+    G, h = rng.normal(size=(batch, m, n)), 0.5 + rng.uniform(0, 20, (batch, m))
+    return {"P": P, "q": -(P @ wish)[..., 0], "G": G, "h": h}
+
+
+def horizon(steps: int, batch: int = 32, seed: int = 0) -> tuple[Data, Data]:
+    """Linear control in the inputs and the states that follow: what varies, and what is shared."""
+    rng, states, inputs = np.random.default_rng(seed), 12, 4
+    S, B = rng.normal(size=(states, states)), 0.1 * rng.normal(size=(states, inputs))
+    F, eye = scipy.linalg.expm(0.1 * (S - S.T)), scipy.sparse.eye
+    own, earlier = np.c_[-B, np.eye(states)], np.c_[0 * B, -F]
+    A = scipy.sparse.kron(eye(steps), own) + scipy.sparse.kron(eye(steps, k=-1), earlier)
+    A = scipy.sparse.csr_matrix(A)
+    A.eliminate_zeros()
+    weights, limits = (np.tile(np.repeat(v, [inputs, states]), steps) for v in ([0.1, 1], [0.5, 4]))
+    b = np.pad(rng.uniform(-1, 1, (batch, states)) @ F.T, ((0, 0), (0, states * (steps - 1))))
+    P = scipy.sparse.diags(weights).tocsr()
+    return {"b": b}, {"P": P, "q": 0 * weights, "A": A, "lb": -limits, "ub": limits}
 
 
 def sparse(n: int, seed: int = 0) -> Data:

@@ -3,8 +3,17 @@ import matplotlib
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion rules, which other libraries and the examples rely on."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 @pytest.fixture

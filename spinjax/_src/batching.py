@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
 from spinjax._src.meshes import manual_axes, typed_parts
-from spinjax._src.trees import anchored
+from spinjax._src.trees import anchored, in_one_loop
 
 _Member = Callable[[list[Array]], Any]
 
@@ -87,20 +87,23 @@ class _Stages(NamedTuple):
     prepare: Callable[[Any], Any]
     solve: Callable[..., Any]
     chunk: int
+    fused: bool = False
 
 
 def batched(
     prepare: Callable[[Any], Any],
     solve: Callable[..., Any],
     chunk: int,
+    fused: bool = False,
 ) -> Callable[[Any, Any], Any]:
     """Gives `solve(prepare(common), own)` its `vmap` rule.
 
-    If no part of `common` is batched, `prepare` runs once for the whole batch.
+    If no part of `common` is batched, `prepare` runs once for the whole batch. `fused` lets XLA
+    make one kernel of a single call, which repays itself if that calls no library.
     """
     # Both stages are called once for each platform's branch; `jit` makes that one trace.
     prepare, solve = jax.jit(anchored(prepare)), jax.jit(anchored(solve))
-    return _with_rule(_Stages(prepare, solve, chunk))
+    return _with_rule(_Stages(prepare, solve, chunk, fused))
 
 
 def _on_one_device(
@@ -132,7 +135,10 @@ def _on_one_device(
 def _with_rule(stages: _Stages) -> Callable[[Any, Any], Any]:
     @custom_vmap
     def call(common: Any, own: Any) -> Any:
-        return stages.solve(stages.prepare(common), own)
+        def both() -> Any:
+            return stages.solve(stages.prepare(common), own)
+
+        return in_one_loop(both) if stages.fused else both()
 
     @call.def_vmap
     def rule(size: int, in_batch: list[Any], common: Any, own: Any) -> tuple[Any, Any]:

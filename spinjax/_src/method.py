@@ -14,8 +14,8 @@ class SpinAPG:
     Attributes:
         metric: `"dense"` measures steps with the Hessian and needs few of them. `"diagonal"` needs
             only products with the data. `"auto"` chooses by the size and kind of the data.
-        linear_solver: For Newton systems: `"cholesky"`, `"cg"`, or `"auto"`, which is Cholesky in
-            the dense metric and CG in the diagonal one.
+        linear_solver: For Newton systems: `"cholesky"`, `"ldl"` for a sparse factorisation,
+            `"cg"`, or `"auto"`, which chooses by the kind of data and the predicted work.
         momentum: `"nesterov"` or `"chambolle-dossal"`. The default is the first, unless `alpha`
             is given.
         alpha: The parameter α ≥ 3 of Chambolle and Dossal's rule; 4 if not given.
@@ -41,7 +41,7 @@ class SpinAPG:
     def __post_init__(self) -> None:
         choices = {
             "metric": ("auto", "dense", "diagonal"),
-            "linear_solver": ("auto", "cg", "cholesky"),
+            "linear_solver": ("auto", "cg", "cholesky", "ldl"),
             "restart": (True, False),
             "cold_start": (True, False),
             "oracle": ("auto", "active-set", "newton"),
@@ -50,7 +50,11 @@ class SpinAPG:
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}")
         momentum_rule(self.momentum, self.alpha)
-        for name, value in ("metric", "diagonal"), ("linear_solver", "cg"):
+        for name, value in (
+            ("metric", "diagonal"),
+            ("linear_solver", "cg"),
+            ("linear_solver", "ldl"),
+        ):
             if self.oracle == "active-set" and getattr(self, name) == value:
                 raise ValueError(
                     f"{name}={value!r} needs oracle='newton' or 'auto': the active-set oracle"

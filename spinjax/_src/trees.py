@@ -43,7 +43,9 @@ def anchored(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(*args: Any) -> T:
         args = vary(args, varying_axes(args))
-        firsts = [jnp.ravel(leaf)[0] != 0 for leaf in jax.tree.leaves(args) if jnp.size(leaf)]
+        firsts = [
+            jnp.ravel(leaf)[0].astype(bool) for leaf in jax.tree.leaves(args) if jnp.size(leaf)
+        ]
         token = _anchor.set(functools.reduce(jnp.logical_or, firsts) if firsts else None)
         try:
             return function(*args)
@@ -86,6 +88,13 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
     return state
 
 
+def in_one_loop(function: Callable[[], T]) -> T:
+    """Calls `function` in a loop of one pass. XLA makes a single CPU kernel of a small loop."""
+    shapes = jax.eval_shape(function)
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    return when(once(jnp.array(True)), lambda _: function(), blank)
+
+
 def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, for cheap work that a batch in lock step should do rather than test for."""
     axes = varying_axes((_anchor.get(), condition))
@@ -95,6 +104,11 @@ def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
 def by_platform(on_a_cpu: Callable[[Any], T], elsewhere: Callable[[Any], T], operand: Any) -> T:
     # New functions keep JAX from reusing a trace that is tied to an earlier anchor.
     return lax.platform_dependent(cpu=lambda: on_a_cpu(operand), default=lambda: elsewhere(operand))
+
+
+def once(tree: T) -> T:
+    """Keeps XLA from computing these values again inside each kernel that uses them."""
+    return lax.optimization_barrier(tree)
 
 
 def take(tree: T, index: Array) -> T:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import pytest
 
 import spinjax
+import spinjax.cvxpy
 
 ROOT = Path(__file__).parents[2]
-MODULES = [spinjax, spinjax.apg, spinjax.paper, spinjax.plot, spinjax.prox]
+MODULES = [spinjax, spinjax.apg, spinjax.cvxpy, spinjax.paper, spinjax.plot, spinjax.prox]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,12 +30,15 @@ LAYERS = [
     {"solver"},
     {"derivatives", "batching"},
     {"api", "paper"},
+    {"cvxpy"},
 ]
 
 
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_only_the_listed_names_are_public_and_their_examples_run(module):
-    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    assert {name for name in vars(module) if not name.startswith("_")} - {"cvxpy"} == set(
+        module.__all__
+    )
     runner, scope = doctest.DocTestRunner(), {"spinjax": spinjax, "jax": jax, "jnp": jnp}
     for name in module.__all__:
         text = getattr(module, name).__doc__

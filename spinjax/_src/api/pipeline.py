@@ -13,8 +13,10 @@ from jax.flatten_util import ravel_pytree
 from spinjax._src import batching, meshes
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import options as rules
+from spinjax._src.api import planning
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives import implicit
+from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
 from spinjax._src.method import Plan
 from spinjax._src.problem import inputs
@@ -35,11 +37,12 @@ def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
         m, n = problem.C.shape
         P = problem.objective.P if isinstance(problem.objective, Quadratic) else None
         run = batching.batched(
-            lambda matrices: set_up(matrices[0], matrices[1], plan, dtype),
+            lambda matrices: set_up(matrices[0], matrices[1], matrices[2], plan, dtype),
             lambda setup, own: forward.solve(own[0], setup, own[1], plan),
-            1 if plan.oracle == "active-set" else batching.chunk_size(n, m),
+            planning.chunk(plan, n, m),
+            fused=plan.oracle == "active-set",
         )
-        return run((P, problem.C), (problem, controls))
+        return run((P, problem.C, problem.pattern), (problem, controls))
 
     return solve
 
@@ -57,22 +60,22 @@ def _run(
     controls: Controls,
     init: Solution | None,
     smoothing: Array | None,
+    pattern: Pattern | None,
     plan: Plan,
 ) -> Solution:
     x0 = controls.x0
     valid = controls.valid & inputs.has_meaning(objective, terms, x0)
     warm = None if init is None else _warm(init, x0.dtype)
     controls = lax.stop_gradient(controls._replace(valid=valid, warm=warm))
-    problem = inputs.canonical(objective, terms, len(x0), x0.dtype)
+    problem = replace(inputs.canonical(objective, terms, len(x0), x0.dtype), pattern=pattern)
     solver = _solver(plan, x0.dtype)
-    elimination = "columns" if plan.hessian_metric else None
     if smoothing is None:
-        result = implicit.differentiable(solver, elimination)(problem, controls)
+        result = implicit.differentiable(solver, plan.hessian_metric)(problem, controls)
     else:
         # A barrier has no active set.
         oracle = "crossover" if plan.oracle == "active-set" else plan.oracle
         quiet = _solver(plan._replace(oracle=oracle, monitor=Monitor()), x0.dtype)
-        result = implicit.smoothed(solver, quiet, elimination)(problem, controls, smoothing)
+        result = implicit.smoothed(solver, quiet, plan.hessian_metric)(problem, controls, smoothing)
     return result.solution(terms.rows()[0])
 
 
@@ -111,17 +114,21 @@ def solve(
     with meshes.assumed((objective, x0, terms)):
         terms = inputs.checked(reader, terms, n, because)
     P = objective.P if isinstance(objective, Quadratic) else None
-    plan, max_iter = rules.plan(options, None if isinstance(P, Diagonal) else P, terms, n)
-    terms = terms._replace(A=reader.finished(terms.A), G=reader.finished(terms.G))
-    if isinstance(objective, Quadratic) and not isinstance(P, Diagonal):
-        objective = replace(objective, P=SymmetricPart(reader.finished(P)))
+    plan, max_iter, pattern = rules.plan(options, P, terms, n, reader.dtype)
+
+    def finished(matrix: Any) -> Any:
+        return reader.finished(matrix if pattern is None else planning.as_sparse(matrix))
+
+    terms = terms._replace(A=finished(terms.A), G=finished(terms.G))
+    if isinstance(objective, Quadratic) and (pattern is not None or not isinstance(P, Diagonal)):
+        objective = replace(objective, P=SymmetricPart(finished(P)))
     smoothing = _weight(reader, "smoothing", options.smoothing)
     lipschitz = _weight(reader, "lipschitz", options.lipschitz)
     valid: Any = np.True_
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
     controls = Controls(*rules.tolerances(reader, options), max_iter, valid, x0, None, lipschitz)
-    data = objective, terms, controls, _checked_init(options.init, terms, n), smoothing
+    data = objective, terms, controls, _checked_init(options.init, terms, n), smoothing, pattern
     if not meshes.manual_axes() or not meshes.typed_parts(data):
         with meshes.assumed(data):
             return _run(*data, plan)

@@ -8,7 +8,8 @@ from jax import Array
 
 from spinjax._src import meshes
 from spinjax._src.api import pipeline
-from spinjax._src.api.options import DENSE_VARIABLES, Options
+from spinjax._src.api.options import Options
+from spinjax._src.api.planning import DENSE_VARIABLES
 from spinjax._src.linalg.operators import Dense, Diagonal
 from spinjax._src.method import SpinAPG
 from spinjax._src.problem.arrays import Reader, warn_if_triangular, working_dtype
@@ -141,4 +142,6 @@ def project(
     solution = projection(
         "project", v, terms, Options(tol, rtol, max_iter, init, method, smoothing)
     )
-    return jnp.where(solution.status == Status.SOLVED, solution.x, jnp.nan).reshape(np.shape(v))
+    return jnp.where(solution.status == Status.SOLVED.value, solution.x, jnp.nan).reshape(
+        np.shape(v)
+    )

@@ -68,7 +68,7 @@ def _varying_part(
     return rebuild, [leaves[i] for i in moving], [changes[i] for i in moving]
 
 
-def _solve_linearised(point: Point, right_side: Pair, keep: Array, elimination: str | None) -> Pair:
+def _solve_linearised(point: Point, right_side: Pair, keep: Array, factored: bool) -> Pair:
     """Solves with the Jacobian of the KKT conditions in (x, z)."""
     frozen = lax.stop_gradient(point)
     m, n = point.problem.C.shape
@@ -83,7 +83,7 @@ def _solve_linearised(point: Point, right_side: Pair, keep: Array, elimination: 
 
     def solver(transposed: bool) -> Callable[[Any, Array], Array]:
         run = batching.batched(
-            lambda point: kkt_system.linearise(point, elimination),
+            lambda point: kkt_system.linearise(point, factored),
             lambda system, side: jnp.concatenate(
                 kkt_system.solve(system, (side[:n], side[n:]), transposed)
             ),
@@ -106,7 +106,7 @@ def _reported(problem: Problem, x: Array, box: Array) -> Pair:
     return problem.value(x), problem.split_box(x, box)[1]
 
 
-def _tangent(result: Result, problem: Problem, change: Problem, elimination: str | None) -> Result:
+def _tangent(result: Result, problem: Problem, change: Problem, factored: bool) -> Result:
     keep = result.status <= Status.MAX_ITER.value
     rebuild, values, changes = _varying_part(problem, change, keep)
     x, multipliers = _only_if(keep, (result.x, result.multipliers))
@@ -118,7 +118,7 @@ def _tangent(result: Result, problem: Problem, change: Problem, elimination: str
 
     _, push = jax.jvp(conditions, (values,), (changes,))
     push = _only_if(keep, jax.tree.map(jnp.negative, push))
-    dx, dz = _only_if(keep, _solve_linearised(point, push, keep, elimination))
+    dx, dz = _only_if(keep, _solve_linearised(point, push, keep, factored))
     blocks = point.form.unpack(dz)
     _, reported = jax.jvp(
         lambda values, x, box: _reported(rebuild(values), x, box),
@@ -129,28 +129,28 @@ def _tangent(result: Result, problem: Problem, change: Problem, elimination: str
     return _absent(result)._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
 
 
-def differentiable(solver: Solver, elimination: str | None) -> Solver:
+def differentiable(solver: Solver, factored: bool) -> Solver:
     """Gives `solver(problem, controls)` derivatives in `problem`."""
 
     def solve(problem: Problem, controls: Any) -> Result:
         result = solver(*lax.stop_gradient((problem, controls)))
-        return attach(functools.partial(_tangent, elimination=elimination), result, problem)
+        return attach(functools.partial(_tangent, factored=factored), result, problem)
 
     return solve
 
 
 def smoothed(
-    solver: Solver, barrier_solver: Solver, elimination: str | None
+    solver: Solver, barrier_solver: Solver, factored: bool
 ) -> Callable[[Problem, Any, Array], Result]:
     """The values of `solver`, with the derivatives of the barrier problem of a given weight."""
 
     def rule(result: Result, inputs: tuple[Problem, Any, Array], changes: Any) -> Result:
         problem, controls, weight = inputs
         barrier = problem.smoothed(weight)
-        nearby = differentiable(barrier_solver, elimination)(barrier, controls)
+        nearby = differentiable(barrier_solver, factored)(barrier, controls)
         # A member without a solution has no derivative, whatever its barrier problem came to.
         nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
-        return _tangent(nearby, barrier, changes[0], elimination)._replace(
+        return _tangent(nearby, barrier, changes[0], factored)._replace(
             history=_absent(result.history)
         )
 

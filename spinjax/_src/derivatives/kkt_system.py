@@ -110,10 +110,10 @@ class Linearised(NamedTuple):
         return hessian.apply, point.form.jacobian(self.argument, point.step, self.slope)
 
 
-def linearise(point: Point, elimination: str | None) -> Linearised:
-    """Without an `elimination`, M is not factored, and its systems are solved matrix-free."""
+def linearise(point: Point, factored: bool) -> Linearised:
+    """Unless M is `factored`, its systems are solved matrix-free."""
     dtype, problem, hessian = point.x.dtype, point.problem, point.problem.objective.hessian(point.x)
-    if elimination is not None:
+    if factored and problem.pattern is None:
         point = point._replace(problem=replace(problem, C=Dense(problem.C.matrix(dtype))))
         hessian = Dense(hessian.matrix(dtype))
     form, scaling = point.form, point.scaling
@@ -122,7 +122,7 @@ def linearise(point: Point, elimination: str | None) -> Linearised:
     if problem.penalty is None and problem.rows.smoothing is None:
         scaling = _at_the_solution(point, hessian, 1 - slope)
     system = Linearised(point, argument, slope, scaling)
-    if elimination is None:
+    if not factored:
         return system
 
     step, small = system.step, by_precision(slope, *_REGULARISATION)
@@ -132,7 +132,7 @@ def linearise(point: Point, elimination: str | None) -> Linearised:
             cholesky.add_diagonal(form.penalty_jacobian(argument, step), small)
         )
         block = cholesky.add_diagonal((1 + small) * inverse, -1.0) / step[-1]
-    saddle = saddle_of(hessian, scaling.stiffness, form.C, elimination)
+    saddle = saddle_of(hessian, scaling.stiffness, form.C, problem.pattern or "columns")
 
     def factor(tries: Array) -> SlackFactor:
         ridge = small * 10 ** tries.astype(dtype) * scaling.stiffness

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spinjax._src.linalg.operators import diagonal_of
 from spinjax._src.linalg.vectors import epsilon, matmul
 from spinjax._src.trees import by_platform, repeat, take
 
@@ -50,7 +49,7 @@ def _by_blocks(matrix: Array) -> Array:
         panel = lax.dynamic_slice_in_dim(padded, start, width) - matmul(above.T, upper)
         corner = _by_library(lax.dynamic_slice_in_dim(panel, start, width, axis=1))
         corner = jnp.broadcast_to(corner, (blocks, width, width))
-        panel = _forward(corner, panel.reshape(width, blocks, width).swapaxes(0, 1))
+        panel = forward(corner, panel.reshape(width, blocks, width).swapaxes(0, 1))
         panel = panel.swapaxes(0, 1).reshape(width, -1)
         panel = jnp.where(index[None] >= start + index[:width, None], panel, 0)
         return lax.dynamic_update_slice_in_dim(upper, panel, start, 0)
@@ -69,7 +68,7 @@ def factor(matrix: Array, jitter: Array | float = 16.0) -> Array:
     return _by_library(raised)
 
 
-def _forward(lower: Array, right_side: Array) -> Array:
+def forward(lower: Array, right_side: Array) -> Array:
     return lax.linalg.triangular_solve(lower, right_side, left_side=True, lower=True)
 
 
@@ -82,7 +81,7 @@ def backward(lower: Array, right_side: Array) -> Array:
 
 def solve(lower: Array, right_side: Array) -> Array:
     """Solves L L' x = b for a vector or a matrix b."""
-    return backward(lower, _forward(lower, right_side))
+    return backward(lower, forward(lower, right_side))
 
 
 def inverse(matrix: Array) -> Array:
@@ -94,15 +93,16 @@ def _whiten_by_sweeps(matrix: Array) -> Array:
     n = len(matrix)
     index, (rows, columns) = lax.iota(np.int32, n), _grid(n)
 
-    def sweep(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, row = state
-        ratios = jnp.where(index > k, row / take(row, k), 0)[:, None]
-        table = jnp.where((columns == k) & (rows > k), -ratios, table - ratios * row[None])
-        return table, take(table, jnp.minimum(k + 1, n - 1))
+    def sweep(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, row, pivots = state
+        pivot, other = take(row, k), (index != k).astype(row.dtype)
+        ratios = jnp.where(index > k, row * (1 / pivot), 0)
+        table = table * other[None] - ratios[:, None] * jnp.where(index == k, 1, row)[None]
+        return table, take(table, jnp.minimum(k + 1, n - 1)), jnp.where(index == k, pivot, pivots)
 
-    table, _ = repeat(n, sweep, (matrix, matrix[0]))
-    scale = lax.rsqrt(diagonal_of(table))[:, None]
-    return jnp.where(columns < rows, table, (columns == rows).astype(table.dtype)) * scale
+    table, _, pivots = repeat(n, sweep, (matrix, matrix[0], matrix[0]))
+    unit = jnp.where(columns < rows, table, (columns == rows).astype(table.dtype))
+    return unit * lax.rsqrt(pivots)[:, None]
 
 
 def whitening(matrix: Array, jitter: Array | float = 16.0) -> Array:
@@ -112,6 +112,6 @@ def whitening(matrix: Array, jitter: Array | float = 16.0) -> Array:
     """
 
     def by_library(matrix: Array) -> Array:
-        return _forward(_by_library(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+        return forward(_by_library(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
 
     return by_platform(_whiten_by_sweeps, by_library, _raised(matrix, jitter))

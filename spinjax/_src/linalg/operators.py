@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,9 +118,9 @@ def for_gram(entries: Array) -> Dense:
 class Sparse(Operator):
     """Coordinate form. Indices are in range, and entries at the same place add up."""
 
-    values: Array
-    rows: Array
-    columns: Array
+    values: Any
+    rows: Any  # in NumPy while the pattern is concrete
+    columns: Any
     size: tuple[int, int] = static()
 
     @property

@@ -1,15 +1,16 @@
 """Reductions that accept empty vectors, and products in full precision."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Beyond this length, separate reductions are faster than a joint one.
-_VECTORISED = 1024
+# An ordinary sum is one kernel up to the first length. Beyond the second, separate reductions are
+# faster than a joint one.
+_ONE_KERNEL, _JOINT = 32, 1024
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -20,43 +21,55 @@ def matmul(left: Array, right: Array) -> Array:
 def reductions(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> list[Array]:
     """The sum of each of `sums`, then the largest magnitude in each of `peaks` (infinite for NaN).
 
-    For small problems the number of kernels is the cost, at compile time and at run time. XLA
-    makes up to three kernels of an ordinary reduction, but one of any number of joint reductions.
-    The results have no derivative.
+    For small problems the number of kernels is the cost, at compile time and at run time, so
+    arrays of one length are reduced together. The results have no derivative.
     """
     return _reductions(list(sums), list(peaks))
 
 
 @functools.partial(jax.jit, inline=True)
 def _reductions(sums: list[Array], peaks: list[Array]) -> list[Array]:
-    # Maxima do not propagate NaN on every backend.
-    sizes = [lax.select(lax.ne(a, a), lax.full_like(a, np.inf), lax.abs(a)) for a in peaks]
-    arrays = [array.ravel() for array in lax.stop_gradient([*sums, *sizes])]
-    width = max(array.size for array in arrays)
-    zero = np.zeros((), arrays[0].dtype)
-    if not 0 < width <= _VECTORISED:
-        totals = map(jnp.sum, arrays[: len(sums)])
-        return [*totals, *(jnp.max(array, initial=0) for array in arrays[len(sums) :])]
-    operations = [lax.add] * len(sums) + [lax.max] * len(peaks)
-    operands = [
-        a if a.size == width else lax.pad(a, zero, [(0, width - a.size, 0)]) for a in arrays
-    ]
+    sums, peaks = lax.stop_gradient((sums, peaks))
 
-    def combine(left: list[Array], right: list[Array]) -> list[Array]:
-        return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
+    def total(rows: Array) -> Array:
+        joint = len(rows) > 1 or _ONE_KERNEL < rows.size <= _JOINT
+        return matmul(rows, jnp.ones_like(rows[0])) if joint else jnp.sum(rows, axis=1)
 
-    return lax.reduce(operands, [zero] * len(operands), combine, (0,))
+    found = _by_length(sums, total)
+    if not peaks:
+        return found
+    # As integers, magnitudes keep their order and NaN is the largest, on every backend.
+    integers, dtype = _integers(peaks[0]), peaks[0].dtype
+    infinity: np.ndarray = np.array(np.inf, dtype).view(integers)
+
+    def peak(rows: Array) -> Array:
+        bits = lax.bitcast_convert_type(rows, integers) & np.iinfo(integers).max
+        most = lax.reduce(bits, integers(0), lax.max, (1,))
+        return lax.bitcast_convert_type(lax.min(most, infinity), dtype)
+
+    return [*found, *_by_length(peaks, peak)]
 
 
-def highest(values: Array) -> tuple[Array, Array]:
-    """The largest entry that is not NaN, or -inf, and its index."""
+def _by_length(arrays: list[Array], reduce_rows: Callable[[Array], Array]) -> list[Array]:
+    found: dict[int, Array] = {}
+    for length in dict.fromkeys(array.size for array in arrays):
+        own = [index for index, array in enumerate(arrays) if array.size == length]
+        for group in [own] if length <= _JOINT else [[index] for index in own]:
+            rows = jnp.stack([arrays[index].ravel() for index in group])
+            results = reduce_rows(rows) if length else jnp.zeros(len(group), rows.dtype)
+            found |= zip(group, results, strict=True)
+    return [found[index] for index in range(len(arrays))]
 
-    def combine(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        better = lax.gt(right[0], left[0])
-        return lax.select(better, right[0], left[0]), lax.select(better, right[1], left[1])
 
-    start = np.array(-np.inf, values.dtype), np.int32(0)
-    return lax.reduce((values, lax.iota(np.int32, len(values))), start, combine, (0,))
+def highest(values: Array) -> Array:
+    """The index of the largest entry, if it is positive. Its last few bits do not count.
+
+    They make way for the index, so that a plain integer maximum finds it, without a branch.
+    """
+    integers, mask = _integers(values), (1 << len(values).bit_length()) - 1
+    bits = lax.bitcast_convert_type(jnp.where(values > 0, values, 0), integers)
+    keys = (bits & ~mask) | lax.iota(integers, len(values))
+    return (lax.reduce(keys, integers(0), lax.max, (0,)) & mask).astype(np.int32)
 
 
 def dot(left: Array, right: Array) -> Array:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from spinjax._src.apg.schedules import Schedule, Tolerances
+from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.saddle import Saddle, saddle_of
 from spinjax._src.method import Plan
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import Blocks, Problem
@@ -25,6 +27,11 @@ class Setting(NamedTuple):
     def form(self) -> SlackForm:
         smoothed = self.problem.rows.smoothing is not None
         return SlackForm.of(self.problem, direct_box=not self.plan.hessian_metric and not smoothed)
+
+    def saddle(self, hessian: Operator, ridge: Array) -> Saddle:
+        return saddle_of(
+            hessian, ridge, self.problem.C, self.problem.pattern or self.plan.elimination
+        )
 
     def iterate_at(self, x: Array) -> "Iterate":
         slack = x[:0] if self.plan.oracle == "active-set" else self.form.apply(x)

@@ -143,8 +143,10 @@ def run(
     )
 
     u, (_, multipliers, _, stats) = state.x.u, state.oracle_state
-    status = jnp.where(stats.kkt < parameters.tol, Status.SOLVED, Status.MAX_ITER)
-    status = jnp.where(valid, jnp.where(convex, status, Status.NONCONVEX), Status.INVALID_DATA)
+    status = jnp.where(stats.kkt < parameters.tol, Status.SOLVED.value, Status.MAX_ITER.value)
+    status = jnp.where(
+        valid, jnp.where(convex, status, Status.NONCONVEX.value), Status.INVALID_DATA.value
+    )
     pull = objective.gradient(u) + form.adjoint(multipliers.rows)
     curvature = jnp.diagonal(P)
     balance = equilibrate(curvature, problem.C.magnitudes())

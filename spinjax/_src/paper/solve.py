@@ -44,7 +44,7 @@ def _run(
     )
     problem = inputs.canonical(objective, terms, len(q), q.dtype)
     controls = lax.stop_gradient(parameters._replace(valid=valid))
-    return implicit.differentiable(solver, "columns")(problem, controls).solution(equalities=0)
+    return implicit.differentiable(solver, factored=True)(problem, controls).solution(equalities=0)
 
 
 def solve(

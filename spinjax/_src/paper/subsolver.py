@@ -58,10 +58,12 @@ class Subsolver(NamedTuple):
 
         def gather(state: tuple[Array, Array]) -> tuple[Array, Array]:
             start, total = state
-            rows = G.at[order[start + jnp.arange(_GATHERED_ROWS)]].get(mode="fill", fill_value=0)
+            rows = G.at[order[start + jnp.arange(_GATHERED_ROWS, dtype=jnp.int32)]].get(
+                mode="fill", fill_value=0
+            )
             return start + _GATHERED_ROWS, total + matmul(rows.T, rows)
 
-        number = jnp.sum(active)
+        number = jnp.sum(active, dtype=jnp.int32)
         _, part = loop(
             lambda state: state[0] < number, gather, (count(), jnp.zeros_like(self.gram))
         )

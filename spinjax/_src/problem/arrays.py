@@ -6,6 +6,7 @@ becomes a status.
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -128,6 +129,8 @@ class Reader:
 
     def operator(self, name: str, value: Any, columns: int, because: str) -> Operator:
         """A dense or sparse matrix or a linear function, with the given number of columns."""
+        if isinstance(value, Operator):
+            return value
         if callable(value):
             return self._function(name, value, columns, because)
         matrix = value if _is_sparse(value) and value.ndim > 1 else as_array(name, value)
@@ -146,7 +149,9 @@ class Reader:
         return self._sparse(name, matrix) if _is_sparse(matrix) else Dense(matrix)
 
     def finished(self, operator: Any) -> Any:
-        """Casts a dense matrix from `operator`, which may copy it."""
+        """Casts the entries of a matrix from `operator`, which may copy them."""
+        if isinstance(operator, Sparse):
+            return replace(operator, values=self.cast(operator.values))
         return Dense(self.cast(operator.entries)) if isinstance(operator, Dense) else operator
 
     def quadratic(self, P: Any, q: Any) -> tuple[Operator, Array, str]:

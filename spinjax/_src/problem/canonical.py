@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.closure import Closure
+from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.problem.objective import Objective
 from spinjax._src.prox.piecewise import Piecewise
@@ -45,6 +46,7 @@ class Problem:
     rows: Piecewise
     box: Piecewise | None
     penalty: Penalty | None
+    pattern: Pattern | None = None  # of the KKT matrix, if that is factored sparsely
 
     def zeros(self) -> tuple[Array, Blocks]:
         """A zero point and zero multipliers."""

@@ -8,17 +8,28 @@ from jax import Array
 
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.krylov import extreme_eigenvalues
-from spinjax._src.linalg.operators import Dense, Diagonal, Operator, diagonal_of
+from spinjax._src.linalg.operators import (
+    Dense,
+    Diagonal,
+    Operator,
+    Sparse,
+    SymmetricPart,
+    diagonal_of,
+)
+from spinjax._src.linalg.saddle import Sparsely
 from spinjax._src.linalg.vectors import (
     all_finite,
     by_precision,
+    dot,
     epsilon,
+    largest,
     matmul,
+    norm,
     positive_or,
     probes,
     reductions,
 )
-from spinjax._src.trees import count, loop
+from spinjax._src.trees import branch, count, loop
 
 # An eigenvalue below -INDEFINITE · ‖P‖ is more than rounding of the data can explain.
 INDEFINITE = 1e-4
@@ -39,34 +50,52 @@ class Curvature(NamedTuple):
     whitening: Array | None = None  # the inverse of its Cholesky factor, where that is finite
 
 
-def _least_shift(
-    factor: Callable[[Array, Array], Array], blank: Array, size: Array, empty: Array
-) -> tuple[Array, Array, Array]:
-    """Raises a shift, in decades of `size`, until `factor(diagonal, jitter)` is finite.
+class _Attempt(NamedTuple):
+    tries: Array
+    share: Array
+    shift: Array
+    result: Array
+    failed: Array
 
-    Returns the shift over `size`, that result, and whether the matrix is definite as it is.
-    `empty` marks all-zero rows, which are semidefinite but would stop a factorisation.
+
+def _least_shift(
+    factor: Callable[[Array, Array], Array], blank: Array, size: Callable[[], Array], rows: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Raises a shift, in decades of `size()`, until `factor(diagonal, jitter)` is finite.
+
+    `rows` holds the sums of the rows' magnitudes. Returns the shift, whether the matrix is convex,
+    whether it is definite as it is, and that result.
     """
 
-    def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        tries, shift, _, _ = state
-        shift = jnp.where(tries < 2, 0, jnp.maximum(10 * shift, by_precision(size, 1e-10, 1e-6)))
-        jitter = jnp.where(tries == 0, _SLIGHT_JITTER, jnp.full_like(size, _JITTER))
-        result = factor(jnp.where(empty, 1, shift * size), jitter)
-        last = diagonal_of(result) if result.ndim == 2 else result
-        return tries + 1, shift, result, ~all_finite(last)
+    def attempt(state: _Attempt) -> _Attempt:
+        least, tries = by_precision(rows, 1e-10, 1e-6), state.tries
+        share = jnp.where(tries < 2, 0, jnp.maximum(10 * state.share, least))
+        shift = branch(tries < 2, lambda: share, lambda: share * size())
+        jitter = jnp.where(tries == 0, _SLIGHT_JITTER, jnp.full_like(share, _JITTER))
+        # An all-zero row is semidefinite, but would stop the factorisation.
+        result = factor(jnp.where(rows == 0, 1, shift), jitter)
+        failed = ~all_finite(diagonal_of(result) if result.ndim == 2 else result)
+        return _Attempt(tries + 1, share, shift, result, failed)
 
-    start = count(), jnp.zeros_like(size), blank, size < jnp.inf
-    tries, shift, result, _ = loop(lambda state: state[3] & (state[1] < 1), attempt, start)
-    return shift, result, (tries == 1) & ~jnp.any(empty)
+    zero, (empty, peak) = (
+        jnp.zeros_like(rows[0]),
+        reductions([(rows == 0).astype(rows.dtype)], [rows]),
+    )
+    start = _Attempt(count(), zero, zero, blank, peak < jnp.inf)
+    end = loop(lambda state: state.failed & (state.share < 1), attempt, start)
+    return end.shift, end.share < 2 * INDEFINITE, (end.tries == 1) & (empty == 0), end.result
+
+
+def _frobenius(entries: Array, rows: Array) -> Array:
+    peak = positive_or(largest(rows), 1)
+    squares = (entries / peak) ** 2
+    return peak * jnp.sqrt(dot(jnp.ones_like(rows), matmul(squares, jnp.ones_like(rows))))
 
 
 def dense_curvature(hessian: Array, whiten: bool) -> Curvature:
     """Bounds the Hessian by itself plus the smallest shift that is semidefinite."""
     ones = jnp.ones_like(hessian[0])
     rows = matmul(jnp.abs(hessian), ones)
-    peak = positive_or(reductions(peaks=[rows])[0], 1)
-    size = peak * jnp.sqrt(reductions([matmul((hessian * (1 / peak)) ** 2, ones)])[0])
 
     def factor(diagonal: Array, jitter: Array) -> Array:
         matrix = cholesky.add_diagonal(hessian, diagonal)
@@ -74,16 +103,40 @@ def dense_curvature(hessian: Array, whiten: bool) -> Curvature:
             return cholesky.whitening(matrix, jitter)
         return cholesky.backward(cholesky.factor(matrix, jitter), probes(1, ones)[0])
 
-    shift, result, definite = _least_shift(factor, hessian if whiten else ones, size, rows == 0)
+    shift, convex, definite, result = _least_shift(
+        factor, hessian if whiten else ones, lambda: _frobenius(hessian, rows), rows
+    )
     flexibility = jnp.sqrt(matmul(ones, result**2)) if whiten else jnp.abs(result)
+    flexibility, diagonal = jnp.where(definite, flexibility, jnp.inf), diagonal_of(hessian)
     return Curvature(
         Dense(hessian),
-        shift * size,
-        jnp.maximum(diagonal_of(hessian), 0),
-        shift < 2 * INDEFINITE,
-        jnp.where(definite, flexibility, jnp.inf),
+        shift,
+        jnp.maximum(diagonal, 0),
+        convex,
+        flexibility,
         result if whiten else None,
     )
+
+
+def sparse_curvature(saddle: Sparsely, like: Array) -> Curvature:
+    """The same for a sparse Hessian, by factors of its KKT matrix in which no row has weight."""
+    hessian, none = saddle.hessian, jnp.zeros_like(like, shape=saddle.C.shape[0])
+    rows, diagonal = hessian.magnitudes().apply(like), jnp.maximum(hessian.diagonal(like.dtype), 0)
+    probe = probes(1, like)[0]
+
+    def factor(shift: Array, jitter: Array) -> Array:
+        found = saddle.factor(shift, none, jitter)
+        response, _ = saddle.solve(found, probe * jnp.sqrt(diagonal), none)
+        return jnp.where(found.failed, jnp.nan, response)
+
+    def size() -> Array:
+        assert isinstance(hessian, SymmetricPart) and isinstance(hessian.inner, Sparse)
+        peak = positive_or(largest(rows), 1)
+        return peak * norm(hessian.inner.values / peak)
+
+    shift, convex, definite, response = _least_shift(factor, like, size, rows)
+    flexibility = jnp.sqrt(jnp.abs(response * probe) / jnp.sqrt(diagonal))
+    return Curvature(hessian, shift, diagonal, convex, jnp.where(definite, flexibility, jnp.inf))
 
 
 def bounded_curvature(bound: Array, diagonal: Array, convex: Array) -> Curvature:

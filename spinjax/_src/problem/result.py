@@ -27,12 +27,12 @@ class Result(NamedTuple):
     def presented(self) -> "Result":
         """Blanks what has no meaning under the status."""
         status, nan = self.status, jnp.nan
-        void = status >= Status.NONCONVEX
-        objective = jnp.where(status == Status.INFEASIBLE, jnp.inf, self.objective)
-        objective = jnp.where(status == Status.UNBOUNDED, -jnp.inf, objective)
+        void = status >= Status.NONCONVEX.value
+        objective = jnp.where(status == Status.INFEASIBLE.value, jnp.inf, self.objective)
+        objective = jnp.where(status == Status.UNBOUNDED.value, -jnp.inf, objective)
 
         def dual(z: Array) -> Array:
-            return jnp.where(void, nan, jnp.where(status == Status.UNBOUNDED, 0, z))
+            return jnp.where(void, nan, jnp.where(status == Status.UNBOUNDED.value, 0, z))
 
         return self._replace(
             x=jnp.where(void, nan, self.x),

@@ -63,7 +63,7 @@ class SecondOrderCone:
 def _absolute(matrix: Array) -> Array:
     """|X| for a symmetric X: the semidefinite square root of X²."""
     values, vectors = jnp.linalg.eigh(matrix)
-    return matmul(vectors * jnp.abs(values), vectors.T)
+    return matmul(vectors * jnp.abs(values)[None], vectors.T)
 
 
 @_absolute.defjvp
@@ -72,7 +72,7 @@ def _absolute_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     (matrix,), (change,) = primals, tangents
     result = _absolute(matrix)
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
-    sums = jnp.abs(values) + jnp.abs(values)[:, None]
+    sums = jnp.abs(values)[None] + jnp.abs(values)[:, None]
     weights = jnp.where(sums > epsilon(sums) * jnp.max(sums), 1 / sums, 0)
 
     def sylvester(left: Array, right: Array) -> Array:

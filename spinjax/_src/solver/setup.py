@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Dense, Diagonal, Operator, for_gram
+from spinjax._src.linalg.saddle import Sparsely
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.method import Plan
 from spinjax._src.problem.canonical import Blocks, Problem
@@ -14,12 +16,13 @@ from spinjax._src.problem.curvature import (
     bounded_curvature,
     dense_curvature,
     diagonal_curvature,
+    sparse_curvature,
 )
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Candidate, Geometry, Magnitudes
 from spinjax._src.problem.scaling import Balance, equilibrate, natural_scaling
 from spinjax._src.solver.backtracking import enter_domain
-from spinjax._src.trees import select
+from spinjax._src.trees import once, select
 
 
 class Warm(NamedTuple):
@@ -61,19 +64,25 @@ def _curvature(hessian: Operator, plan: Plan, like: Array) -> Curvature:
     return dense_curvature(hessian.matrix(like.dtype), whiten=plan.oracle == "active-set")
 
 
-def set_up(P: Operator | None, C: Operator, plan: Plan, dtype: jnp.dtype) -> Setup:
+def set_up(
+    P: Operator | None, C: Operator, pattern: Pattern | None, plan: Plan, dtype: jnp.dtype
+) -> Setup:
     """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
     ones = jnp.ones(C.shape[1], dtype)
-    if plan.hessian_metric or plan.linear_solver == "cholesky":
-        C = (Dense if plan.oracle == "active-set" else for_gram)(C.matrix(dtype))
+    if pattern is None and (plan.hessian_metric or plan.linear_solver == "cholesky"):
+        C = (Dense if plan.oracle == "active-set" else for_gram)(once(C.matrix(dtype)))
     magnitudes = C.magnitudes()
     if P is None:
         return Setup(C, magnitudes, all_finite(C.apply(ones)))
-    if plan.hessian_metric:
-        P = Dense(P.matrix(dtype))
-    curvature, finite = _curvature(P, plan, ones), all_finite(C.apply(ones), P.apply(ones))
+    if pattern is not None and plan.hessian_metric:
+        curvature = sparse_curvature(Sparsely(P, C, pattern), ones)
+    else:
+        P = Dense(once(P.matrix(dtype))) if plan.hessian_metric else P
+        curvature = _curvature(P, plan, ones)
+    P_magnitudes = P.magnitudes()
     balance = equilibrate(curvature.diagonal, magnitudes)
-    return Setup(C, magnitudes, finite, P, P.magnitudes(), curvature, balance)
+    finite = all_finite(balance.rows, P_magnitudes.apply(ones))
+    return Setup(C, magnitudes, finite, P, P_magnitudes, curvature, balance)
 
 
 def quadratic_geometry(problem: Problem, setup: Setup, x0: Array) -> Geometry:
@@ -81,7 +90,7 @@ def quadratic_geometry(problem: Problem, setup: Setup, x0: Array) -> Geometry:
     assert setup.curvature and setup.balance and setup.P_magnitudes
     q, magnitudes = problem.objective.q, Magnitudes(setup.P_magnitudes, setup.C_magnitudes)
     scaling = natural_scaling(problem, setup.balance, setup.curvature.diagonal, q, x0)
-    return Geometry(setup.curvature, q, scaling, magnitudes)
+    return Geometry(setup.curvature, q, once(scaling), magnitudes)
 
 
 def local_geometry(

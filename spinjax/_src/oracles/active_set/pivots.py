@@ -99,7 +99,8 @@ def _select(problem: Projection, state: State, force: Array) -> tuple[Entering, 
     image, (lower, upper) = form.apply(x), form.pieces.face(state.z)
     excess = jnp.maximum(image - upper, lower - image)
     urgent = (excess > allowed) & (state.working.places == OUTSIDE)
-    urgency, row = highest(jnp.where(urgent, jnp.where(lower == upper, _HEAD_START, 1) * excess, 0))
+    urgency = jnp.where(urgent, jnp.where(lower == upper, _HEAD_START * excess, excess), 0)
+    row = highest(urgency)
 
     m = form.C.shape[0]
     vector = (lax.iota(jnp.int32, len(x)) == row - m).astype(x.dtype)
@@ -112,7 +113,7 @@ def _select(problem: Projection, state: State, force: Array) -> tuple[Entering, 
     slot = jnp.stack([row.astype(x.dtype), target, least, most])
     counts = (z == least) | (z == most) | (z == 0)
     entering = Entering(vector, slot, jnp.sign(value - target), z, counts)
-    return entering, jnp.where(urgency > 0, count(RUNNING), MET)
+    return entering, jnp.where(take(urgency, row) > 0, count(RUNNING), MET)
 
 
 def _step(problem: Projection, state: State) -> State:
@@ -120,9 +121,9 @@ def _step(problem: Projection, state: State) -> State:
     (rows, targets, leasts, mosts), (row, target, least, most) = working.slots, entering.slot
     side, is_row, tiny = entering.side, row >= 0, by_precision(x, *_DEPENDENT) * epsilon(x)
     response = pull, along, direction = bases.respond(working.basis, working.used, entering.vector)
+    held = (jnp.where(working.used, abs(part), 0) / len(x) for part in (targets, weights))
     square, reach, value, mass, implied, extent, force = reductions(
-        sums=[along**2, direction**2, entering.vector * x, abs(pull), pull * targets],
-        peaks=[jnp.where(working.used, targets, 0), jnp.where(working.used, weights, 0)],
+        [along**2, direction**2, entering.vector * x, abs(pull), pull * targets, *held]
     )
     # The sine of the row's angle to the working rows is at least square / √reach.
     dependent = is_row & (square <= tiny * (1 + mass) * jnp.sqrt(reach))
@@ -132,10 +133,11 @@ def _step(problem: Projection, state: State) -> State:
 
     # How far the multiplier can move until each of the three events.
     rate = side * pull
-    room = (weights - jnp.where(rate > 0, leasts, mosts)) / rate
-    nearest, blocker = highest(jnp.where(abs(rate) > tiny * mass, -room, -jnp.inf))
+    room = abs(weights - jnp.where(rate > 0, leasts, mosts))
+    haste = jnp.where(abs(rate) > tiny * mass, abs(rate) / room, 0)
+    blocker = highest(haste)
     end = jnp.where(side > 0, most, least)
-    to_drop, to_end = -nearest, side * (end - entering.weight)
+    to_drop, to_end = 1 / take(haste, blocker), side * (end - entering.weight)
     to_add = jnp.where(
         is_row & ~dependent, jnp.maximum(side * (value - target), 0) / square, jnp.inf
     )
@@ -148,7 +150,7 @@ def _step(problem: Projection, state: State) -> State:
     weight = jnp.where(moves & ~add & ~drop, end, entering.weight + step)
 
     # The free slot with the largest coordinate mixes the basis least.
-    slot = jnp.where(drop, blocker, highest(jnp.where(working.used, -1, abs(along)))[1])
+    slot = jnp.where(drop, blocker, highest(abs(along)))
     update = branch(
         drop,
         lambda: bases.dropping(working.basis, problem.metric, slot),

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
-from spinjax._src.linalg.saddle import saddle_of
 from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, reductions
 from spinjax._src.oracles.newton import full_steps, interior_point
 from spinjax._src.oracles.newton.inequalities import Inequalities
@@ -30,6 +29,7 @@ from spinjax._src.trees import count, select
 # Pairs of constants are for float64 and float32, in natural units.
 # H's ridge and Σ. Where it slows the outer loop, it is lightened by a factor, at most twice.
 _RIDGE, _LIGHTER, _LIGHTENINGS = (1e-7, 1e-3), (1e-4, 1e-2), 2
+_MINOR_RIDGE = 1e-2
 # The path error at which the active set can usually be read off, and how much further each
 # later round goes.
 _FIRST_TARGET, _DEEPER = (1e-6, 1e-4), 1e-2
@@ -117,8 +117,12 @@ class Crossover:
         objective, (hessian, shift, *_) = setting.problem.objective, setting.geometry.curvature
         unit = form.pack(scaling.slack)
         ridge = shift + by_precision(y.x, *_RIDGE) * scaling.stiffness
-        saddle = saddle_of(hessian, ridge, form.C, setting.plan.elimination)
-        lighter = by_precision(y.x, *_LIGHTER) ** memory.lightenings.astype(y.x.dtype)
+        saddle = setting.saddle(hessian, ridge)
+        # Beside a well-conditioned Hessian, refinement removes the factor's ridge at no cost.
+        minor = setting.geometry.amplification * by_precision(y.x, *_RIDGE) < _MINOR_RIDGE
+        lighter = by_precision(y.x, *_LIGHTER) ** jnp.maximum(
+            memory.lightenings, count(minor)
+        ).astype(y.x.dtype)
         weight = by_precision(y.x, *_RIDGE) * lighter
         metric = Metric(hessian, shift + weight * scaling.stiffness)
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
-from spinjax._src.linalg.saddle import saddle_of
 from spinjax._src.linalg.vectors import (
     by_precision,
     dot,
@@ -101,8 +100,9 @@ class Damped:
 
         linear_solver: LinearSolver = by_cg
         if plan.linear_solver != "cg":
-            saddle = saddle_of(metric.hessian, metric.ridge, form.C, plan.elimination)
-            linear_solver = functools.partial(by_factor, saddle)
+            linear_solver = functools.partial(
+                by_factor, setting.saddle(metric.hessian, metric.ridge)
+            )
         z = form.pack(start.multipliers)
         if z.size:
             newton = ssn.Newton(linear_solver, forcing, _NEWTON_LIMIT)

@@ -64,11 +64,11 @@ def by_refined_factor(
 
     side = jnp.concatenate([-stationarity, point.residual]) / equations
     size = positive_or(reductions(peaks=[side])[0], 1)
-    step = precondition(side / size)
-    step += precondition(side / size - matrix(step))
+    side /= size
+    step = repeat(2, lambda _, step: step + precondition(side - matrix(step)), jnp.zeros_like(side))
 
     def search(step: Array) -> Array:
-        found, usable = minimal_residual(matrix, precondition, side / size, step)
+        found, usable = minimal_residual(matrix, precondition, side, step)
         return jnp.where(usable, found, step)
 
     dx, dz = jnp.split(when(thorough, search, step) * size * unknowns, [n])

@@ -1,0 +1,123 @@
+"""Finds what CVXPY added to a model for forms that spinjax has natively. Runs once, in NumPy.
+
+- A row with one constant entry is a bound.
+- A variable t that is only in t ≥ c·x and t ≥ -c·x, at a linear cost, is an L1 term.
+- A variable that is only in one equality and in the objective, as the residual of a sum of squares
+  is, can be substituted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spinjax._src.api.planning import ACTIVE_SET_VARIABLES, DENSE_VARIABLES
+from spinjax._src.cvxpy.affine import AffineMatrix, Program
+
+# Substitution makes the Hessian dense. Beyond a small problem, the rows must be this full already.
+_FULL = 0.2
+_MOST_DENSE_ENTRIES = 20_000_000
+
+
+class Pivots(NamedTuple):
+    """Constant entries of a matrix."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    def where(self, chosen: np.ndarray) -> "Pivots":
+        return Pivots(*(part[chosen] for part in self))
+
+
+class Absolutes(NamedTuple):
+    """Variables t with t ≥ |slope·x|, by the rows `scale`·(±slope·x - t) ≤ 0."""
+
+    t: np.ndarray
+    x: np.ndarray
+    slope: np.ndarray
+    rows: np.ndarray  # (2, number): the row with +slope, and the one with -slope
+    scale: np.ndarray  # likewise
+
+
+class Reduction(NamedTuple):
+    variables: np.ndarray  # that stay
+    equalities: np.ndarray
+    inequalities: np.ndarray
+    bounds: Pivots
+    absolutes: Absolutes
+    substituted: Pivots
+    dense: bool
+
+
+def _constant_entries(matrix: AffineMatrix, chosen: np.ndarray) -> Pivots:
+    part = matrix.where(chosen & matrix.values.is_constant)
+    return Pivots(part.rows, part.columns, part.values.offset)
+
+
+def _firsts(keys: np.ndarray) -> np.ndarray:
+    return np.unique(keys, return_index=True)[1]
+
+
+def _absolutes(program: Program) -> Absolutes:
+    P, _, _, A, _, G, h = program
+    free = (P.occupancy(0) == 0) & (A.occupancy(0) == 0) & (G.occupancy(0) == 2)
+    plain = h.is_constant & (h.offset == 0) & (G.occupancy(1) == 2)
+    entries = _constant_entries(G, plain[G.rows])
+    entries = entries.where(np.bincount(entries.rows, minlength=h.size)[entries.rows] == 2)
+    entries = entries.where(np.argsort(entries.rows, kind="stable"))
+    # Each of these rows has two neighbouring entries, of which either may be the t.
+    other = entries.where(np.arange(len(entries.rows)) ^ 1)
+    order = np.flatnonzero(free[entries.columns] & (entries.values < 0))
+    order = order[np.argsort(entries.columns[order], kind="stable")]
+    paired = entries.columns[order[:-1]] == entries.columns[order[1:]]
+    pairs = np.stack([order[:-1][paired], order[1:][paired]])
+    slopes = -other.values[pairs] / entries.values[pairs]
+    mirrored = (other.columns[pairs[0]] == other.columns[pairs[1]]) & (slopes[0] == -slopes[1])
+    pairs, slope = pairs[:, mirrored], slopes[0, mirrored]
+    own = _firsts(other.columns[pairs[0]])  # one term for each variable
+    pairs, slope = pairs[:, own], slope[own]
+    t, x = entries.columns[pairs[0]], other.columns[pairs[0]]
+    return Absolutes(t, x, slope, entries.rows[pairs], -entries.values[pairs])
+
+
+def _substitutable(program: Program) -> Pivots:
+    P, _, _, A, _, G, _ = program
+    alone = (A.occupancy(0) == 1) & (G.occupancy(0) == 0) & (P.occupancy(0) > 0)
+    found = _constant_entries(A, alone[A.columns])
+    # A row gives up one variable.
+    found = found.where(_firsts(found.rows))
+    while True:  # the Hessian must not tie them to variables that stay
+        chosen = np.isin(np.arange(P.shape[0]), found.columns)
+        tied = np.r_[P.rows[~chosen[P.columns]], P.columns[~chosen[P.rows]]]
+        keep = ~np.isin(found.columns, tied)
+        if keep.all():
+            return found
+        found = found.where(keep)
+
+
+def reduce(program: Program) -> Reduction:
+    (equalities, n), G = program.A.shape, program.G
+    bounds = _constant_entries(G, G.occupancy(1)[G.rows] == 1)
+    absolutes, substituted = _absolutes(program), _substitutable(program)
+    if len(substituted.columns) == n:  # a solve needs a variable
+        substituted = substituted.where(np.arange(0))
+    left, rows = n - len(absolutes.t) - len(substituted.columns), len(substituted.rows)
+    inequalities = np.setdiff1d(np.arange(G.shape[0]), np.r_[bounds.rows, absolutes.rows.ravel()])
+
+    entries, stored = (
+        left * (left + equalities + len(inequalities)),
+        len(program.A.rows) + len(G.rows),
+    )
+    full = stored + len(program.P.rows) >= _FULL * (entries - left**2 * (rows > 0))
+    dense = left <= ACTIVE_SET_VARIABLES or (full and left <= DENSE_VARIABLES)
+    dense &= entries <= _MOST_DENSE_ENTRIES
+    substituted = substituted.where(np.arange(rows * dense))
+    return Reduction(
+        np.setdiff1d(np.arange(n), np.r_[absolutes.t, substituted.columns]),
+        np.setdiff1d(np.arange(equalities), substituted.rows),
+        inequalities,
+        bounds,
+        absolutes,
+        substituted,
+        bool(dense),
+    )
