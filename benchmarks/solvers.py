@@ -19,6 +19,8 @@ from jax.experimental import sparse
 import spinjax
 from benchmarks.workloads import Data
 
+TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+
 
 class Job(NamedTuple):
     """`own` has a leading batch axis, and `shared` has none."""

@@ -17,10 +17,9 @@ import numpy as np
 
 from benchmarks import checks, isolated, solvers, workloads
 from benchmarks.machine import cores
-from benchmarks.solvers import Job, Timed
+from benchmarks.solvers import TOLERANCES, Job, Timed
 from benchmarks.workloads import Data
 
-_TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 _WITH_GRADIENT = "spinjax", "qpax"
 # Runs repeat for this long, and at least three times unless one alone takes longer.
 _SECONDS = 1.5
@@ -90,7 +89,7 @@ def _workloads() -> dict[str, Workload]:
     return found
 
 
-def _time(timed: Timed) -> tuple[Any, float]:
+def best_time(timed: Timed) -> tuple[Any, float]:
     """The answer, and the shortest time."""
     times: list[float] = []
     while (
@@ -132,7 +131,7 @@ def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
     if solver == "spinjax-sharded":
         jax.config.update("jax_num_cpu_devices", cores())
     workload = _workloads()[name]
-    job = Job(*workload.build(), _TOLERANCES[precision])
+    job = Job(*workload.build(), TOLERANCES[precision])
     size = len(next(iter(job.own.values()))) if job.own else 1
     function = solvers.MAPPED.get(workload.kind, {}).get(solver)
     if solver in ("qpax", "mpax"):
@@ -140,7 +139,7 @@ def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
     timed = (
         solvers.mapped(function, job) if function else solvers.OTHERS[workload.kind][solver](job)
     )
-    answer, seconds = _time(timed)
+    answer, seconds = best_time(timed)
     yield {
         "seconds": seconds / size,
         "compile": timed.compile_seconds,
@@ -150,7 +149,7 @@ def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
     if workload.kind == "sparse" and solver == "spinjax":
         yield {"cg_iterations": int(answer[2])}
     if solver in _WITH_GRADIENT and (workload.layer or workload.kind == "horizon"):
-        (gradients, _), seconds = _time(solvers.mapped(function, job, gradient=True))
+        (gradients, _), seconds = best_time(solvers.mapped(function, job, gradient=True))
         finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
         yield {"gradient_seconds": seconds / size, "gradient_finite": bool(finite)}
 
@@ -162,7 +161,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=known, default=list(known))
     parser.add_argument("--solvers", nargs="+", help="default: all that apply")
-    parser.add_argument("--precisions", nargs="+", choices=_TOLERANCES, default=list(_TOLERANCES))
+    parser.add_argument("--precisions", nargs="+", choices=TOLERANCES, default=list(TOLERANCES))
     parser.add_argument("--timeout", type=float, default=300, help="seconds for each process")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/results"))
     parser.add_argument("--resume", action="store_true", help="keep the results already there")

@@ -2,6 +2,8 @@ import jax
 import matplotlib
 import pytest
 
+from spinjax._src.api import planning
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -14,6 +16,12 @@ def lenient():
     """JAX's default promotion rules, which other libraries and the examples rely on."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture(params=["chunks", "lock step"])
+def every_batching(request, monkeypatch):
+    """Runs a test as a CPU batches, and again as a GPU does. It must jit its own functions."""
+    monkeypatch.setattr(planning, "ALWAYS_LOCK_STEP", request.param == "lock step")
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Problems and independent oracles that several test files use."""
 
+import contextlib
+
 import cvxpy
 import daqp
 import jax
@@ -18,7 +20,24 @@ def solve(problem, **options):
     return spinjax.solve_qp(**{**problem, **options})
 
 
-solve_batch = jax.jit(jax.vmap(solve))
+def solve_batch(batch):
+    """An eager `vmap`, which reuses compiled programs and sees how batches are run."""
+    return jax.vmap(solve)(batch)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each compilation."""
+    found = []
+
+    def listen(event, *_, **__):
+        found.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def take(tree, index):

@@ -1,3 +1,4 @@
+import contextlib
 import re
 import socket
 import subprocess
@@ -10,8 +11,9 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, PartitionSpec
 
+import spinjax
 from benchmarks import workloads
-from spinjax import Status
+from spinjax._src.api import planning
 from tests.helpers import assert_close, reference_x, solve, take
 
 BATCH = workloads.layer(8, 8)
@@ -36,7 +38,7 @@ def on_one_device():
     return value_and_gradients(solutions)(SHARED["P"], QS)
 
 
-def test_nested_maps_mix_shared_and_batched_data():
+def test_nested_maps_mix_shared_and_batched_data(every_batching):
     found = jax.jit(jax.vmap(solutions, in_axes=(0, None)))(BATCH["P"][:2], QS[:3])
     expected = [[reference_x({**SHARED, "P": P, "q": q}) for q in QS[:3]] for P in BATCH["P"][:2]]
     assert_close(found, np.array(expected), 1e-6)
@@ -93,17 +95,49 @@ def test_the_cuda_program_runs_in_lock_step_in_full_precision_and_off_the_host(f
     assert products and all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize("extras", [{}, {"l1": 0.5, "ub": 3.0}], ids=["rows", "box"])
-def test_a_batch_that_shares_large_matrices_starts_without_factorising(extras):
-    batch = workloads.layer(50, 20)
-    shared, qs = {**take(batch, 0), **extras}, batch["q"]
-    qs[1], qs[2] = np.nan, 1e3 * qs[2]  # the second solution is a vertex, where splitting is slow
-    run = jax.jit(jax.vmap(lambda q: solve(shared, q=q)))
-    solution = run(qs)
-    assert solution.status[1] == Status.INVALID_DATA and solution.success.sum() == 19
-    for i in 0, *range(2, 20):
-        assert_close(solution.x[i], reference_x({**shared, "q": qs[i]}), 1e-7)
-    # Splitting goes in rounds of 25 steps; what is left over are steps on the path.
-    assert np.mean(solution.stats.start_iterations % 25 == 0) >= 0.8
-    assert solution.stats.start_iterations[2] % 25 > 0
-    np.testing.assert_array_equal(run(np.nan_to_num(qs)).x[2:], solution.x[2:])
+def test_mapping_in_slices_bounds_the_memory_of_a_batch_in_lock_step(monkeypatch):
+    monkeypatch.setattr(planning, "ALWAYS_LOCK_STEP", True)
+    batch, sizes = workloads.layer(8, 512), (512, 32)
+    whole, sliced = (
+        jax.jit(lambda b, size=size: jax.lax.map(lambda p: solve(p).x, b, batch_size=size))
+        .lower(batch)
+        .compile()
+        for size in sizes
+    )
+    assert (
+        sliced.memory_analysis().temp_size_in_bytes < whole.memory_analysis().temp_size_in_bytes / 4
+    )
+    assert_close(sliced(batch), whole(batch), 1e-12)
+
+
+def with_functions(weight, q):
+    """Nearest points, posed through each kind of argument that is traced as a function."""
+    row = np.ones((1, 3))
+    return jnp.stack(
+        [
+            spinjax.minimize(
+                lambda x: jnp.sum((x - weight * q) ** 2), np.zeros(3), A=lambda x: row @ x, b=0.0
+            ).x,
+            spinjax.project(weight * q, penalty=spinjax.prox.Ball(jnp.linalg.norm(q) / 2)),
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    ("recipe", "is_set"),
+    [("shard_map", False), ("automatic", True), ("explicit", True), ("explicit", False)],
+)
+def test_functions_are_solved_and_differentiated_on_a_mesh(recipe, is_set):
+    kind = AxisType.Explicit if recipe == "explicit" else AxisType.Auto
+    mesh, spec = jax.make_mesh((4,), ("batch",), axis_types=(kind,)), PartitionSpec("batch")
+    mapped, points = jax.vmap(with_functions, (None, 0)), QS[:, :3]
+    if recipe == "shard_map":
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)
+    qs = jax.device_put(points, jax.NamedSharding(mesh, spec))
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+        if recipe == "explicit" and is_set:  # its program is the next case's
+            assert value_and_gradients(mapped).lower(2.0, qs).out_info[1].shape == (8, 2, 3)
+            return
+        (slope, _), x = value_and_gradients(mapped)(2.0, qs)
+    centred = points - points.mean(axis=1, keepdims=True)
+    assert_close((x, slope), (np.stack([2 * centred, points / 2], 1), 4 * np.sum(centred**2)), 1e-6)

@@ -16,8 +16,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
+from spinjax._src.deferred import deferred
 from spinjax._src.meshes import manual_axes, typed_parts
-from spinjax._src.trees import anchored, in_one_loop
+from spinjax._src.trees import anchored, in_lock_step, in_one_loop
 
 _Member = Callable[[list[Array]], Any]
 
@@ -83,71 +84,84 @@ def _on_each_device(function: _Member, leaves: list[Array], flags: list[bool], b
     )(leaves)
 
 
-class _Stages(NamedTuple):
+class Stages(NamedTuple):
+    """`solve(prepare(common), own)`. If `common` is shared, `prepare` runs once for a batch."""
+
     prepare: Callable[[Any], Any]
-    solve: Callable[..., Any]
-    chunk: int
-    fused: bool = False
+    solve: Callable[[Any, Any], Any]
+
+    def traced_once(self) -> "Stages":
+        return Stages(*(jax.jit(anchored(stage)) for stage in self))
 
 
-def batched(
-    prepare: Callable[[Any], Any],
-    solve: Callable[..., Any],
-    chunk: int,
-    fused: bool = False,
-) -> Callable[[Any, Any], Any]:
-    """Gives `solve(prepare(common), own)` its `vmap` rule.
+class Strategy(NamedTuple):
+    chunk: int | None  # members in lock step on a CPU; None for all, as on other platforms
+    fused: bool = False  # whether XLA should make one kernel of a single call
+    lock_step: Stages | None = None  # other stages, for a whole batch in lock step
 
-    If no part of `common` is batched, `prepare` runs once for the whole batch. `fused` lets XLA
-    make one kernel of a single call, which repays itself if that calls no library.
-    """
-    # Both stages are called once for each platform's branch; `jit` makes that one trace.
-    prepare, solve = jax.jit(anchored(prepare)), jax.jit(anchored(solve))
-    return _with_rule(_Stages(prepare, solve, chunk, fused))
+
+def batched(stages: Stages, strategy: Strategy) -> Callable[[Any, Any], Any]:
+    """The function of `common` and `own` that the stages make, with its `vmap` rule."""
+    return _with_rule(
+        stages.traced_once(), strategy._replace(lock_step=strategy.lock_step or stages)
+    )
 
 
 def _on_one_device(
-    stages: _Stages, structure: Any, flags: list[bool], size: int, leaves: list[Array]
+    stages: Stages, strategy: Strategy, structure: Any, flags: list[bool], leaves: list[Array]
 ) -> Any:
     """Solves the members in `leaves`, of which those with a flag are batched."""
-    common = jax.tree.unflatten(structure, leaves)[0]
-    shared = not any(flags[: len(jax.tree.leaves(common))])
-    prepared = stages.prepare(common) if shared else None
 
-    def arguments(own_leaves: list[Array]) -> tuple[Any, Any]:
-        source = iter(own_leaves)
-        merged = [next(source) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-        common, own = jax.tree.unflatten(structure, merged)
-        return prepared if shared else stages.prepare(common), own
+    def mapped(
+        stages: Stages, over: Callable[[_Member, list[Array]], Any], leaves: list[Array]
+    ) -> Any:
+        common = jax.tree.unflatten(structure, leaves)[0]
+        shared = not any(flags[: len(jax.tree.leaves(common))])
+        prepared = stages.prepare(common) if shared else None
 
-    def member(own_leaves: list[Array]) -> Any:
-        return stages.solve(*arguments(own_leaves))
+        def member(own_leaves: list[Array]) -> Any:
+            source = iter(own_leaves)
+            merged = [
+                next(source) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
+            ]
+            common, own = jax.tree.unflatten(structure, merged)
+            return stages.solve(prepared if shared else stages.prepare(common), own)
 
-    def on_a_cpu(batch: list[Array]) -> Any:
-        return _in_chunks(member, batch, stages.chunk)
+        return over(member, [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag])
 
-    batch = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-    if size == 0 or _placed(leaves, flags):
-        return jax.vmap(member)(batch)
-    return lax.platform_dependent(batch, cpu=on_a_cpu, default=jax.vmap(member))
+    def all_at_once(leaves: list[Array]) -> Any:
+        with in_lock_step():
+            own = (strategy.lock_step or stages).traced_once()
+            return mapped(own, lambda member, batch: jax.vmap(member)(batch), leaves)
+
+    chunk, empty = strategy.chunk, not len(leaves[flags.index(True)])
+    if chunk is None or empty or _placed(leaves, flags):
+        return all_at_once(leaves)
+    in_chunks = jax.jit(
+        lambda leaves: mapped(stages, functools.partial(_in_chunks, chunk=chunk), leaves)
+    )
+    # Progress output is an effect, which JAX must see when it traces.
+    lazy = not jax.make_jaxpr(in_chunks)(leaves).effects
+    elsewhere = deferred(all_at_once, like=in_chunks) if lazy else all_at_once
+    return lax.platform_dependent(leaves, cpu=in_chunks, default=elsewhere)
 
 
-def _with_rule(stages: _Stages) -> Callable[[Any, Any], Any]:
+def _with_rule(stages: Stages, strategy: Strategy) -> Callable[[Any, Any], Any]:
     @custom_vmap
     def call(common: Any, own: Any) -> Any:
         def both() -> Any:
             return stages.solve(stages.prepare(common), own)
 
-        return in_one_loop(both) if stages.fused else both()
+        return in_one_loop(both) if strategy.fused else both()
 
     @call.def_vmap
-    def rule(size: int, in_batch: list[Any], common: Any, own: Any) -> tuple[Any, Any]:
+    def rule(_: int, in_batch: list[Any], common: Any, own: Any) -> tuple[Any, Any]:
         structure, flags = jax.tree.structure((common, own)), jax.tree.leaves(in_batch)
-        local = functools.partial(_on_one_device, stages, structure, flags, size)
+        local = functools.partial(_on_one_device, stages, strategy, structure, flags)
         bound = any(part.on_mesh for part in typed_parts((common, own)))
         spread = jax.jit(lambda _, leaves: _on_each_device(local, leaves, flags, bound))
-        # A further `vmap` around this one takes the inner batches one at a time.
-        whole = _with_rule(_Stages(lambda _: None, spread, 1))
+        # A further `vmap` around this one takes the inner batches one at a time on a CPU.
+        whole = _with_rule(Stages(lambda _: None, spread), Strategy(chunk=1))
         result = whole(None, jax.tree.leaves((common, own)))
         return result, jax.tree.map(lambda _: True, result)
 

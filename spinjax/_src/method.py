@@ -72,3 +72,5 @@ class Plan(NamedTuple):
     momentum: Momentum
     restart: bool
     monitor: Monitor
+    lock_step_oracle: str  # for a whole batch at once, as on a GPU
+    lock_step: bool  # whether a CPU runs a batch like that too

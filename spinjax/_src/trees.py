@@ -1,8 +1,9 @@
 """Pytree and control-flow helpers used by every layer."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar, dataclass_transform
 
@@ -31,6 +32,7 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+_lock_step = ContextVar("lock_step", default=False)
 _anchor: ContextVar[Array | None] = ContextVar("anchor", default=None)
 
 
@@ -64,10 +66,28 @@ def _tied(state: T) -> tuple[T, frozenset[str]]:
     return state, axes
 
 
-def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`, with its state tied to the arguments of the `anchored` call around it."""
+@contextlib.contextmanager
+def in_lock_step() -> Iterator[None]:
+    """Says that what is traced inside will run for a whole batch at once, as on a GPU."""
+    token = _lock_step.set(True)
+    try:
+        yield
+    finally:
+        _lock_step.reset(token)
+
+
+def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T, stride: int = 1) -> T:
+    """`lax.while_loop`, with its state tied to the arguments of the `anchored` call around it.
+
+    A GPU waits for the host at each test, so in lock step one test serves `stride` passes.
+    """
     state, axes = _tied(state)
-    return lax.while_loop(proceed, lambda state: vary(body(state), axes), state)
+
+    def guarded(_: Array, state: T) -> T:
+        return select(proceed(state), body(state), state)
+
+    run = functools.partial(repeat, stride, guarded) if stride > 1 and _lock_step.get() else body
+    return lax.while_loop(proceed, lambda state: vary(run(state), axes), state)
 
 
 def repeat(times: int, body: Callable[[Array, T], T], state: T) -> T:

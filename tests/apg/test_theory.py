@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import spinjax
 from spinjax import apg, paper
 from tests.helpers import assert_close, reference_x
 
@@ -36,6 +37,23 @@ def test_with_zero_tolerances_the_iterates_are_fistas():
         t, old_t = (1 + np.sqrt(1 + 4 * t**2)) / 2, t
         y = x + (old_t - 1) / t * (x - old)
         assert_close(paper.solve(P, q, G, h, upsilon=0.0, tol=1e-14, max_iter=k).x, x[:6], 1e-8)
+
+
+def test_restarts_drop_the_momentum_and_speed_up_a_strongly_convex_problem():
+    state = apg.step(apg.init(jnp.zeros(2)), lambda y, _: y, lambda y, *_: (y + 1, "kept"))
+    assert apg.restart(state, False).theta < 1
+    fresh = apg.restart(state)
+    assert (fresh.k, fresh.theta, fresh.previous_theta, fresh.oracle_state) == (0, 1, 1, "kept")
+    np.testing.assert_array_equal([fresh.x, fresh.previous_x], np.ones((2, 2)))
+
+    P = np.array([[1.01, 1], [1, 1.01]])
+    counts = []
+    for restart in True, False:
+        method = spinjax.SpinAPG(metric="diagonal", restart=restart)
+        solution = spinjax.solve_qp(P, np.array([1.0, -1]), method=method, tol=1e-8)
+        assert_close(solution.x, np.array([-100, 100]), 1e-6)
+        counts.append(solution.stats.outer_iterations)
+    assert counts[0] < counts[1] / 2
 
 
 class SimplexProblem:

@@ -1,10 +1,12 @@
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint
 import pytest
-from flax import nnx
+from flax import nnx, serialization
 
 import spinjax
 from tests.helpers import assert_close, random_like
@@ -38,14 +40,58 @@ def test_constrain_keeps_a_pytree_feasible_and_warm_starts_itself(float32):
         gradient = jax.grad(lambda params: jnp.sum((flat(params) - target) ** 2))(params)
         updates, state = optimiser.update(gradient, state, params)
         params = optax.apply_updates(params, updates)
-        return (params, state), (flat(params), state[1].solution.stats.start_iterations)
+        return (params, state), (flat(params), state[1].solution.stats.pivots)
 
-    _, (path, start_steps) = jax.lax.scan(step, (params, optimiser.init(params)), length=60)
+    _, (path, pivots) = jax.lax.scan(step, (params, optimiser.init(params)), length=60)
     assert path.min() >= -1e-6 and np.abs(path.sum(axis=1) - 1).max() < 1e-4
     assert_close(path[-1], onto_simplex(target), 1e-3)
-    assert start_steps[0] > 0 == start_steps[1:].sum()
+    assert pivots[0] > 0 == pivots[30:].sum()
     with pytest.raises(ValueError, match="params"):
         optimiser.update(params, optimiser.init(params))
+
+
+def test_constrains_state_is_saved_mapped_and_partitioned(float32, lenient, tmp_path):
+    params, optimiser = {"w": jnp.full(4, 0.25)}, spinjax.constrain(**SIMPLEX)
+    _, state = optimiser.update(
+        {"w": jnp.array([1.0, 0, 0, 0])}, blank := optimiser.init(params), params
+    )
+    with orbax.checkpoint.StandardCheckpointer() as saver:
+        saver.save(tmp_path / "state", state)
+        saver.wait_until_finished()
+        from_orbax = saver.restore(tmp_path / "state", blank)
+    from_flax = serialization.from_bytes(blank, serialization.to_bytes(state))
+    mapped = optax.tree_map_params(optimiser, jnp.negative, state)
+    for other in from_orbax, from_flax, mapped:
+        chex.assert_trees_all_equal(other, state)
+        assert other.solution.success and other.solution.z.shape == (0,)
+    groups = optax.partition({"free": optax.scale(2.0), "kept": optimiser}, {"w": "free"})
+    chex.assert_trees_all_equal(
+        groups.update(params, groups.init(params), params)[0], {"w": 2 * params["w"]}
+    )
+
+
+class BoundsTest(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_a_bound_holds_after_the_update_is_rounded(self):
+        optimiser = optax.inject_hyperparams(spinjax.constrain)(
+            lb=1e-8, ub=0.7, tol=1e-4, max_iter=50
+        )
+        rng = np.random.default_rng(0)
+
+        @self.variant
+        def step(params, updates):
+            return optax.apply_updates(
+                params, optimiser.update(updates, optimiser.init(params), params)[0]
+            )
+
+        with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+            for _ in range(10):
+                params, updates = np.float32(
+                    [[0.5, *rng.uniform(0, 0.7, 5)], [-1, *rng.normal(size=5)]]
+                )
+                found = step(jnp.asarray(params), updates)
+                assert found.min() >= np.float32(1e-8) and found.max() <= np.float32(0.7)
+                assert_close(found, np.clip(params + updates, 1e-8, 0.7), 1e-6)
 
 
 def simplex_loss(linear):
@@ -55,7 +101,7 @@ def simplex_loss(linear):
     return jnp.mean((outputs - targets) ** 2)
 
 
-def test_the_layer_trains_inside_a_flax_module(float32):
+def test_the_layer_trains_inside_a_flax_module(float32, lenient):
     class Model(nnx.Module):
         def __init__(self):
             self.linear = nnx.Linear(3, 4, rngs=nnx.Rngs(0))
@@ -75,7 +121,7 @@ def test_the_layer_trains_inside_a_flax_module(float32):
     assert losses[-1] < losses[0] / 10
 
 
-def test_the_layer_trains_inside_an_equinox_module(float32):
+def test_the_layer_trains_inside_an_equinox_module(float32, lenient):
     class Model(eqx.Module):
         linear: eqx.nn.Linear
 

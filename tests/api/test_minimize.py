@@ -7,6 +7,7 @@ import pytest
 import spinjax
 from benchmarks import workloads
 from spinjax import SpinAPG, Status
+from spinjax._src.closure import close
 from tests.helpers import assert_close, central_difference, clarabel, inner, random_like
 
 
@@ -120,6 +121,36 @@ def test_changed_closures_are_seen_and_warm_starts_help():
     assert_close((first.x, second.x), (np.zeros(2), np.array([0.5, 1])), 1e-6)
     warm = spinjax.minimize(fun, [5.0, 5.0], ub=1.0, init=second)
     assert warm.success and warm.stats.outer_iterations == 1 < second.stats.outer_iterations
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_custom_rule_that_closes_over_new_values_is_seen(kind):
+    def nearest(centre):
+        def square(x):
+            return jnp.sum(x**2) - 2 * x @ centre
+
+        if kind == "jvp":
+            fun = jax.custom_jvp(square)
+            fun.defjvp(lambda xs, ts: (fun(*xs), 2 * (xs[0] - centre) @ ts[0]))
+        else:
+            fun = jax.custom_vjp(square)
+            fun.defvjp(lambda x: (fun(x), x), lambda x, g: (2 * g * (x - centre),))
+        return spinjax.minimize(fun, np.zeros(2)).x
+
+    centres = np.array([[1.0, 2], [5, 7]])
+    assert_close([nearest(centre) for centre in centres], list(centres), 1e-9)
+    assert_close(jax.jit(jax.vmap(nearest))(centres), centres, 1e-9)
+    text = jax.jit(nearest).lower(centres[0]).as_text()
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+def test_a_rule_that_only_second_derivatives_reach_is_seen():
+    def program(scale):
+        grow = jax.custom_jvp(jnp.exp)
+        grow.defjvp(lambda xs, ts: (grow(*xs), scale * grow(*xs) * ts[0]))
+        return close(lambda x: grow(x), jax.ShapeDtypeStruct((2,), float))[0].program
+
+    assert program(np.ones(2)) == program(np.ones(2)) != program(np.full(2, 2.0))
 
 
 def test_float32_logistic_regression(float32):

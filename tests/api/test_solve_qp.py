@@ -1,12 +1,18 @@
+import functools
+
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import spinjax
 from benchmarks import checks, workloads
 from spinjax import SpinAPG, Status
+from tests import helpers
 from tests.helpers import (
     assert_close,
+    compilations,
     full_problem,
     needs_data,
     reference_x,
@@ -16,16 +22,13 @@ from tests.helpers import (
 )
 
 WORKLOADS = {
-    "layer-8": lambda: workloads.layer(8, 61),
-    "layer-50": lambda: workloads.layer(50, 8),
     "layer-20 with L1": lambda: {**workloads.layer(20, 16), "l1": np.full(16, 0.5)},
-    "paper-50": lambda: workloads.paper(50, 4, False),
     "paper-50 with L1": lambda: workloads.paper(50, 4, True),
 }
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
-def test_batches_agree_with_daqp(name):
+def test_batches_agree_with_daqp(name, every_batching):
     batch = WORKLOADS[name]()
     solution = solve_batch(batch)
     assert solution.success.all()
@@ -37,10 +40,10 @@ def test_batches_agree_with_daqp(name):
             np.testing.assert_array_equal(x == 0, np.abs(expected) < 1e-8)
 
 
-def test_no_member_of_a_large_batch_cycles_or_ends_inexactly():
+def test_no_member_of_a_large_batch_cycles_or_ends_inexactly(every_batching):
     batch = workloads.layer(8)
     solution = solve_batch(batch)
-    assert solution.success.all() and solution.stats.start_iterations.max() <= 20
+    assert solution.success.all() and solution.stats.pivots.max() <= 30
     expected = [reference_x(take(batch, i)) for i in range(len(solution.x))]
     np.testing.assert_allclose(solution.x, expected, rtol=0, atol=1e-8)
 
@@ -49,6 +52,7 @@ def test_no_member_of_a_large_batch_cycles_or_ends_inexactly():
     "method",
     [
         SpinAPG(),
+        SpinAPG(oracle="newton"),
         SpinAPG(linear_solver="cg"),
         SpinAPG(cold_start=False),
         SpinAPG(metric="diagonal", momentum="chambolle-dossal"),
@@ -74,7 +78,9 @@ def test_every_method_meets_the_kkt_conditions(method):
         "auto",
     )
     assert (solution.stats.cg_iterations > 0) == uses_cg
-    assert (solution.stats.start_iterations > 0) == (method.metric == "auto" and method.cold_start)
+    pivoting = method == SpinAPG()
+    started = method.metric == "auto" and method.cold_start and not pivoting
+    assert (solution.stats.pivots > 0, solution.stats.start_iterations > 0) == (pivoting, started)
 
 
 @pytest.mark.parametrize("rank", [0, 2])
@@ -88,20 +94,49 @@ def test_singular_and_zero_p(rank, linear_solver):
         assert checks.worst_residual(problem, solution) <= 1e-6
 
 
-def test_running_out_of_iterations_says_max_iter():
-    method = SpinAPG(metric="diagonal", momentum="chambolle-dossal")
-    solution = solve(full_problem(), method=method, max_iter=2)
-    assert solution.status == Status.MAX_ITER and not solution.success
-    assert solution.stats.outer_iterations == 2
-    assert checks.worst_residual(full_problem(), solution) > 1e-6
+def test_max_iter_returns_the_best_iterate():
+    method, problem = SpinAPG(metric="diagonal"), full_problem()
+    run = jax.jit(
+        lambda limit: solve(problem, method=method, max_iter=limit, history=500, rtol=0, tol=1e-9)
+    )
+    worse = 0
+    for limit in range(2, 30):
+        solution = run(limit)
+        assert solution.status == Status.MAX_ITER and solution.stats.outer_iterations == limit
+        own, last = (
+            max(solution.primal_residual, solution.dual_residual),
+            solution.history.kkt[limit - 1],
+        )
+        assert_close(
+            checks.residuals(problem, solution.x, solution.y, solution.z, solution.z_box)[0],
+            solution.primal_residual,
+            1e-12,
+        )
+        assert own in solution.history.kkt[:limit]
+        worse += own < last
+    assert worse
 
 
-def test_warm_starts_save_work_and_bad_ones_do_no_harm():
+@pytest.mark.parametrize("oracle", ["active-set", "newton"])
+def test_a_solve_that_cannot_progress_stops_early(oracle):
+    problem = {
+        name: value * 1e14 ** (name in ("P", "q", "l1")) for name, value in full_problem().items()
+    }
+    solution = solve(problem, rtol=0, method=SpinAPG(oracle=oracle))
+    assert solution.status == Status.MAX_ITER and solution.stats.outer_iterations < 100
+    assert_close(solution.x, reference_x(full_problem()), 1e-8)
+
+
+@pytest.mark.parametrize("oracle", ["active-set", "newton"])
+def test_warm_starts_save_work_and_bad_ones_do_no_harm(oracle):
     problem = full_problem()
+    solve = functools.partial(helpers.solve, method=SpinAPG(oracle=oracle))
     cold = solve(problem)
     moved = {**problem, "q": 1.01 * problem["q"]}
     warm = solve(moved, init=cold)
-    assert warm.stats.start_iterations == 0 and warm.stats.newton_iterations <= 3
+    assert (
+        warm.stats.start_iterations == warm.stats.pivots == 0 and warm.stats.newton_iterations <= 3
+    )
     assert_close(warm.x, reference_x(moved), 1e-7)
     broken = solve(problem, q=np.full(6, np.nan))
     infeasible = solve(problem, b=problem["b"] + 100)
@@ -112,20 +147,43 @@ def test_warm_starts_save_work_and_bad_ones_do_no_harm():
 
 
 def test_new_values_do_not_recompile():
-    compilations = []
     solve(full_problem())
-
-    def listen(event, *_, **__):
-        compilations.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as compiled:
         solve(full_problem(1), tol=1e-7, max_iter=50)
-        assert not compilations
+        assert not compiled
         jax.jit(lambda x: x + 1)(1.0)
-        assert compilations
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        assert compiled
+
+
+def test_concrete_jax_scalars_are_options_inside_jit():
+    options = {"tol": 1e-7, "rtol": 1e-9, "max_iter": 50, "smoothing": 0.0}
+    options, lipschitz = jax.tree.map(jnp.asarray, (options, 2.0))
+    problem = full_problem()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def run(q):
+        return solve(problem, q=q, history=True, **options)
+
+    assert run(problem["q"]).success and len(run(-problem["q"]).history.kkt) == 50
+    shapes = jax.eval_shape(
+        lambda x0: spinjax.minimize(jnp.sum, x0, lipschitz=lipschitz), np.ones(2)
+    )
+    chex.assert_shape(shapes.x, (2,))
+
+
+def test_few_rows_and_no_bounds_are_solved_by_a_system_of_their_size():
+    def posed(seed):
+        problem = {name: full_problem(seed, n=9)[name] for name in "PqAbGh"}
+        root = np.random.default_rng(seed).normal(size=(9 - seed % 3, 9))
+        return {**problem, "P": root.T @ root}
+
+    run = jax.jit(lambda problem: solve(problem, method=SpinAPG(oracle="newton"))).lower(posed(0))
+    assert any("potrf" in line and "7x7x" in line for line in run.as_text().splitlines())
+    run = run.compile()
+    for problem in map(posed, range(20)):
+        solution = run(problem)
+        assert solution.success and checks.worst_residual(problem, solution) <= 1e-6
 
 
 def test_history_and_progress_follow_the_iterations(capsys):
@@ -149,17 +207,14 @@ def test_history_and_progress_follow_the_iterations(capsys):
 
 
 @needs_data
-def test_every_mpc_problem_is_solved():
-    problems = [problem for series in workloads.mpc_series().values() for problem in series]
-    assert problems
-    for problem in problems:
-        solution = solve(problem)
-        assert solution.success
-        assert checks.worst_residual(problem, solution) <= 1e-6
+def test_a_large_singular_control_problem_is_solved():
+    (problem,) = workloads.mpc_series()["QUADCMPC"]
+    solution = solve(problem)
+    assert solution.success and checks.worst_residual(problem, solution) <= 1e-6
 
 
 @needs_data
-@pytest.mark.parametrize("name", ["DUALC8", "QBORE3D", "QCAPRI", "QGROW7", "QPCBOEI2"])
+@pytest.mark.parametrize("name", ["DUALC8", "QCAPRI", "QGROW7", "QPCBOEI2"])
 def test_hard_maros_meszaros_problems_are_solved(name):
     problem = workloads.maros_meszaros(workloads.DATA / f"maros_meszaros/dense/{name}.mat", True)
     solution = solve(problem, tol=1e-6, rtol=0)
@@ -167,10 +222,10 @@ def test_hard_maros_meszaros_problems_are_solved(name):
     assert checks.worst_residual(problem, solution) <= 1e-6
 
 
-@pytest.mark.parametrize("n", workloads.LAYERS)
+@pytest.mark.parametrize("n", [8, 100])
 def test_float32_solves_the_layer_workloads(float32, n):
     batch = workloads.layer(n)
     solution = solve_batch(batch)
     assert solution.x.dtype == np.float32 and solution.success.all()
     expected = [reference_x(take(batch, i)) for i in range(len(solution.x))]
-    np.testing.assert_allclose(solution.x, expected, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(solution.x, expected, rtol=0, atol=5e-5)

@@ -34,9 +34,8 @@ def with_spectrum(least):
     return {**full_problem(), "P": rotation * [least, 0, 0.3, 0.5, 1, 1] @ rotation.T}
 
 
-@pytest.mark.parametrize("shape", planted.SHAPES[:2])
-def test_planted_outcomes_are_found_and_never_mistaken(shape):
-    cases = [planted.plant(seed, shape) for seed in range(200)]
+def test_planted_outcomes_are_found_and_never_mistaken(every_batching):
+    cases = [planted.plant(seed, planted.SHAPES[0]) for seed in range(200)]
     solution = jax.device_get(solve_batch(stack([case.problem for case in cases])))
     names = [Status(status).name for status in solution.status]
     assert names.count("MAX_ITER") <= 2
@@ -101,7 +100,7 @@ def test_distant_solutions_are_not_mistaken_for_none():
     assert solve(problem).success
 
 
-def test_bad_members_leave_their_neighbours_alone():
+def test_bad_members_leave_their_neighbours_alone(every_batching):
     bad = [
         with_entry("q", np.nan),
         infeasible(),

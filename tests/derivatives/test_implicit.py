@@ -100,7 +100,7 @@ def test_degenerate_solutions_have_finite_derivatives_that_are_right_where_they_
             assert_close(mode[1], expected, 1e-5)
 
 
-def test_failed_members_contribute_nothing():
+def test_failed_members_contribute_nothing(every_batching):
     def total(P, l1, members):
         solution = jax.vmap(lambda member: solve(member, P=P * member["P"], l1=l1))(members)
         return jnp.sum(solution.x**2) + jnp.sum(solution.objective) + jnp.sum(solution.z**2)
@@ -115,7 +115,7 @@ def test_failed_members_contribute_nothing():
     assert all(not np.any(leaf[1:]) for name, leaf in own.items() if name != "P")
 
 
-def test_a_max_iter_member_has_the_derivative_at_its_last_iterate():
+def test_a_max_iter_member_has_the_derivative_at_its_iterate():
     def x(q):
         method = spinjax.SpinAPG(metric="diagonal")
         solution = spinjax.solve_qp(full_problem()["P"], q, method=method, max_iter=1)
@@ -193,10 +193,13 @@ def test_elastic_rows_have_a_solution_and_a_gradient_when_they_conflict():
 
 
 def test_the_backward_pass_stores_nothing_for_each_iteration():
-    def stored(max_iter):
-        pullback = jax.eval_shape(
-            lambda p: jax.vjp(lambda p: solve(p, max_iter=max_iter).x, p)[1], full_problem()
-        )
-        return sum(leaf.size for leaf in jax.tree.leaves(pullback))
-
-    assert stored(10) == stored(100_000) < 2000
+    """Whatever had an entry for each iteration would be larger than a few copies of the data."""
+    problem, method = full_problem(), spinjax.SpinAPG(metric="diagonal")
+    pullback = jax.eval_shape(lambda p: jax.vjp(lambda p: solve(p, method=method).x, p)[1], problem)
+    stored, data = (
+        sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (pullback, problem)
+    )
+    assert stored < 12 * data < 20_000
+    loops = str(jax.make_jaxpr(lambda p: solve(p, method=method).x)(problem)).count("while[")
+    cotangent = np.ones(6)
+    assert 0 < str(jax.make_jaxpr(lambda f: f(cotangent))(pullback)).count("while[") < loops / 2

@@ -21,7 +21,7 @@ PAGES = [
 ]
 # Imports may point to the same layer or an earlier one.
 LAYERS = [
-    {"trees", "closure", "meshes"},
+    {"trees", "closure", "deferred", "meshes"},
     {"linalg"},
     {"problem", "prox", "solution"},
     {"apg"},
@@ -48,7 +48,7 @@ def test_only_the_listed_names_are_public_and_their_examples_run(module):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_on_a_page_runs(page):
+def test_the_code_on_a_page_runs(lenient, page):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     assert blocks
     exec(compile("\n".join(blocks), page.name, "exec"), {})

@@ -143,16 +143,12 @@ def test_statuses_take_the_penalty_into_account():
 
 @pytest.mark.parametrize("name", PENALTIES)
 def test_prox_minimises_its_definition(name):
-    penalty = PENALTIES[name][0](1.0)
-
-    @jax.jit
-    @jax.vmap
-    def excess(v, other):
-        x, rival = penalty.prox(v, 0.3), penalty.prox(v + other / 10, 0.3)
-        ours, theirs = (0.3 * penalty.value(u) + jnp.sum((u - v) ** 2) / 2 for u in (x, rival))
-        return ours - theirs
-
-    assert np.all(excess(*random_like(np.zeros((2, 100, N)))) <= 1e-12)
+    penalty, x = PENALTIES[name][0](1.0), cp.Variable(N)
+    (cost, constraints), run = PENALTIES[name][1](x), jax.jit(lambda v: penalty.prox(v, 0.3))
+    for v in random_like(np.zeros((5, N))):
+        best, found = clarabel(0.3 * cost + cp.sum_squares(x - v) / 2, *constraints), run(v)
+        assert_close(0.3 * penalty.value(found) + np.sum((found - v) ** 2) / 2, best, 1e-7)
+        assert_close(found, x.value, 1e-4)
 
 
 def test_bad_penalties_are_refused():

@@ -7,7 +7,7 @@ from jax import Array
 
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import momentum_rule
-from spinjax._src.api.planning import choose
+from spinjax._src.api import planning
 from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.method import Plan, SpinAPG
@@ -100,13 +100,20 @@ def plan(
     method = SpinAPG() if options.method is None else options.method
     if not isinstance(method, SpinAPG):
         raise TypeError(f"method must be a spinjax.SpinAPG(...), got {method!r}")
-    oracle, hessian_metric, solver, elimination, analysis = choose(method, P, terms, n, dtype)
+    choice = planning.choose(method, P, terms, n, dtype)
+    oracle, hessian_metric, solver, elimination, analysis = choice
     default = _DENSE_ITERATIONS if hessian_metric else _DIAGONAL_ITERATIONS
     max_iter = iteration_limit(default if options.max_iter is None else options.max_iter)
     period = _DENSE_PROGRESS if hessian_metric else _DIAGONAL_PROGRESS
-    watch = monitor(options.history, options.progress, max_iter, period)
-    momentum = momentum_rule(method.momentum, method.alpha)
     chosen = Plan(
-        oracle, hessian_metric, solver, elimination, momentum, bool(method.restart), watch
+        oracle=oracle,
+        hessian_metric=hessian_metric,
+        linear_solver=solver,
+        elimination=elimination,
+        momentum=momentum_rule(method.momentum, method.alpha),
+        restart=bool(method.restart),
+        monitor=monitor(options.history, options.progress, max_iter, period),
+        lock_step_oracle=planning.lock_step_oracle(method, choice, n),
+        lock_step=planning.ALWAYS_LOCK_STEP,
     )
     return chosen, max_iter, None if analysis is None else Pattern(*analysis.plan)

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from spinjax._src import batching, meshes
+from spinjax._src import meshes
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import options as rules
 from spinjax._src.api import planning
 from spinjax._src.api.options import Options
+from spinjax._src.batching import Stages, Strategy, batched
 from spinjax._src.derivatives import implicit
 from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
@@ -33,15 +34,18 @@ from spinjax._src.solver.setup import Controls, Warm, set_up
 def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
     """The forward solve with its `vmap` rule."""
 
+    def stages(plan: Plan) -> Stages:
+        return Stages(
+            lambda matrices: set_up(matrices[0], matrices[1], matrices[2], plan, dtype),
+            lambda setup, own: forward.solve(own[0], setup, own[1], plan),
+        )
+
     def solve(problem: Problem, controls: Controls) -> Result:
         m, n = problem.C.shape
         P = problem.objective.P if isinstance(problem.objective, Quadratic) else None
-        run = batching.batched(
-            lambda matrices: set_up(matrices[0], matrices[1], matrices[2], plan, dtype),
-            lambda setup, own: forward.solve(own[0], setup, own[1], plan),
-            planning.chunk(plan, n, m),
-            fused=plan.oracle == "active-set",
-        )
+        other = stages(plan._replace(oracle=plan.lock_step_oracle))
+        strategy = Strategy(planning.chunk(plan, n, m), plan.oracle == "active-set", other)
+        run = batched(stages(plan), strategy)
         return run((P, problem.C, problem.pattern), (problem, controls))
 
     return solve
@@ -69,13 +73,16 @@ def _run(
     controls = lax.stop_gradient(controls._replace(valid=valid, warm=warm))
     problem = replace(inputs.canonical(objective, terms, len(x0), x0.dtype), pattern=pattern)
     solver = _solver(plan, x0.dtype)
+    how = implicit.Linearisation(plan.hessian_metric, plan.lock_step)
     if smoothing is None:
-        result = implicit.differentiable(solver, plan.hessian_metric)(problem, controls)
+        result = implicit.differentiable(solver, how)(problem, controls)
     else:
         # A barrier has no active set.
         oracle = "crossover" if plan.oracle == "active-set" else plan.oracle
-        quiet = _solver(plan._replace(oracle=oracle, monitor=Monitor()), x0.dtype)
-        result = implicit.smoothed(solver, quiet, plan.hessian_metric)(problem, controls, smoothing)
+        quiet = _solver(
+            plan._replace(oracle=oracle, lock_step_oracle=oracle, monitor=Monitor()), x0.dtype
+        )
+        result = implicit.smoothed(solver, quiet, how)(problem, controls, smoothing)
     return result.solution(terms.rows()[0])
 
 

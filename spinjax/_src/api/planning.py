@@ -24,6 +24,10 @@ _SMALL_WITH_PENALTY = 400
 # Up to these sizes, the active-set oracle is the faster one. Beyond them its matrices leave the
 # cache, and its steps are bound by memory.
 ACTIVE_SET_VARIABLES, _ACTIVE_SET_ENTRIES = 256, 1_000_000
+# In lock step it takes more launches than Newton's method from this many variables on.
+_LOCK_STEP_VARIABLES = 8
+# Tests and benchmarks set this to run a GPU's programs on a CPU.
+ALWAYS_LOCK_STEP = False
 # Seconds for each multiplication of a dense Newton step.
 _DENSE_PRODUCT = 1e-10
 # The seconds, for each stored entry, that a sparse Newton step may take before CG is the better
@@ -176,6 +180,14 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
     return Choice(oracle, dense, "cg" if cg else "cholesky", elimination)
 
 
-def chunk(plan: Plan, n: int, m: int) -> int:
-    """How many problems a CPU solves in lock step."""
+def lock_step_oracle(method: SpinAPG, choice: Choice, n: int) -> str:
+    """For a whole batch on a GPU, where the number of kernel launches is the cost."""
+    free = method.oracle == "auto" and choice.oracle == "active-set"
+    return "crossover" if free and n > _LOCK_STEP_VARIABLES else choice.oracle
+
+
+def chunk(plan: Plan, n: int, m: int) -> int | None:
+    """How many problems a CPU solves in lock step; None for all."""
+    if plan.lock_step:
+        return None
     return 1 if plan.oracle == "active-set" and _FUSES_LOOPS else batching.chunk_size(n, m)

@@ -7,7 +7,7 @@ of the solver is stored.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,11 @@ from spinjax._src.problem.result import Result
 from spinjax._src.solution import Status
 
 Solver = Callable[[Problem, Any], Result]
+
+
+class Linearisation(NamedTuple):
+    factored: bool  # as opposed to matrix-free
+    lock_step: bool = False  # whether a CPU runs a whole batch at once
 
 
 def _only_if(keep: Array, tree: Any) -> Any:
@@ -68,7 +73,7 @@ def _varying_part(
     return rebuild, [leaves[i] for i in moving], [changes[i] for i in moving]
 
 
-def _solve_linearised(point: Point, right_side: Pair, keep: Array, factored: bool) -> Pair:
+def _solve_linearised(point: Point, right_side: Pair, keep: Array, how: Linearisation) -> Pair:
     """Solves with the Jacobian of the KKT conditions in (x, z)."""
     frozen = lax.stop_gradient(point)
     m, n = point.problem.C.shape
@@ -82,13 +87,14 @@ def _solve_linearised(point: Point, right_side: Pair, keep: Array, factored: boo
         return _only_if(keep, jax.jvp(conditions, (at,), (_only_if(keep, direction),))[1])
 
     def solver(transposed: bool) -> Callable[[Any, Array], Array]:
-        run = batching.batched(
-            lambda point: kkt_system.linearise(point, factored),
+        stages = batching.Stages(
+            lambda point: kkt_system.linearise(point, how.factored),
             lambda system, side: jnp.concatenate(
                 kkt_system.solve(system, (side[:n], side[n:]), transposed)
             ),
-            batching.chunk_size(n, m),
         )
+        chunk = None if how.lock_step else batching.chunk_size(n, m)
+        run = batching.batched(stages, batching.Strategy(chunk))
 
         def finite_solve(_: Any, side: Array) -> Array:
             answer = run(frozen, _only_if(keep, side))
@@ -106,7 +112,7 @@ def _reported(problem: Problem, x: Array, box: Array) -> Pair:
     return problem.value(x), problem.split_box(x, box)[1]
 
 
-def _tangent(result: Result, problem: Problem, change: Problem, factored: bool) -> Result:
+def _tangent(result: Result, problem: Problem, change: Problem, how: Linearisation) -> Result:
     keep = result.status <= Status.MAX_ITER.value
     rebuild, values, changes = _varying_part(problem, change, keep)
     x, multipliers = _only_if(keep, (result.x, result.multipliers))
@@ -118,7 +124,7 @@ def _tangent(result: Result, problem: Problem, change: Problem, factored: bool) 
 
     _, push = jax.jvp(conditions, (values,), (changes,))
     push = _only_if(keep, jax.tree.map(jnp.negative, push))
-    dx, dz = _only_if(keep, _solve_linearised(point, push, keep, factored))
+    dx, dz = _only_if(keep, _solve_linearised(point, push, keep, how))
     blocks = point.form.unpack(dz)
     _, reported = jax.jvp(
         lambda values, x, box: _reported(rebuild(values), x, box),
@@ -129,30 +135,28 @@ def _tangent(result: Result, problem: Problem, change: Problem, factored: bool) 
     return _absent(result)._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
 
 
-def differentiable(solver: Solver, factored: bool) -> Solver:
+def differentiable(solver: Solver, how: Linearisation) -> Solver:
     """Gives `solver(problem, controls)` derivatives in `problem`."""
 
     def solve(problem: Problem, controls: Any) -> Result:
         result = solver(*lax.stop_gradient((problem, controls)))
-        return attach(functools.partial(_tangent, factored=factored), result, problem)
+        return attach(functools.partial(_tangent, how=how), result, problem)
 
     return solve
 
 
 def smoothed(
-    solver: Solver, barrier_solver: Solver, factored: bool
+    solver: Solver, barrier_solver: Solver, how: Linearisation
 ) -> Callable[[Problem, Any, Array], Result]:
     """The values of `solver`, with the derivatives of the barrier problem of a given weight."""
 
     def rule(result: Result, inputs: tuple[Problem, Any, Array], changes: Any) -> Result:
         problem, controls, weight = inputs
         barrier = problem.smoothed(weight)
-        nearby = differentiable(barrier_solver, factored)(barrier, controls)
+        nearby = differentiable(barrier_solver, how)(barrier, controls)
         # A member without a solution has no derivative, whatever its barrier problem came to.
         nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
-        return _tangent(nearby, barrier, changes[0], factored)._replace(
-            history=_absent(result.history)
-        )
+        return _tangent(nearby, barrier, changes[0], how)._replace(history=_absent(result.history))
 
     def solve(problem: Problem, controls: Any, weight: Array) -> Result:
         fixed, controls, weight = lax.stop_gradient((problem, controls, weight))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import dot, epsilon, largest, norm, positive_or, probes
-from spinjax._src.trees import count, loop
+from spinjax._src.trees import count, loop, repeat
 
 Map = Callable[[Array], Array]
 
@@ -47,7 +47,7 @@ def conjugate_gradient(
         return _CG(state.x + length * state.direction, residual, direction, size, state.steps + 1)
 
     start = _CG(jnp.zeros_like(right_side), right_side, direction, size, count())
-    end = loop(lambda state: (state.size > goal) & (state.steps < limit), step, start)
+    end = loop(lambda state: (state.size > goal) & (state.steps < limit), step, start, stride=4)
     return end.x, end.steps
 
 
@@ -74,15 +74,14 @@ def _lanczos_start(vector: Array) -> _Lanczos:
 def extreme_eigenvalues(matrix: Map, like: Array) -> tuple[Array, Array]:
     """Estimates of the smallest and the largest eigenvalue, both from inside the spectrum."""
 
-    def step(state: tuple[Array, _Lanczos, Array]) -> tuple[Array, _Lanczos, Array]:
-        index, basis, tridiagonal = state
-        following, diagonal = _lanczos_step(matrix, basis)
-        entries = tridiagonal.at[index, index].set(diagonal)
-        return index + 1, following, entries.at[index + 1, index].set(following.coupling)
+    def step(index: Array, state: tuple[_Lanczos, Array]) -> tuple[_Lanczos, Array]:
+        following, diagonal = _lanczos_step(matrix, state[0])
+        entries = state[1].at[index, index].set(diagonal)
+        return following, entries.at[index + 1, index].set(following.coupling)
 
     steps = min(_LANCZOS_STEPS, len(like))
-    start = count(), _lanczos_start(probes(1, like)[0]), jnp.zeros((steps + 1, steps), like.dtype)
-    _, _, tridiagonal = loop(lambda state: state[0] < steps, step, start)
+    start = _lanczos_start(probes(1, like)[0]), jnp.zeros((steps + 1, steps), like.dtype)
+    _, tridiagonal = repeat(steps, step, start)
     spectrum = jnp.linalg.eigvalsh(tridiagonal[:steps], symmetrize_input=False)
     return spectrum[0], spectrum[-1]
 
@@ -149,7 +148,7 @@ def minres(matrix: Map, right_side: Array, reduction: float, limit: int) -> Arra
     start = _Minres(
         zero, _lanczos_start(right_side), still, still, size, zero, count(limit), count()
     )
-    end = loop(proceed, step, start)
+    end = loop(proceed, step, start, stride=8)
     # MINRES loses digits on small eigenvalues, so the residual is computed afresh.
     left, before = (norm(right_side - matrix(x)) for x in (end.x, end.fallback))
     real = left + _SINGULAR * rounding * norm(end.x) < before / 2

@@ -37,14 +37,16 @@ def _run(
     q = objective.q
     valid = inputs.has_meaning(objective, terms, q) & (parameters.p > 0) & (parameters.upsilon >= 0)
     valid &= (parameters.tau > 0) & (parameters.tau <= 1)
-    solver = batching.batched(
+    stages = batching.Stages(
         lambda problem: problem,
         lambda problem, parameters: experiment.run(problem, parameters, rule, momentum, monitor),
-        chunk=1,
     )
+    solver = batching.batched(stages, batching.Strategy(chunk=1))
     problem = inputs.canonical(objective, terms, len(q), q.dtype)
     controls = lax.stop_gradient(parameters._replace(valid=valid))
-    return implicit.differentiable(solver, factored=True)(problem, controls).solution(equalities=0)
+    return implicit.differentiable(solver, implicit.Linearisation(factored=True))(
+        problem, controls
+    ).solution(equalities=0)
 
 
 def solve(

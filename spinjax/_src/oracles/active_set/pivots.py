@@ -206,6 +206,7 @@ def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z
         lambda state: (state.outcome == RUNNING) & (state.steps < limit),
         lambda state: _step(problem, state),
         start,
+        stride=8,
     )
     return end._replace(z=end.working.per_row(end.weights, end.z))
 

@@ -227,4 +227,5 @@ def follow(
         proceed,
         lambda path: _step(form, sides, model, scaling, goal.bias, path),
         path._replace(stuck=jnp.array(False)),
+        stride=3,
     )

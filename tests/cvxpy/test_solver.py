@@ -1,0 +1,49 @@
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from cvxpy.tests import solver_test_helpers as standard
+
+from benchmarks import cvxpy_models
+from spinjax.cvxpy import Solver
+from tests.cvxpy.test_layer import by_clarabel
+from tests.helpers import assert_close, compilations
+
+STANDARD = {
+    name: getattr(suite, name)
+    for suite in (
+        standard.StandardTestLPs,
+        standard.StandardTestQPs,
+        standard.StandardTestInfeasibleProblems,
+    )
+    for name in dir(suite)
+    if name.startswith(("test_lp", "test_qp"))
+}
+
+
+@pytest.mark.parametrize("name", STANDARD)
+def test_cvxpys_own_checks_pass(name):
+    STANDARD[name](Solver())
+
+
+def test_new_values_and_warm_starts_reuse_one_float64_program(float32, capsys):
+    model = cvxpy_models.portfolio(np.random.default_rng(0), 6)
+    problem, (returns, exposures) = model.problem, model.values
+    fewer = [returns, exposures * (exposures > 0)]
+    expected = [by_clarabel(model, values) for values in (fewer, model.values)]
+    problem.solve(solver=Solver())
+    with compilations() as compiled:
+        model.parameters[1].value = fewer[1]
+        for warm_start in False, True:
+            problem.solve(solver=Solver(), warm_start=warm_start, tol=1e-8)
+            duals = [rule.dual_value for rule in problem.constraints]
+            assert_close(([model.variables[0].value], problem.value, duals), expected[0], 1e-7)
+            assert (problem.solver_stats.extra_stats.stats.pivots == 0) == warm_start
+    assert not compiled and not jax.config.jax_enable_x64
+    stats = problem.solver_stats
+    assert stats.solver_name == "SPINJAX" and stats.num_iters > 0 and stats.solve_time > 0
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=Solver(), warm_start=False, max_iter=1, tol=1e-14, verbose=True)
+    assert problem.status == cp.USER_LIMIT and "iteration      1" in capsys.readouterr().out
+    with pytest.raises(ValueError, match="'polish' cannot be honoured"):
+        problem.solve(solver=Solver(), polish=True)

@@ -1,0 +1,51 @@
+import jax
+import numpy as np
+import pytest
+
+from spinjax._src.linalg import cholesky, refinement, saddle
+from spinjax._src.linalg.operators import Dense
+from spinjax._src.linalg.vectors import highest, typical
+from tests.helpers import assert_close, random_like
+from tests.linalg.test_krylov import SIDES, with_spectra
+
+
+@pytest.mark.parametrize("n", [1, 7, 131])
+def test_factors_match_numpys(n):
+    (matrix,) = with_spectra(np.logspace(-3, 0, n)[None])
+    lower = np.linalg.cholesky(matrix)
+    run = jax.jit(lambda matrix: (cholesky.factor(matrix), cholesky.whitening(matrix)))
+    assert_close(run(matrix), (lower, np.linalg.inv(lower)), 1e-10)
+    assert all(np.isnan(part[-1, -1]) for part in run(matrix - 0.01 * np.eye(n)))
+
+
+@pytest.mark.parametrize("way", ["rows", "columns"])
+def test_both_eliminations_solve_the_kkt_system(way):
+    (H,), weights = with_spectra(np.exp(SIDES[:1])), np.array([1e4, 1.0, 0.0])
+    C, top, load = random_like([np.zeros((3, 10)), np.zeros(10), np.zeros(3)])
+    system, load = saddle.saddle_of(Dense(H), np.ones(10), Dense(C), way), weights * load
+    dx = np.linalg.solve(H + np.eye(10) + C.T * weights @ C, top + load @ C)
+    found = system.solve(system.factor(np.ones(10), weights, 0.0), top, load)
+    assert_close(found, (dx, weights * (C @ dx) - load), 1e-9)
+
+
+@jax.jit
+@jax.vmap
+def refined(matrix, inverse, side):
+    return refinement.solve(lambda x: matrix @ x, lambda r: inverse @ r, side)
+
+
+@pytest.mark.parametrize("least", [1e-3, 1e-8, 1e-13, 0.0])
+def test_only_what_is_singular_to_working_precision_is_left_out(least):
+    spectrum = np.geomspace(least, 1, 10) if least else np.linspace(-1, 1, 10).clip(0)
+    matrices = with_spectra(np.tile(spectrum, (20, 1)))
+    found = refined(matrices, np.linalg.inv(matrices + 1e-7 * np.eye(10)), SIDES)
+    expected = (np.linalg.pinv(matrices, rcond=1e-15) @ SIDES[..., None])[..., 0]
+    assert_close(found, expected, 2e-15 / least if least else 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_cheap_maximum_and_mean_are_right(dtype):
+    for values in np.exp(8 * SIDES).astype(dtype):
+        assert highest(np.append(values, np.array([np.nan, -1e30], dtype))) == values.argmax()
+        mean = typical(np.append(values, np.array([0, np.inf], dtype)), 0.0)
+        np.testing.assert_allclose(mean, np.exp(np.log(values).mean()), rtol=0.07)

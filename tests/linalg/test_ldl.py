@@ -1,0 +1,62 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from spinjax._src.linalg.ldl import analysis, numeric, symbolic
+from tests.helpers import assert_close
+
+
+def quasi_definite(seed, n, m, density, dense_row=False):
+    rng = np.random.default_rng(seed)
+    root, C = (scipy.sparse.random(rows, n, density, rng=rng).toarray() for rows in (n, m))
+    C[:dense_row] = 1
+    return np.block([[root.T @ root + np.eye(n), C.T], [C, -np.eye(m)]])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_column_counts_are_those_of_a_dense_factor(seed):
+    K = quasi_definite(seed, 30, 17, 0.01 * seed)
+    pattern = symbolic.graph(*np.nonzero(K), len(K))
+    tree = symbolic.eliminate(pattern, symbolic.nested_dissection(pattern))
+    filled = (K != 0)[tree.order][:, tree.order]
+    for k in range(len(K)):
+        filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k + 1 :, k])
+    np.testing.assert_array_equal(tree.counts, np.tril(filled, -1).sum(axis=0))
+
+
+@jax.jit
+def solve(pattern, values, side):
+    factor, failed = numeric.factor(pattern, values)
+    return numeric.solve(pattern, factor, side), failed
+
+
+@pytest.mark.parametrize(
+    ("sizes", "side", "has_tail"),
+    [
+        ((5, 0, 0.0), 4, False),
+        ((150, 41, 0.004, True), 4, False),
+        ((200, 90, 0.02), 4, True),
+        ((40, 30, 1.0), 4, True),
+        ((300, 90, 0.005), 8, None),
+        ((300, 90, 0.005), 16, None),
+    ],
+)
+def test_solutions_match_a_dense_solve_and_wrong_signs_are_seen(sizes, side, has_tail, monkeypatch):
+    monkeypatch.setattr(analysis, "_OPERATION", {side: 35.0})
+    K = quasi_definite(0, *sizes)
+    rows, columns = np.nonzero(np.tril(K))
+    pattern = numeric.Pattern(*analysis.Analysis(rows, columns, len(K), sizes[0]).plan)
+    assert has_tail in (None, pattern.shape.positive + pattern.shape.negative > 0)
+    right = np.random.default_rng(1).normal(size=len(K))
+    x, failed = solve(pattern, K[rows, columns], right)
+    assert not failed
+    assert_close(x, np.linalg.solve(K, right), 1e-11)
+    assert solve(pattern, -K[rows, columns], right)[1]
+
+
+def test_a_pattern_is_analysed_once():
+    rows, columns = np.nonzero(np.tril(quasi_definite(0, 9, 4, 0.2)))
+    first = analysis.analyse(rows, columns, 13, 9)
+    assert analysis.analyse(rows.copy(), columns.copy(), 13, 9) is first
+    assert analysis.analyse(rows[1:], columns[1:], 13, 9) is not first

@@ -1,0 +1,58 @@
+"""A program written against version 0.1.0, and what it pickled."""
+
+import pickle
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import spinjax
+from tests.helpers import assert_close, full_problem, reference_x
+
+SIMPLEX = {"A": np.ones(3), "b": 1.0, "lb": 0.0}
+
+
+def test_its_names_and_options_keep_working():
+    released = {
+        spinjax: "Solution SolveError SpinAPG Status apg constrain minimize"
+        " paper plot project prox solve_qp",
+        spinjax.apg: "ChambolleDossal Nesterov PowerLaw Schedule State Tolerances"
+        " init restart step",
+        spinjax.paper: "random_qp solve",
+        spinjax.plot: "convergence",
+        spinjax.prox: "L1 Ball ElasticNet GroupLasso PSDCone SecondOrderCone",
+    }
+    assert all(set(names.split()) <= set(module.__all__) for module, names in released.items())
+    method = spinjax.SpinAPG(
+        metric="dense",
+        linear_solver="cholesky",
+        momentum="chambolle-dossal",
+        alpha=5.0,
+        restart=False,
+    )
+    solution = spinjax.solve_qp(
+        **full_problem(), method=method, tol=1e-8, max_iter=50, history=True
+    )
+    outer, newton, cg, start = solution.raise_on_failure().stats
+    assert outer > 0 and newton > 0 and cg == 0 and start > 0
+    objective, _, _, newton_steps, _ = solution.history
+    assert len(objective) == 50 and newton_steps.sum() == newton
+    assert_close(solution.x, reference_x(full_problem()), 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_what_it_pickled_opens_whole_and_can_be_used():
+    stored = pickle.loads((Path(__file__).parent / "released.pickle").read_bytes())
+    solution, method, state = stored["solution"], stored["method"], stored["constrain"]
+    assert solution.success and solution.stats.start_iterations > 0 == solution.stats.pivots
+    assert method == spinjax.SpinAPG(alpha=5.0) and "SOLVED" in repr(solution)
+    assert_close(spinjax.solve_qp(**full_problem(), init=solution).x, solution.x, 1e-7)
+    assert_close(state.solution.x, np.array([1.0, 0, 0]), 1e-7)
+    params = jnp.array([1.0, 0, 0])
+    updates, state = spinjax.constrain(**SIMPLEX).update(jnp.array([0.0, 1, 0]), state, params)
+    assert_close(optax.apply_updates(params, updates), np.array([0.5, 0.5, 0]), 1e-7)
+    again = pickle.loads(pickle.dumps(jax.device_get(state.solution)))
+    assert again.stats._asdict() == state.solution.stats._asdict()
