@@ -74,7 +74,8 @@ def read_log(log: Path) -> dict[Run, dict[str, Any]]:
             (*key, setting), result = json.loads(line)
         except ValueError:
             continue
-        finished[Run(*key, Setting(*setting))] = result
+        if "unmet_criteria" in result:  # a run that did not count them is made again
+            finished[Run(*key, Setting(*setting))] = result
     return finished
 
 

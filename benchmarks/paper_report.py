@@ -18,6 +18,16 @@ def _column(records: Records, name: str, **wanted: Any) -> np.ndarray:
     return np.array([r[name] for r in records if all(r[key] == wanted[key] for key in wanted)])
 
 
+def _unmet(records: Records, **wanted: Any) -> str:
+    """How many subproblems ended without meeting their criterion, in how many runs."""
+    counts = _column(records, "unmet_criteria", **wanted)
+    return (
+        f"{counts.sum()} in {np.count_nonzero(counts)} of {len(counts)} runs"
+        if counts.any()
+        else "0"
+    )
+
+
 def _table(records: Records, n: int, sparse: bool) -> str:
     base, rows = FIGURE_SETTINGS[0], []
     base_time = _column(records, "time", n=n, sparse=sparse, setting=base).mean()
@@ -27,7 +37,7 @@ def _table(records: Records, n: int, sparse: bool) -> str:
             _column(records, name, n=n, sparse=sparse, setting=setting).mean()
             for name in (*columns, "projection_newton_iterations", "time")
         )
-        name = NAMES[setting.method]
+        name, unmet = NAMES[setting.method], _unmet(records, n=n, sparse=sparse, setting=setting)
         rows.append(
             [
                 f"**{name}**" if setting in FIGURE_SETTINGS else name,
@@ -37,11 +47,14 @@ def _table(records: Records, n: int, sparse: bool) -> str:
                 f"{inner:.0f} ({published.inner})",
                 f"{projections:.0f}",
                 f"{steps:.0f}",
+                unmet,
                 f"{time:.2f} ({published.seconds})",
                 f"{time / base_time:.1f} ({published.seconds / TABLES[sparse][base].seconds:.1f})",
             ]
         )
-    return markdown("method|setting|kkt|out|inn|projections|their steps|seconds|× SpinAPG", rows)
+    return markdown(
+        "method|setting|kkt|out|inn|projections|their steps|unmet|seconds|× SpinAPG", rows
+    )
 
 
 def _figure(records: Records, sparse: bool, path: Path) -> str:
@@ -77,12 +90,15 @@ def write(records: Records, n: int, folder: Path) -> Path:
     parts = [
         "# The paper's tables and figures",
         f"Written by `python -m benchmarks.paper` on {'; '.join(sorted(machines))}. Entries are"
-        f" means over {len(seeds)} seeds, in float64. Seconds are processor time without"
+        f" means over {len(seeds)} seed{'s' * (len(seeds) > 1)}, in float64. Seconds are processor time without"
         " compilation. The paper's numbers, for n = 200 in MATLAB on an Apple M3, are in brackets."
         " Bold rows are the settings of the figures. [The paper's experiment](paper.md) explains"
         " the differences.",
         f"The largest kkt of all {len(records)} runs is {max(r['kkt'] for r in records):.4e}. With"
-        f" λ > 0, {zeros:.0%} of SpinAPG's x is zero (the paper: about 58%).",
+        f" λ > 0, {zeros:.0%} of SpinAPG's x is zero (the paper: about 58%)."
+        " `unmet` counts"
+        " the subproblems that ended without meeting their criterion; in all runs together, that is"
+        f" {_unmet(records)}.",
     ]
     for sparse, case in _CASES.items():
         parts += [f"## Table {2 + sparse}: n = {n}, {case}", _table(records, n, sparse)]

@@ -2,11 +2,12 @@
 
 import enum
 import html
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 
 from spinjax._src.trees import pytree
 
@@ -52,6 +53,38 @@ class SolveError(RuntimeError):
     """
 
 
+class WithOneMore:
+    """Gives a named tuple the count `_extra`, and keeps the length that programs unpack it by."""
+
+    _extra: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda self: ([(GetAttrKey(k), value) for k, value in self._asdict().items()], None),
+            lambda _, counts: cls(*counts),
+        )
+
+    def __new__(cls, *counts: Any, **named: Any) -> Any:
+        names = *cls._fields, cls._extra  # type: ignore[attr-defined]
+        *fields, extra = (
+            {**dict.fromkeys(names, 0), **dict(zip(names, counts, strict=False)), **named}
+        ).values()
+        made = super().__new__(cls, *fields)
+        setattr(made, cls._extra, extra)
+        return made
+
+    def _asdict(self) -> dict[str, Any]:
+        return {**super()._asdict(), self._extra: getattr(self, self._extra)}  # type: ignore[misc]
+
+    def _replace(self, **changes: Any) -> Any:
+        return type(self)(**{**self._asdict(), **changes})
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
+        return f"{type(self).__name__}({fields})"
+
+
 class _Iterations(NamedTuple):
     outer_iterations: Any
     newton_iterations: Any
@@ -59,8 +92,7 @@ class _Iterations(NamedTuple):
     start_iterations: Any
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class Stats(_Iterations):
+class Stats(WithOneMore, _Iterations):
     """The work done by a solve. It unpacks into its four counts of iterations.
 
     Attributes:
@@ -71,36 +103,8 @@ class Stats(_Iterations):
         pivots: Rows that joined or left the active set. Those that `init` brought do not count.
     """
 
+    _extra = "pivots"
     pivots: Any
-
-    def __new__(
-        cls,
-        outer_iterations: Any = 0,
-        newton_iterations: Any = 0,
-        cg_iterations: Any = 0,
-        start_iterations: Any = 0,
-        pivots: Any = 0,
-    ) -> "Stats":
-        counts = outer_iterations, newton_iterations, cg_iterations, start_iterations
-        stats = super().__new__(cls, *counts)
-        stats.pivots = pivots
-        return stats
-
-    def _asdict(self) -> dict[str, Any]:
-        return {**super()._asdict(), "pivots": self.pivots}
-
-    def _replace(self, **changes: Any) -> "Stats":
-        return Stats(**{**self._asdict(), **changes})
-
-    def __repr__(self) -> str:
-        return f"Stats({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(k), value) for k, value in self._asdict().items()], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, counts: Any) -> "Stats":
-        return cls(*counts)
 
 
 class History(NamedTuple):

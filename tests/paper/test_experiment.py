@@ -46,6 +46,12 @@ def test_every_method_converges_and_projects_as_its_rule_requires(small, method,
     assert worst > 1e-6 if method == "spinapg" else worst < 1e-10
 
 
+def test_subproblems_that_miss_their_criterion_are_counted(small):
+    assert paper.solve(*small, max_iter=20).stats.unmet_criteria == 0
+    huge = [1e9 * array for array in small]  # rounding is then above the tolerance's floor
+    assert paper.solve(*huge, upsilon=0.0, max_iter=20).stats.unmet_criteria > 10
+
+
 def test_failures_have_a_status(small):
     P, q, G, h = small
     assert paper.solve(P, q, G, h, max_iter=3).status == Status.MAX_ITER

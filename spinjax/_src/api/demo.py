@@ -5,10 +5,11 @@ import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.api.qp import solve_qp
-from spinjax._src.paper.generator import random_qp
+from spinjax._src.paper.generator import DENSITY, RIDGE, ROWS_PER_VARIABLE
 from spinjax._src.solution import Solution
 
 
@@ -20,6 +21,18 @@ def _positive(text: str) -> int:
 
 def _solve(P: Array, q: Array, G: Array, h: Array) -> Solution:
     return solve_qp(P, q, G=G, h=h, l1=10 * jnp.max(jnp.abs(q)))
+
+
+def _problems(seed: int, batch: int, n: int) -> list[np.ndarray]:
+    """As `paper.random_qp` makes them, but in NumPy, which has nothing to compile."""
+    rng = np.random.default_rng(seed % 2**64)
+
+    def sparse_normal(*shape: int) -> np.ndarray:
+        return rng.normal(size=(batch, *shape)) * (rng.random((batch, *shape)) < DENSITY)
+
+    M, G = sparse_normal(n, n), sparse_normal(ROWS_PER_VARIABLE * n, n)
+    h = (G @ sparse_normal(n, 1))[..., 0] + rng.random(G.shape[:2])
+    return [M @ M.mT + RIDGE * np.eye(n), rng.normal(size=(batch, n)), G, h]
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -34,23 +47,32 @@ def main(argv: list[str] | None = None) -> int:
     )
     parser.add_argument("--batch", type=_positive, default=64, help="number of problems")
     parser.add_argument("--seed", type=int, default=0, help="seed of the problems")
+    parser.add_argument(
+        "--optimise",
+        action="store_true",
+        help="compile for longer, as jax.jit does, to solve faster",
+    )
     arguments = parser.parse_args(argv)
     n, batch = arguments.size, arguments.batch
 
     print(f"{batch} QPs with {n} variables, {10 * n} inequalities and an L1 term")
     print(f"float64 on {jax.devices()[0].device_kind}, JAX {jax.__version__}", flush=True)
     with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(arguments.seed), batch)
-        data = jax.block_until_ready(jax.vmap(lambda key: random_qp(key, n))(keys))
+        data = jax.device_put(_problems(arguments.seed, batch, n))
+        options = {} if arguments.optimise else {"xla_backend_optimization_level": 0}
         started = time.perf_counter()
-        compiled = jax.jit(jax.vmap(_solve)).lower(*data).compile()
+        compiled = jax.jit(jax.vmap(_solve)).lower(*data).compile(options)
         compile_time = time.perf_counter() - started
         started = time.perf_counter()
-        solution = jax.block_until_ready(compiled(*data))
+        solution = jax.device_get(compiled(*data))
         solve_time = time.perf_counter() - started
 
         print(solution)
-        print(f"zeros in x    {float(jnp.mean(solution.x == 0)):.0%}")
+        print(f"zeros in x    {np.mean(solution.x == 0):.0%}")
         print(f"compile time  {compile_time:.2f} s")
         print(f"solve time    {solve_time:.3f} s, or {1e3 * solve_time / batch:.2f} ms a problem")
-        return int(not jnp.all(solution.success))
+        if not arguments.optimise:
+            print(
+                "That was an unoptimised build. With --optimise it solves several times faster."
+            )
+        return int(not np.all(solution.success))

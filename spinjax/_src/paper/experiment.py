@@ -1,6 +1,6 @@
 """The loop of the paper's experiment: the metric L·I, x⁰ = 0, no restarts, and its own KKT rule."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,13 +16,23 @@ from spinjax._src.problem.curvature import INDEFINITE
 from spinjax._src.problem.result import Result
 from spinjax._src.problem.scaling import equilibrate, natural_scaling
 from spinjax._src.problem.slack_form import SlackForm
-from spinjax._src.solution import History, Status
+from spinjax._src.solution import History, Status, WithOneMore
 from spinjax._src.trees import count
 
 _TOLERANCE_FLOOR = 1e-10
 
 
-class PaperStats(NamedTuple):
+class _Measures(NamedTuple):
+    outer_iterations: Array
+    newton_iterations: Array
+    cg_iterations: Array
+    start_iterations: Array
+    kkt: Array
+    projections: Array
+    projection_newton_iterations: Array
+
+
+class PaperStats(WithOneMore, _Measures):
     """`Stats` with the paper's measures.
 
     Attributes:
@@ -33,15 +43,12 @@ class PaperStats(NamedTuple):
         kkt: The paper's relative KKT residual.
         projections: Projections onto the feasible set; 0 for SpinAPG.
         projection_newton_iterations: Newton steps inside the projections.
+        unmet_criteria: Subproblems that ended at rounding level or at the limit on Newton steps,
+            without meeting the method's criterion.
     """
 
-    outer_iterations: Array
-    newton_iterations: Array
-    cg_iterations: Array
-    start_iterations: Array
-    kkt: Array
-    projections: Array
-    projection_newton_iterations: Array
+    _extra = "unmet_criteria"
+    unmet_criteria: Any
 
     @property
     def pivots(self) -> Array:
@@ -108,6 +115,7 @@ def run(
             projections=before.projections + feasible.projections,
             projection_newton_iterations=before.projection_newton_iterations
             + feasible.newton_steps,
+            unmet_criteria=before.unmet_criteria + count(~outcome.met),
         )
         correction = Pair(x.u - point.x, x.s - point.s)
         return x, _Inner(point.z, subproblem.subgradients(point), correction, stats)
@@ -130,7 +138,7 @@ def run(
         steps = new.newton_iterations - old.newton_iterations, new.cg_iterations - old.cg_iterations
         return History(problem.value(after.x.u), new.kkt, violation(after.x.u), *steps)
 
-    stats = PaperStats._make([*[count()] * 4, jnp.asarray(jnp.inf, dtype), count(), count()])
+    stats = PaperStats(*[count()] * 4, jnp.asarray(jnp.inf, dtype), *[count()] * 3)
     inner = _Inner(zeros.rows, zeros, Pair(origin, zeros.rows), stats)
     state, iterations, history = iterate(
         advance,

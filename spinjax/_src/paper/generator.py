@@ -8,15 +8,15 @@ from jax import Array
 
 from spinjax._src.linalg.vectors import matmul
 
-_DENSITY = 0.15
-_ROWS_PER_VARIABLE = 10
-_RIDGE = 0.01
+DENSITY = 0.15
+ROWS_PER_VARIABLE = 10
+RIDGE = 0.01
 
 
 def _sparse_normal(key: Array, shape: tuple[int, ...]) -> Array:
     pattern, values = jax.random.split(key)
     return jnp.where(
-        jax.random.bernoulli(pattern, _DENSITY, shape), jax.random.normal(values, shape), 0
+        jax.random.bernoulli(pattern, DENSITY, shape), jax.random.normal(values, shape), 0
     )
 
 
@@ -32,7 +32,7 @@ def random_qp(key: Array, n: int) -> tuple[Array, Array, Array, Array]:
     """
     if n < 1:
         raise ValueError(f"n must be at least 1, got {n}")
-    keys, m = jax.random.split(key, 5), _ROWS_PER_VARIABLE * n
+    keys, m = jax.random.split(key, 5), ROWS_PER_VARIABLE * n
     M, G = _sparse_normal(keys[0], (n, n)), _sparse_normal(keys[1], (m, n))
     h = matmul(G, _sparse_normal(keys[2], (n,))) + jax.random.uniform(keys[3], (m,))
-    return matmul(M, M.T) + _RIDGE * jnp.eye(n), jax.random.normal(keys[4], (n,)), G, h
+    return matmul(M, M.T) + RIDGE * jnp.eye(n), jax.random.normal(keys[4], (n,)), G, h

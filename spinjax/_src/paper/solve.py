@@ -90,8 +90,8 @@ def solve(
         progress: True, or a number of iterations between lines, to print progress.
 
     Returns:
-        A `Solution` whose `stats` also has `kkt`, `projections` and
-        `projection_newton_iterations`.
+        A `Solution` whose `stats` also has `kkt`, `projections`,
+        `projection_newton_iterations` and `unmet_criteria`.
 
     >>> sol = spinjax.paper.solve(*spinjax.paper.random_qp(jax.random.key(0), 10), tol=1e-4)
     >>> bool(sol.stats.kkt < 1e-4), int(sol.stats.projections)

@@ -79,7 +79,7 @@ class Subsolver(NamedTuple):
     def solve(
         self, subproblem: Subproblem, z: Array, criterion: ssn.Criterion, notes: Any = None
     ) -> ssn.Outcome:
-        """Runs SSN until `criterion` holds, or until ∇Ψ is down to rounding."""
+        """Runs SSN until `criterion` holds, or until ∇Ψ is down to rounding, which is not `met`."""
 
         def forcing(point: DualPoint) -> tuple[Array, float]:
             least = by_precision(z, 1e-7, 1e-2)
@@ -87,11 +87,14 @@ class Subsolver(NamedTuple):
             return damping / subproblem.sigma, _CG_REDUCTION
 
         def good_enough(point: DualPoint, notes: Any) -> tuple[Array, Any]:
-            met, notes = criterion(point, notes)
-            return met | (norm(point.residual) <= 4 * epsilon(z) * norm(point.s)), notes
+            met, own = criterion(point, notes[1])
+            return met | (norm(point.residual) <= 4 * epsilon(z) * norm(point.s)), (met, own)
 
         cg = functools.partial(by_cg, preconditioner=self._preconditioner)
-        return ssn.solve(subproblem, z, good_enough, ssn.Newton(cg, forcing, _NEWTON_LIMIT), notes)
+        end = ssn.solve(
+            subproblem, z, good_enough, ssn.Newton(cg, forcing, _NEWTON_LIMIT), (None, notes)
+        )
+        return end._replace(met=end.notes[0], notes=end.notes[1])
 
     def project(self, point: Pair) -> tuple[Pair, Array]:
         """The nearest feasible point, to a relative residual of 1e-12, and its Newton steps."""
