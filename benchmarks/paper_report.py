@@ -90,7 +90,8 @@ def write(records: Records, n: int, folder: Path) -> Path:
     parts = [
         "# The paper's tables and figures",
         f"Written by `python -m benchmarks.paper` on {'; '.join(sorted(machines))}. Entries are"
-        f" means over {len(seeds)} seed{'s' * (len(seeds) > 1)}, in float64. Seconds are processor time without"
+        f" means over {len(seeds)} seed{'s' * (len(seeds) > 1)}, in float64. Seconds are"
+        " processor time without"
         " compilation. The paper's numbers, for n = 200 in MATLAB on an Apple M3, are in brackets."
         " Bold rows are the settings of the figures. [The paper's experiment](paper.md) explains"
         " the differences.",

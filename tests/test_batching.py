@@ -67,6 +67,7 @@ def test_a_sharded_batch_gives_the_same_answers_without_communication_in_loops(
     assert not re.search(COLLECTIVES, loops) and re.search(COLLECTIVES, entry)
 
 
+@pytest.mark.thorough
 def test_two_processes_share_a_batch():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -127,6 +128,7 @@ def with_functions(weight, q):
     ("recipe", "is_set"),
     [("shard_map", False), ("automatic", True), ("explicit", True), ("explicit", False)],
 )
+@pytest.mark.thorough
 def test_functions_are_solved_and_differentiated_on_a_mesh(recipe, is_set):
     kind = AxisType.Explicit if recipe == "explicit" else AxisType.Auto
     mesh, spec = jax.make_mesh((4,), ("batch",), axis_types=(kind,)), PartitionSpec("batch")

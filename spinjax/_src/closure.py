@@ -9,6 +9,7 @@ arrays inside the program, so that new data would recompile. Equinox's version d
 custom derivative rules.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -16,7 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Jaxpr, Literal
+from jax.interpreters import partial_eval
 
 from spinjax._src import meshes
 from spinjax._src.trees import pytree, static
@@ -53,8 +55,11 @@ class _Program:
     """A jaxpr that is compared by what it, and its derivative rules, compute."""
 
     def __init__(self, function: Callable[..., Array], values: list[Any], args: Any) -> None:
-        self._traces = [jax.make_jaxpr(function)(*values, *args)]
-        self.call, texts = jaxpr_as_fun(self._traces[0]), [str(self._traces[0])]
+        # Dead code may call a custom rule, which would then be differentiated for nothing.
+        whole = _open(jax.make_jaxpr(function)(*values, *args))
+        live, _ = partial_eval.dce_jaxpr(whole, [True], instantiate=True)
+        self.call = functools.partial(jax.core.eval_jaxpr, live, ())
+        self._traces, texts = [live], [str(live)]
         # JAX traces a custom rule only when it is first needed, and then keeps the result. Asking
         # for it now gives it full precision, and shows what it closes over.
         derivative: Any = lambda *inputs: self.call(*inputs)[0]  # noqa: E731

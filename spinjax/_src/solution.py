@@ -2,6 +2,7 @@
 
 import enum
 import html
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -209,7 +210,7 @@ def _status_lines(status: np.ndarray) -> list[str]:
 
 def _summary(solution: Solution) -> list[tuple[str, str]] | None:
     """Rows of a table, or None if the leaves are tracers or other stand-ins for results."""
-    leaves = jax.tree.leaves(solution)
+    leaves = jax.tree.leaves(replace(solution, stats=tuple(solution.stats or ())))
     concrete = all(
         isinstance(leaf, Array | np.ndarray | np.generic) and not isinstance(leaf, jax.core.Tracer)
         for leaf in leaves

@@ -53,7 +53,7 @@ def test_restarts_drop_the_momentum_and_speed_up_a_strongly_convex_problem():
         solution = spinjax.solve_qp(P, np.array([1.0, -1]), method=method, tol=1e-8)
         assert_close(solution.x, np.array([-100, 100]), 1e-6)
         counts.append(solution.stats.outer_iterations)
-    assert counts[0] < counts[1] / 2
+    assert 2 * counts[0] < counts[1]
 
 
 class SimplexProblem:
@@ -74,7 +74,7 @@ class SimplexProblem:
         return np.sum((x @ self.M.T - self.c) ** 2, axis=-1) / 2
 
     def shadow(self, x):
-        shifts = (jnp.cumsum(jnp.sort(x)[::-1]) - 1) / jnp.arange(1, len(x) + 1)
+        shifts = (jnp.cumsum(jnp.sort(x)[::-1]) - 1) / jnp.arange(1.0, len(x) + 1)
         return jnp.maximum(x - shifts.max(), 0)
 
     def oracle(self, y, gradient, tolerances, _):

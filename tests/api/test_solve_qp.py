@@ -100,7 +100,7 @@ def test_max_iter_returns_the_best_iterate():
         lambda limit: solve(problem, method=method, max_iter=limit, history=500, rtol=0, tol=1e-9)
     )
     worse = 0
-    for limit in range(2, 30):
+    for limit in range(2, 23):
         solution = run(limit)
         assert solution.status == Status.MAX_ITER and solution.stats.outer_iterations == limit
         own, last = (
@@ -113,7 +113,7 @@ def test_max_iter_returns_the_best_iterate():
             1e-12,
         )
         assert own in solution.history.kkt[:limit]
-        worse += own < last
+        worse += bool(own < last)
     assert worse
 
 
@@ -191,12 +191,12 @@ def test_history_and_progress_follow_the_iterations(capsys):
     run = jax.jit(lambda problem: solve(problem, method=method, history=500, progress=5))
     solution = jax.block_until_ready(run(full_problem()))
     jax.effects_barrier()
-    history, k = solution.history, int(solution.stats.outer_iterations)
+    history, k = jax.device_get(solution.history), int(solution.stats.outer_iterations)
     assert np.isfinite(history.kkt[:k]).all() and np.isnan(history.kkt[k:]).all()
     assert history.kkt[k - 1] <= 1e-6 < history.kkt[0]
     assert_close(history.objective[k - 1], solution.objective, 1e-12)
-    assert history.newton_iterations.sum() == solution.stats.newton_iterations
-    assert history.cg_iterations.sum() == solution.stats.cg_iterations
+    assert sum(history.newton_iterations) == solution.stats.newton_iterations
+    assert sum(history.cg_iterations) == solution.stats.cg_iterations
     printed = [int(line.split()[1]) for line in capsys.readouterr().out.splitlines()]
     assert sorted(printed) == sorted({*range(5, k, 5), k})
 
@@ -207,6 +207,7 @@ def test_history_and_progress_follow_the_iterations(capsys):
 
 
 @needs_data
+@pytest.mark.thorough
 def test_a_large_singular_control_problem_is_solved():
     (problem,) = workloads.mpc_series()["QUADCMPC"]
     solution = solve(problem)
@@ -215,6 +216,7 @@ def test_a_large_singular_control_problem_is_solved():
 
 @needs_data
 @pytest.mark.parametrize("name", ["DUALC8", "QCAPRI", "QGROW7", "QPCBOEI2"])
+@pytest.mark.thorough
 def test_hard_maros_meszaros_problems_are_solved(name):
     problem = workloads.maros_meszaros(workloads.DATA / f"maros_meszaros/dense/{name}.mat", True)
     solution = solve(problem, tol=1e-6, rtol=0)

@@ -113,13 +113,14 @@ def test_a_long_horizon_is_factored_mapped_and_differentiated(every_batching):
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.thorough
 def test_the_sparse_factor_gives_the_planted_statuses(precision):
     method = spinjax.SpinAPG(linear_solver="ldl")
     run, verdicts = jax.jit(lambda problem: solve(problem, method=method)), []
     for seed in range(60):
         case = planted.plant(seed, planted.SHAPES[1], precision)
         solution = jax.device_get(run(jax.tree.map(lambda a: a.astype(precision), case.problem)))
-        status = spinjax.Status(solution.status).name
+        status = spinjax.Status(int(solution.status)).name
         assert status in (case.outcome, "MAX_ITER"), seed
         verdicts.append(planted.is_right(case, status, solution))
     assert sum(verdicts) >= 58
@@ -128,6 +129,7 @@ def test_the_sparse_factor_gives_the_planted_statuses(precision):
 
 
 @needs_data
+@pytest.mark.thorough
 def test_a_long_chain_of_equalities_is_solved():
     problem = workloads.maros_meszaros(workloads.DATA / "maros_meszaros/sparse/DTOC3.mat", False)
     solution = solve(problem, rtol=0)

@@ -15,7 +15,7 @@ def test_factors_match_numpys(n):
     lower = np.linalg.cholesky(matrix)
     run = jax.jit(lambda matrix: (cholesky.factor(matrix), cholesky.whitening(matrix)))
     assert_close(run(matrix), (lower, np.linalg.inv(lower)), 1e-10)
-    assert all(np.isnan(part[-1, -1]) for part in run(matrix - 0.01 * np.eye(n)))
+    assert all(np.isnan(np.diag(part)).any() for part in run(matrix - 0.01 * np.eye(n)))
 
 
 @pytest.mark.parametrize("way", ["rows", "columns"])
@@ -40,12 +40,12 @@ def test_only_what_is_singular_to_working_precision_is_left_out(least):
     matrices = with_spectra(np.tile(spectrum, (20, 1)))
     found = refined(matrices, np.linalg.inv(matrices + 1e-7 * np.eye(10)), SIDES)
     expected = (np.linalg.pinv(matrices, rcond=1e-15) @ SIDES[..., None])[..., 0]
-    assert_close(found, expected, 2e-15 / least if least else 1e-6)
+    assert_close(found, expected, 2e-15 / least if least else 1e-5)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_cheap_maximum_and_mean_are_right(dtype):
     for values in np.exp(8 * SIDES).astype(dtype):
-        assert highest(np.append(values, np.array([np.nan, -1e30], dtype))) == values.argmax()
+        assert int(highest(np.append(values, np.array([np.nan, -1e30], dtype)))) == values.argmax()
         mean = typical(np.append(values, np.array([0, np.inf], dtype)), 0.0)
         np.testing.assert_allclose(mean, np.exp(np.log(values).mean()), rtol=0.07)

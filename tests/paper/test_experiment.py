@@ -19,6 +19,7 @@ def test_the_generator_follows_section_4_2():
     assert 0.01 <= np.linalg.eigvalsh(P)[0] + 1e-12 < 0.02
 
 
+@pytest.mark.thorough
 def test_outer_iterations_and_sparsity_are_near_the_papers():
     plain, sparse, zeros = [], [], []
     for seed in range(3):
@@ -87,6 +88,7 @@ def test_bad_options_say_what_is_allowed(small, options, message):
         paper.solve(*small, **options)
 
 
+@pytest.mark.thorough
 def test_the_benchmark_resumes_from_an_interrupted_log(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(paper_benchmark, "QUICK", paper_benchmark.Scope(20, (20,), 1))
     monkeypatch.setattr(paper_benchmark, "_compile", lambda *_: None)

@@ -48,6 +48,7 @@ def test_only_the_listed_names_are_public_and_their_examples_run(module):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.thorough
 def test_the_code_on_a_page_runs(lenient, page):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     assert blocks

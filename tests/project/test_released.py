@@ -39,7 +39,7 @@ def test_its_names_and_options_keep_working():
     outer, newton, cg, start = solution.raise_on_failure().stats
     assert outer > 0 and newton > 0 and cg == 0 and start > 0
     objective, _, _, newton_steps, _ = solution.history
-    assert len(objective) == 50 and newton_steps.sum() == newton
+    assert len(objective) == 50 and int(newton_steps.sum()) == newton
     assert_close(solution.x, reference_x(full_problem()), 1e-7)
 
 

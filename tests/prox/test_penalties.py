@@ -147,8 +147,8 @@ def test_prox_minimises_its_definition(name):
     (cost, constraints), run = PENALTIES[name][1](x), jax.jit(lambda v: penalty.prox(v, 0.3))
     for v in random_like(np.zeros((5, N))):
         best, found = clarabel(0.3 * cost + cp.sum_squares(x - v) / 2, *constraints), run(v)
-        assert_close(0.3 * penalty.value(found) + np.sum((found - v) ** 2) / 2, best, 1e-7)
-        assert_close(found, x.value, 1e-4)
+        assert_close(0.3 * penalty.value(found) + np.sum((found - v) ** 2) / 2, best, 1e-5)
+        assert_close(found, x.value, 1e-4)  # Clarabel reports inaccurate solutions on cones
 
 
 def test_bad_penalties_are_refused():

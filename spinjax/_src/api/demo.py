@@ -72,7 +72,5 @@ def main(argv: list[str] | None = None) -> int:
         print(f"compile time  {compile_time:.2f} s")
         print(f"solve time    {solve_time:.3f} s, or {1e3 * solve_time / batch:.2f} ms a problem")
         if not arguments.optimise:
-            print(
-                "That was an unoptimised build. With --optimise it solves several times faster."
-            )
+            print("That was an unoptimised build. With --optimise it solves several times faster.")
         return int(not np.all(solution.success))

@@ -70,11 +70,11 @@ class CvxpyLayer:
             `history` and `progress`.
 
     >>> import cvxpy as cp
-    >>> x, target = cp.Variable(2, nonneg=True), cp.Parameter(2)
+    >>> x, target = cp.Variable(2, bounds=[1, 5]), cp.Parameter(2)
     >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)))
     >>> layer = spinjax.cvxpy.CvxpyLayer(problem, parameters=[target], variables=[x])
     >>> layer(jnp.array([2.0, -1.0]))[0].round(3).tolist()
-    [2.0, 0.0]
+    [2.0, 1.0]
     """
 
     def __init__(

@@ -31,8 +31,9 @@ def _cold(arguments: dict[str, Any]) -> Solution:
 class Solver(Interface):
     """For `problem.solve(solver=Solver())`, on a QP or an LP. It works in float64.
 
-    `solve` also takes `warm_start`, `verbose`, and `solve_qp`'s `tol`, `rtol`, `max_iter` and
-    `method`. `problem.solver_stats.extra_stats` is the `Solution`.
+    `solve` takes `warm_start` and `verbose`. `solve_qp`'s `tol`, `rtol` and `max_iter` may go there
+    or here; `method` only here, since CVXPY has its own of that name.
+    `problem.solver_stats.extra_stats` is the `Solution`.
 
     >>> import cvxpy as cp
     >>> x = cp.Variable(2)
@@ -43,9 +44,13 @@ class Solver(Interface):
 
     BOUNDED_VARIABLES = True
 
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self._options = translated(options)
+
     # CVXPY keeps its canonical form and the warm start for as long as the solver compares equal.
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self)
+        return isinstance(other, Solver) and other._options == self._options
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -59,7 +64,10 @@ class Solver(Interface):
         solver_cache: dict[str, Any] | None = None,
     ) -> Outcome:
         own = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        options, arguments = translated({"progress": bool(verbose), **own}), arguments_of(data)
+        options, arguments = (
+            translated({"progress": bool(verbose), **self._options, **own}),
+            arguments_of(data),
+        )
         cache, init = {} if solver_cache is None else solver_cache, _cold(arguments)
         earlier = cache.get(self.name(), init)
         if warm_start and all(

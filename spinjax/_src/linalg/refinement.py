@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.vectors import epsilon, matmul, reductions
-from spinjax._src.trees import count, loop, when
+from spinjax._src.trees import count, loop, repeat, when
 
 # In rounding errors: the backward error to reach, and the gain at which a direction is null.
 _CONVERGED, _SINGULAR = 4.0, 6.0
@@ -109,7 +109,10 @@ def solve(matrix: Map, precondition: Map, right_side: Array) -> Array:
 
     def search(x: Array) -> Array:
         found, usable = minimal_residual(matrix, precondition, side, x)
-        # What the system cannot meet was added to its null space once in every step.
-        return jnp.where(usable, found, x - end.steps.astype(x.dtype) * end.correction)
+        # What the system cannot meet was added to its null space once in every step. A pass
+        # through the matrix takes out what rounding left of that.
+        x -= end.steps.astype(x.dtype) * end.correction
+        clean = repeat(2, lambda _, y: y + precondition(matrix(x - y)), zero)
+        return jnp.where(usable, found, clean)
 
     return scale * when(~end.converged, search, end.x)

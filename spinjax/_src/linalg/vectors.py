@@ -55,7 +55,7 @@ def _by_length(arrays: list[Array], reduce_rows: Callable[[Array], Array]) -> li
     for length in dict.fromkeys(array.size for array in arrays):
         own = [index for index, array in enumerate(arrays) if array.size == length]
         for group in [own] if length <= _JOINT else [[index] for index in own]:
-            rows = jnp.stack([arrays[index].ravel() for index in group])
+            rows = jnp.concatenate([arrays[index].reshape(1, length) for index in group])
             results = reduce_rows(rows) if length else jnp.zeros(len(group), rows.dtype)
             found |= zip(group, results, strict=True)
     return [found[index] for index in range(len(arrays))]

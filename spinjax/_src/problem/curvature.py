@@ -101,7 +101,7 @@ def dense_curvature(hessian: Array, whiten: bool) -> Curvature:
         matrix = cholesky.add_diagonal(hessian, diagonal)
         if whiten:
             return cholesky.whitening(matrix, jitter)
-        return cholesky.backward(cholesky.factor(matrix, jitter), probes(1, ones)[0])
+        return cholesky.backward(cholesky.factor(matrix, jitter), jnp.sign(probes(1, ones)[0]))
 
     shift, convex, definite, result = _least_shift(
         factor, hessian if whiten else ones, lambda: _frobenius(hessian, rows), rows

@@ -60,7 +60,10 @@ def _begin(
     accuracy = Accuracy.of(controls.tol, controls.rtol, plan.oracle != "damped", optimal)
     setting, one = Setting(problem, geometry, accuracy, plan), jnp.ones_like(x[0])
     report, memory = Report(*[jnp.inf * one] * 4), _ORACLES[plan.oracle].begin(setting, warm)
-    state, best = algorithm.init(setting.iterate_at(x)), Best(start, report, report.merit, count())
+    state, best = (
+        algorithm.init(setting.iterate_at(x)),
+        Best(start, report, jnp.stack(report[:2]), count()),
+    )
     running, stats = status == _MAX_ITER, Stats(*[count()] * 5)
     return setting, Run(state, start, report, best, status, running, memory, one, model, stats)
 

@@ -59,14 +59,16 @@ class Best(NamedTuple):
 
     candidate: Candidate
     report: Report
-    mark: Array  # the merit then
+    marks: Array  # the least merit and the least residual by then
     iteration: Array
 
     def updated(self, candidate: Candidate, report: Report, iteration: Array) -> "Best":
-        clearly = report.merit < _PROGRESS * self.mark
+        # Far from a solution the tolerances shrink with the residuals, and the merit stands still.
+        found = jnp.stack([report.merit, jnp.maximum(report.primal, report.dual)])
+        clearly, marks = jnp.any(found < _PROGRESS * self.marks), jnp.fmin(found, self.marks)
         return Best(
             *select(report.merit <= self.report.merit, (candidate, report), self[:2]),
-            *select(clearly, (report.merit, iteration), self[2:]),
+            *select(clearly, (marks, iteration), self[2:]),
         )
 
 
