@@ -9,6 +9,7 @@ Needs `pip install ".[benchmark,gpu-compile]"`, a download of about 1 GB.
 import argparse
 import collections
 import functools
+import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -97,15 +98,31 @@ def _labelled(function: Callable[[Any], Any], trips: collections.Counter | None)
     return jax.jit(call)
 
 
+def _bytes(body: str) -> int:
+    """The sizes of the operands and results of the kernels, each counted whole."""
+    sizes, total = {}, 0
+    for name, result, rest in re.findall(r"%([\w.\-]+) = (\(.*?\)|\S+)( .*)", body):
+        arrays = re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", result)
+        sizes[name] = sum(
+            int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", shape)))
+            for bits, shape in arrays
+        )
+        if _KERNEL.match(rest):
+            operands = re.findall(r"%([\w.\-]+)", rest.partition(")")[0])
+            total += sizes[name] + sum(sizes.get(operand, 0) for operand in operands)
+    return total
+
+
 def count(text: str, trips: dict[str, int]) -> dict[str, Any]:
-    """From a compiled program and its loops' trips: launches, loop tests, and each loop's size."""
+    """From a compiled program and its loops' trips: launches, tests, bytes, and loop sizes."""
     blocks = re.findall(r"^(ENTRY )?%?([\w.\-]+) \(.*?\{\n(.*?)^\}", text, re.S | re.M)
     bodies = {"ENTRY" if entry else name: body for entry, name, body in blocks}
-    totals: dict[str, Any] = {"launches": 0, "tests": 0, "loops": []}
+    totals: dict[str, Any] = {"launches": 0, "tests": 0, "moved": 0, "loops": []}
 
     def visit(name: str, times: int) -> int:
         kernels = len(_KERNEL.findall(bodies[name]))
         totals["launches"] += times * kernels
+        totals["moved"] += times * _bytes(bodies[name])
         for line in bodies[name].splitlines():
             called = re.search(r" call\(.*to_apply=%?([\w.\-]+)", line)
             kernels += visit(called[1], times) if called else 0
@@ -146,9 +163,9 @@ def measure(path: str, precision: str, gradient: bool) -> Iterator[dict[str, Any
         lambda a: jax.ShapeDtypeStruct(a.shape, precision, sharding=device), batch
     )
     compiled = _labelled(function, None).lower(shapes).compile({"xla_gpu_autotune_level": 0})
-    memory, cost = compiled.memory_analysis(), compiled.cost_analysis() or {}
+    memory = compiled.memory_analysis()
     peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    yield {**count(compiled.as_text(), trips), "peak": peak, "moved": cost.get("bytes accessed", 0)}
+    yield {**count(compiled.as_text(), trips), "peak": peak}
 
 
 def main() -> None:
@@ -169,7 +186,7 @@ def main() -> None:
                     entries.append(", ".join(found["loops"]))
                 rows.append([path, precision, kind, *entries])
                 print(*rows[-1], sep=" | ", flush=True)
-    header = "launches|loop tests|kernels outside loops|MB moved, one pass of each loop|peak MB"
+    header = "launches|loop tests|kernels outside loops|MB moved|peak MB"
     print(markdown(f"path|precision|pass|{header}|kernels × trips of each loop", rows))
 
 
