@@ -59,7 +59,8 @@ class _Program:
         whole = _open(jax.make_jaxpr(function)(*values, *args))
         live, _ = partial_eval.dce_jaxpr(whole, [True], instantiate=True)
         self.call = functools.partial(jax.core.eval_jaxpr, live, ())
-        self._traces, texts = [live], [str(live)]
+        self._traces: list[Any] = [live]
+        texts = [str(live)]
         # JAX traces a custom rule only when it is first needed, and then keeps the result. Asking
         # for it now gives it full precision, and shows what it closes over.
         derivative: Any = lambda *inputs: self.call(*inputs)[0]  # noqa: E731

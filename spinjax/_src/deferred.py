@@ -29,7 +29,7 @@ def deferred(function: _Function, like: _Function) -> _Function:
 
     def call(operands: list[Array]) -> Any:
         traced, shapes = jax.make_jaxpr(like, return_shape=True)(operands)
-        double = jax.config.jax_enable_x64
+        double = jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
         def flat(*operands: Array) -> list[Array]:
             with jax.enable_x64(double):

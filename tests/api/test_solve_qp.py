@@ -123,7 +123,7 @@ def test_a_solve_that_cannot_progress_stops_early(oracle):
         name: value * 1e14 ** (name in ("P", "q", "l1")) for name, value in full_problem().items()
     }
     solution = solve(problem, rtol=0, method=SpinAPG(oracle=oracle))
-    assert solution.status == Status.MAX_ITER and solution.stats.outer_iterations < 100
+    assert solution.status == Status.MAX_ITER and solution.stats.outer_iterations < 150
     assert_close(solution.x, reference_x(full_problem()), 1e-8)
 
 

@@ -91,6 +91,15 @@ def test_indices_mean_what_they_mean_to_jax(traced):
 read_traced = jax.jit(coordinates)
 
 
+def test_numpy_indices_stay_concrete_inside_jit():
+    @jax.jit
+    def run(values):
+        _, rows, _ = coordinates(sparse.BCOO((values, np.array([[1, 0], [0, 1]])), shape=(2, 2)))
+        return values[rows.tolist()[0]]
+
+    assert run(np.array([3.0, 4.0])) == 4
+
+
 def test_a_long_horizon_is_factored_mapped_and_differentiated(every_batching):
     own, shared = workloads.horizon(60, batch=3)
     pattern = sparse.BCOO.from_scipy_sparse(shared["P"])

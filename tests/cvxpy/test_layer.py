@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from benchmarks import cvxpy_models
-from spinjax import Status
+from spinjax import Status, solve_qp
+from spinjax._src.cvxpy import reduced
 from spinjax.cvxpy import CvxpyLayer
 from tests.helpers import assert_close, central_difference, inner, random_like
 
@@ -105,12 +106,19 @@ def test_a_failed_member_is_nan_and_harms_no_shared_gradient(float32):
     assert_close(gradient, jax.grad(lambda A: jnp.linalg.solve(A.T @ A, A.T @ good).sum())(A), 1e-3)
 
 
-def test_a_matrix_that_no_batched_parameter_touches_is_built_once():
+def test_a_matrix_that_no_batched_parameter_touches_stays_shared(monkeypatch):
     x, G, q = cp.Variable(7), cp.Parameter((11, 7)), cp.Parameter(7)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - q)), [G @ x <= 1]), [G, q], [x])
-    for shape, batched in ((11, 7), False), ((13, 11, 7), True):
-        text = jax.jit(layer).lower(np.ones(shape), np.ones((13, 7))).as_text()
-        assert ("13x11x7x" in text) == batched
+    batched = []
+
+    def watched(P, q, G, **others):
+        batched.append([type(part).__name__ == "BatchTracer" for part in (P.entries, q, G.entries)])
+        return solve_qp(P, q, G=G, **others)
+
+    monkeypatch.setattr(reduced, "solve_qp", watched)
+    for shape in (11, 7), (13, 11, 7):
+        jax.eval_shape(layer, np.ones(shape), np.ones((13, 7)))
+    assert batched == [[False, True, False], [False, True, True]]
 
 
 def test_second_derivatives_through_a_scan_of_warm_starts():

@@ -50,7 +50,8 @@ def test_every_method_converges_and_projects_as_its_rule_requires(small, method,
 def test_subproblems_that_miss_their_criterion_are_counted(small):
     assert paper.solve(*small, max_iter=20).stats.unmet_criteria == 0
     huge = [1e9 * array for array in small]  # rounding is then above the tolerance's floor
-    assert paper.solve(*huge, upsilon=0.0, max_iter=20).stats.unmet_criteria > 10
+    stats = paper.solve(*huge, upsilon=0.0, max_iter=20).stats
+    assert stats.unmet_criteria == stats.outer_iterations > 0
 
 
 def test_failures_have_a_status(small):

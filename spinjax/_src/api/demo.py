@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def main(argv: list[str] | None = None) -> int:
     print(f"float64 on {jax.devices()[0].device_kind}, JAX {jax.__version__}", flush=True)
     with jax.enable_x64(True):
         data = jax.device_put(_problems(arguments.seed, batch, n))
-        options = {} if arguments.optimise else {"xla_backend_optimization_level": 0}
+        options: Any = {} if arguments.optimise else {"xla_backend_optimization_level": 0}
         started = time.perf_counter()
         compiled = jax.jit(jax.vmap(_solve)).lower(*data).compile(options)
         compile_time = time.perf_counter() - started

@@ -8,8 +8,18 @@ import numpy as np
 from jax.experimental import sparse
 
 
-def _is_concrete(*arrays: Any) -> bool:
-    return not any(isinstance(array, jax.core.Tracer) for array in arrays)
+def _on_the_host(indices: Any) -> Any:
+    """The indices in NumPy if they are known, and otherwise as they are."""
+    if not isinstance(indices, jax.core.Tracer):
+        return np.asarray(indices)
+    # Inside `jit`, JAX's constructors wrap NumPy indices in a tracer. JAX does not promise this way
+    # back; without it they count as traced, which is slower but right.
+    constant = getattr(indices, "get_const", lambda: None)()
+    return indices if constant is None else _on_the_host(constant)
+
+
+def _module(*arrays: Any) -> Any:
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
 
 def _stored(matrix: Any) -> tuple[Any, Any, Any]:
@@ -19,13 +29,14 @@ def _stored(matrix: Any) -> tuple[Any, Any, Any]:
             matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
     if isinstance(matrix, sparse.COO):
-        return matrix.data, matrix.row, matrix.col
-    indices = np.asarray(matrix.indices) if _is_concrete(matrix.indices) else matrix.indices
+        return matrix.data, _on_the_host(matrix.row), _on_the_host(matrix.col)
+    indices = _on_the_host(matrix.indices)
     if isinstance(matrix, sparse.BCOO):
         return matrix.data, indices[:, 0], indices[:, 1]
-    xp: Any = np if _is_concrete(matrix.indptr) else jnp
-    places = xp.arange(len(indices), dtype=matrix.indptr.dtype)
-    compressed = xp.searchsorted(xp.asarray(matrix.indptr), places, side="right") - 1
+    starts = _on_the_host(matrix.indptr)
+    xp = _module(starts)
+    places = xp.arange(len(indices), dtype=starts.dtype)
+    compressed = xp.searchsorted(starts, places, side="right") - 1
     if isinstance(matrix, sparse.CSC):
         return matrix.data, indices, compressed
     return matrix.data, compressed, indices
@@ -44,7 +55,7 @@ def coordinates(matrix: Any) -> tuple[Any, Any, Any]:
         return entries.data, entries.row.astype(np.int32), entries.col.astype(np.int32)
 
     (m, n), (values, rows, columns) = matrix.shape, _stored(matrix)
-    xp: Any = np if _is_concrete(rows, columns) else jnp
+    xp = _module(rows, columns)
     rows, columns = (xp.asarray(index).astype(np.int32) for index in (rows, columns))
     rows, columns = xp.where(rows < 0, rows + m, rows), xp.where(columns < 0, columns + n, columns)
     stored = (rows >= 0) & (rows < m) & (columns >= 0) & (columns < n)

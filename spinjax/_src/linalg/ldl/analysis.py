@@ -26,6 +26,8 @@ _PADDING = 1.4
 # Larger tiles are taken only to keep the tables below this many operations.
 _MOST_OPERATIONS = 6e6
 _LEAST_TAIL = 48
+# In blocks.
+_LARGE_SUBTREE = 4
 
 
 class Tables(NamedTuple):
@@ -83,12 +85,28 @@ def _choose(tree: symbolic.Elimination) -> tuple[int, np.ndarray, Cost]:
     return side, in_tail, Cost(1e-9 * time[cut], numbers[cut], 4 * operations[cut])
 
 
+def _positions(
+    tree: symbolic.Elimination, nodes: np.ndarray, side: int, in_tail: np.ndarray
+) -> np.ndarray:
+    """Consecutive places, but a new block after each large subtree of the head.
+
+    A block that it shared with the next subtree would make that one wait for it.
+    """
+    ends = (tree.parent[nodes[:-1]] != nodes[1:]) & (
+        tree.sizes[nodes[:-1]] >= _LARGE_SUBTREE * side
+    )
+    firsts = np.r_[0, 1 + np.flatnonzero(ends & ~in_tail[nodes[:-1]])]
+    lengths = np.diff(np.r_[firsts, len(nodes)])
+    padding = -lengths % side
+    return np.arange(len(nodes)) + np.repeat(np.cumsum(padding) - padding, lengths)
+
+
 def _rows(
     levels: np.ndarray, operations: list[np.ndarray], spare: list[int], depth: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows of one width, each within one level; and the row at which each level begins."""
     counts = np.bincount(levels, minlength=depth)
-    width = min(2 ** np.arange(10), key=lambda w: np.ceil(counts / w).sum() * (w + _PASS))
+    width = min(2 ** np.arange(9), key=lambda w: np.ceil(counts / w).sum() * (w + _PASS))
     bounds = np.r_[0, np.cumsum(-(-counts // width))]
     by_level = np.argsort(levels, kind="stable")
     shift = bounds[:-1] * width - (np.cumsum(counts) - counts)
@@ -123,8 +141,9 @@ class Analysis:
         # The tail's variables come before its rows, and each of the three parts fills its blocks.
         is_row, position, starts = tree.order >= self.variables, np.zeros(self.size, int), [0]
         for part in ~in_tail, in_tail & ~is_row, in_tail & is_row:
-            position[part] = starts[-1] * side + np.arange(part.sum())
-            starts.append(starts[-1] - (-int(part.sum()) // side))
+            own = _positions(tree, np.flatnonzero(part), side, in_tail)
+            position[part] = starts[-1] * side + own
+            starts.append(starts[-1] + int(own.max(initial=-1)) // side + 1)
         _, head, middle, blocks = starts
         column, row = symbolic.tiles(tree, position // side, ~in_tail)
         keys, tail = np.r_[column * blocks + row, -1], blocks - head
@@ -185,7 +204,7 @@ _cache: dict[tuple[bytes, int, int], Analysis] = {}
 
 def analyse(rows: np.ndarray, columns: np.ndarray, size: int, variables: int) -> Analysis:
     """The analysis of a pattern, from a cache of the last few."""
-    key = hashlib.sha256(np.array([rows, columns], np.int32)).digest(), size, variables
+    key = hashlib.sha256(np.array([rows, columns], np.int32).tobytes()).digest(), size, variables
     _cache[key] = found = _cache.pop(key, None) or Analysis(rows, columns, size, variables)
     if len(_cache) > _CACHED_PATTERNS:
         del _cache[next(iter(_cache))]

@@ -71,7 +71,8 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def _times(tiles: Array, vectors: Array) -> Array:
-    return jnp.sum(tiles * vectors[..., None, :], axis=-1)
+    first, *rest = (tiles[..., k] * vectors[..., None, k] for k in range(tiles.shape[-1]))
+    return sum(rest, first)
 
 
 def _whiten(tiles: Array, signs: Array) -> Array:

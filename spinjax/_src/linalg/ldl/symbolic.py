@@ -16,6 +16,7 @@ class Elimination(NamedTuple):
 
     order: np.ndarray
     parent: np.ndarray
+    sizes: np.ndarray  # of the subtrees
     counts: np.ndarray  # entries below the diagonal in each column of the factor
     # The factor's entries lie on these paths of the tree: in `rows`, from `starts` up to `ends`.
     rows: np.ndarray
@@ -95,7 +96,7 @@ def eliminate(pattern: scipy.sparse.csr_array, order: np.ndarray) -> Elimination
         0, np.cumsum(np.bincount(starts, minlength=size) - np.bincount(ends, minlength=size))
     ]
     counts = total[1:] - total[np.arange(1, size + 1) - weight]
-    return Elimination(order[node], parent, counts, rows, starts, ends)
+    return Elimination(order[node], parent, weight, counts, rows, starts, ends)
 
 
 def tiles(tree: Elimination, block: np.ndarray, head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
