@@ -24,8 +24,8 @@ _SMALL_WITH_PENALTY = 400
 # Up to these sizes, the active-set oracle is the faster one. Beyond them its matrices leave the
 # cache, and its steps are bound by memory.
 ACTIVE_SET_VARIABLES, _ACTIVE_SET_ENTRIES = 256, 1_000_000
-# In lock step it takes more launches than Newton's method from this many variables on.
-_LOCK_STEP_VARIABLES = 8
+# In lock step its launches grow with n, and beyond this they outweigh its fewer loop tests.
+_LOCK_STEP_VARIABLES = 32
 # Tests and benchmarks set this to run a GPU's programs on a CPU.
 ALWAYS_LOCK_STEP = False
 # Seconds for each multiplication of a dense Newton step.
