@@ -60,8 +60,9 @@ def _program(path: str, precision: str) -> tuple[Callable[[Any], Any], Any]:
             solvers.MAPPED["dense"]["qpax"], tol=solvers.TOLERANCES[precision]
         )
         return jax.vmap(solve), workloads.layer(int(size))
+    batch = 32 if kind == "cg" else None  # its thousands of steps are slow to count
     own, shared = (
-        workloads.horizon(int(size)) if kind == "ldl" else (workloads.layer(int(size)), {})
+        workloads.horizon(int(size)) if kind == "ldl" else (workloads.layer(int(size), batch), {})
     )
     special = {"cg": {"metric": "diagonal"}, "ldl": {"linear_solver": "ldl"}}
     method = spinjax.SpinAPG(**special.get(kind, {"oracle": kind}))
