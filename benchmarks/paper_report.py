@@ -89,7 +89,8 @@ def write(records: Records, n: int, folder: Path) -> Path:
     zeros = _column(records, "zeros", n=n, sparse=True, setting=FIGURE_SETTINGS[0]).mean()
     parts = [
         "# The paper's tables and figures",
-        f"Written by `python -m benchmarks.paper` on {'; '.join(sorted(machines))}. Entries are"
+        f"Written by `python -m benchmarks.paper --seeds {len(seeds)}` on"
+        f" {'; '.join(sorted(machines))}. Entries are"
         f" means over {len(seeds)} seed{'s' * (len(seeds) > 1)}, in float64. Seconds are"
         " processor time without"
         " compilation. The paper's numbers, for n = 200 in MATLAB on an Apple M3, are in brackets."
