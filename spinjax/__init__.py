@@ -2,6 +2,7 @@
 
 from spinjax import apg, paper, plot, prox
 from spinjax._src.api.constrain import constrain
+from spinjax._src.api.migration import load_format_1
 from spinjax._src.api.minimize import minimize
 from spinjax._src.api.qp import project, solve_qp
 from spinjax._src.method import SpinAPG
@@ -16,6 +17,7 @@ __all__ = [
     "Status",
     "apg",
     "constrain",
+    "load_format_1",
     "minimize",
     "paper",
     "plot",

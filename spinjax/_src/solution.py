@@ -2,14 +2,14 @@
 
 import enum
 import html
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.tree_util import GetAttrKey
 
+from spinjax._src.storage import flax
+from spinjax._src.storage.record import Record
 from spinjax._src.trees import pytree
 
 
@@ -54,46 +54,7 @@ class SolveError(RuntimeError):
     """
 
 
-class WithOneMore:
-    """Gives a named tuple the count `_extra`, and keeps the length that programs unpack it by."""
-
-    _extra: ClassVar[str]
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda self: ([(GetAttrKey(k), value) for k, value in self._asdict().items()], None),
-            lambda _, counts: cls(*counts),
-        )
-
-    def __new__(cls, *counts: Any, **named: Any) -> Any:
-        names = *cls._fields, cls._extra  # type: ignore[attr-defined]
-        *fields, extra = (
-            {**dict.fromkeys(names, 0), **dict(zip(names, counts, strict=False)), **named}
-        ).values()
-        made = super().__new__(cls, *fields)
-        setattr(made, cls._extra, extra)
-        return made
-
-    def _asdict(self) -> dict[str, Any]:
-        return {**super()._asdict(), self._extra: getattr(self, self._extra)}  # type: ignore[misc]
-
-    def _replace(self, **changes: Any) -> Any:
-        return type(self)(**{**self._asdict(), **changes})
-
-    def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value!r}" for name, value in self._asdict().items())
-        return f"{type(self).__name__}({fields})"
-
-
-class _Iterations(NamedTuple):
-    outer_iterations: Any
-    newton_iterations: Any
-    cg_iterations: Any
-    start_iterations: Any
-
-
-class Stats(WithOneMore, _Iterations):
+class Stats(Record, added=("pivots",)):
     """The work done by a solve. It unpacks into its four counts of iterations.
 
     Attributes:
@@ -104,7 +65,10 @@ class Stats(WithOneMore, _Iterations):
         pivots: Rows that joined or left the active set. Those that `init` brought do not count.
     """
 
-    _extra = "pivots"
+    outer_iterations: Any
+    newton_iterations: Any
+    cg_iterations: Any
+    start_iterations: Any
     pivots: Any
 
 
@@ -199,6 +163,9 @@ class Solution:
         return f"<table>{''.join(body)}</table>"
 
 
+flax.register(Solution, vars)
+
+
 def _status_lines(status: np.ndarray) -> list[str]:
     lines = []
     for code, number in zip(*np.unique(status, return_counts=True), strict=True):
@@ -210,7 +177,7 @@ def _status_lines(status: np.ndarray) -> list[str]:
 
 def _summary(solution: Solution) -> list[tuple[str, str]] | None:
     """Rows of a table, or None if the leaves are tracers or other stand-ins for results."""
-    leaves = jax.tree.leaves(replace(solution, stats=tuple(solution.stats or ())))
+    leaves = jax.tree.leaves(solution)
     concrete = all(
         isinstance(leaf, Array | np.ndarray | np.generic) and not isinstance(leaf, jax.core.Tracer)
         for leaf in leaves

@@ -1,8 +1,11 @@
-"""A program written against version 0.1.0, and what it pickled."""
+"""Programs written against the two releases, 2f13a6b and 0c0befb."""
 
+import copy
+import dataclasses
 import pickle
 from pathlib import Path
 
+import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +13,13 @@ import optax
 import pytest
 
 import spinjax
+import spinjax.cvxpy
 from tests.helpers import assert_close, full_problem, reference_x
 
 SIMPLEX = {"A": np.ones(3), "b": 1.0, "lb": 0.0}
 
 
-def test_its_names_and_options_keep_working():
+def test_the_names_and_options_of_the_first_release_keep_working():
     released = {
         spinjax: "Solution SolveError SpinAPG Status apg constrain minimize"
         " paper plot project prox solve_qp",
@@ -44,7 +48,7 @@ def test_its_names_and_options_keep_working():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_what_it_pickled_opens_whole_and_can_be_used():
+def test_what_the_first_release_pickled_opens_whole_and_can_be_used():
     stored = pickle.loads((Path(__file__).parent / "released.pickle").read_bytes())
     solution, method, state = stored["solution"], stored["method"], stored["constrain"]
     assert solution.success and solution.stats.start_iterations > 0 == solution.stats.pivots
@@ -56,3 +60,33 @@ def test_what_it_pickled_opens_whole_and_can_be_used():
     assert_close(optax.apply_updates(params, updates), np.array([0.5, 0.5, 0]), 1e-7)
     again = pickle.loads(pickle.dumps(jax.device_get(state.solution)))
     assert again.stats._asdict() == state.solution.stats._asdict()
+
+
+def test_stats_serve_as_the_named_tuple_that_they_were():
+    solution = spinjax.solve_qp(**full_problem())
+    stats = solution.stats
+    names = "outer_iterations", "newton_iterations", "cg_iterations", "start_iterations"
+    assert stats._fields == names and len(stats) == 4 and stats[0] == stats.outer_iterations > 0
+    assert stats == tuple(stats) and jnp.array(stats).shape == np.array(stats).shape == (4,)
+    assert list(stats._asdict()) == [*names, "pivots"]
+    copies = copy.deepcopy(stats), dataclasses.asdict(solution)["stats"]
+    for other in stats._replace(cg_iterations=7), *copies:
+        assert other.pivots == stats.pivots > 0
+    with pytest.raises(AttributeError, match="frozen"):
+        stats.pivots = 0
+
+
+def test_a_program_for_the_second_release_keeps_working(lenient):
+    problem = full_problem()
+    solution = spinjax.solve_qp(**problem, method=spinjax.SpinAPG(oracle="active-set"))
+    assert solution.stats.pivots > 0 == solution.stats.newton_iterations
+    assert_close(solution.x, reference_x(problem), 1e-7)
+    assert jax.tree.leaves(solution)[-1] is solution.stats.pivots
+    assert spinjax.SpinAPG(oracle="newton", linear_solver="ldl").linear_solver == "ldl"
+
+    x, target = cvxpy.Variable(3), cvxpy.Parameter(3)
+    model = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - target)), [x >= 0, sum(x) == 1])
+    target.value, nearest = np.array([0.8, 0.6, -1]), np.array([0.6, 0.4, 0])
+    (found,) = spinjax.cvxpy.CvxpyLayer(model, [target], [x])(jnp.asarray(target.value))
+    model.solve(solver=spinjax.cvxpy.Solver())
+    assert_close((found, x.value), (nearest, nearest), 1e-7)

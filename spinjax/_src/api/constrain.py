@@ -1,50 +1,29 @@
 """A polyhedral projection as an Optax transformation."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from spinjax._src.api.constrain_state import ConstrainState  # pickles look for it here
 from spinjax._src.api.options import Options
 from spinjax._src.api.qp import projection
 from spinjax._src.method import SpinAPG
 from spinjax._src.problem.arrays import as_array
 from spinjax._src.problem.inputs import Terms
-from spinjax._src.solution import Solution, Stats, Status
+from spinjax._src.solution import Solution, Status
 
 if TYPE_CHECKING:
     import optax
 
 
-class ConstrainState(NamedTuple):
-    """`solution` is the last projection: the next warm start, and the place to read its status.
-
-    It is stored as a dictionary of arrays, none of them empty, which checkpoint libraries can save.
-    """
-
-    last: Any
-
-    @classmethod
-    def of(cls, solution: Solution) -> "ConstrainState":
-        fields = {name: value for name, value in vars(solution).items() if name != "history"}
-        fields |= {name: jnp.pad(fields[name], (0, 1)) for name in "yz"}
-        return cls({**fields, "stats": solution.stats._asdict()})
-
-    @property
-    def solution(self) -> Solution:
-        if isinstance(self.last, Solution):  # version 0.1.0 pickled the solution itself
-            return self.last
-        trimmed = {name: self.last[name][..., :-1] for name in "yz"}
-        return Solution(**{**self.last, **trimmed, "stats": Stats(**self.last["stats"])})
-
-
 def _blank(shapes: Solution) -> ConstrainState:
     """A failed status makes the first projection start cold."""
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return ConstrainState.of(replace(blank, status=blank.status + Status.INVALID_DATA.value))
+    return ConstrainState(replace(blank, status=blank.status + Status.INVALID_DATA.value))
 
 
 def _within_bounds(params: Any, updates: Any, lb: Any, ub: Any, dtype: Any) -> Any:
@@ -122,6 +101,6 @@ def constrain(
         change = unravel((solution.x - current.astype(solution.x.dtype)).astype(current.dtype))
         change = _within_bounds(params, change, lb, ub, solution.x.dtype)
         change = jax.tree.map(lambda leaf: jnp.where(solution.success, leaf, 0), change)
-        return change, ConstrainState.of(solution)
+        return change, ConstrainState(solution)
 
     return optax.GradientTransformation(init, update)

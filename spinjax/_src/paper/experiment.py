@@ -1,6 +1,6 @@
 """The loop of the paper's experiment: the metric L·I, x⁰ = 0, no restarts, and its own KKT rule."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,23 +16,14 @@ from spinjax._src.problem.curvature import INDEFINITE
 from spinjax._src.problem.result import Result
 from spinjax._src.problem.scaling import equilibrate, natural_scaling
 from spinjax._src.problem.slack_form import SlackForm
-from spinjax._src.solution import History, Status, WithOneMore
+from spinjax._src.solution import History, Status
+from spinjax._src.storage.record import Record
 from spinjax._src.trees import count
 
 _TOLERANCE_FLOOR = 1e-10
 
 
-class _Measures(NamedTuple):
-    outer_iterations: Array
-    newton_iterations: Array
-    cg_iterations: Array
-    start_iterations: Array
-    kkt: Array
-    projections: Array
-    projection_newton_iterations: Array
-
-
-class PaperStats(WithOneMore, _Measures):
+class PaperStats(Record, added=("unmet_criteria",)):
     """`Stats` with the paper's measures.
 
     Attributes:
@@ -47,8 +38,14 @@ class PaperStats(WithOneMore, _Measures):
             without meeting the method's criterion.
     """
 
-    _extra = "unmet_criteria"
-    unmet_criteria: Any
+    outer_iterations: Array
+    newton_iterations: Array
+    cg_iterations: Array
+    start_iterations: Array
+    kkt: Array
+    projections: Array
+    projection_newton_iterations: Array
+    unmet_criteria: Array
 
     @property
     def pivots(self) -> Array:
