@@ -10,45 +10,17 @@ custom derivative rules.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
 from jax.interpreters import partial_eval
 
 from spinjax._src import meshes
+from spinjax._src.fingerprint import bare, fingerprint
 from spinjax._src.trees import pytree, static
-
-# Newton's method differentiates a function once more, and second derivatives of a solve twice more.
-_ORDERS = 3
-# Beyond this size, an array is told from another by its identity instead of its contents.
-_COMPARED_ENTRIES = 1024
-
-
-def _embedded_values(item: Any) -> Iterator[Hashable]:
-    """The constants inside a jaxpr, which its printed form abbreviates or leaves out."""
-    if isinstance(item, tuple | list):
-        for part in item:
-            yield from _embedded_values(part)
-    elif isinstance(item, Literal):
-        yield np.asarray(item.val).tobytes()
-    elif hasattr(item, "eqns"):
-        for value in getattr(item, "consts", ()):
-            by_identity = isinstance(value, jax.core.Tracer) or np.size(value) > _COMPARED_ENTRIES
-            # The program that holds these arrays keeps them alive, so identities are not reused.
-            yield id(value) if by_identity else np.asarray(value).tobytes()
-        yield from _embedded_values(_open(item).outvars)
-        for equation in item.eqns:
-            yield from _embedded_values([*equation.invars, *equation.params.values()])
-
-
-def _open(traced: Any) -> Jaxpr:
-    """JAX 0.10 wraps a jaxpr and its constants in a class that later versions do without."""
-    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
 
 
 class _Program:
@@ -56,25 +28,14 @@ class _Program:
 
     def __init__(self, function: Callable[..., Array], values: list[Any], args: Any) -> None:
         # Dead code may call a custom rule, which would then be differentiated for nothing.
-        whole = _open(jax.make_jaxpr(function)(*values, *args))
+        whole = bare(jax.make_jaxpr(function)(*values, *args))
         live, _ = partial_eval.dce_jaxpr(whole, [True], instantiate=True)
         self.call = functools.partial(jax.core.eval_jaxpr, live, ())
-        self._traces: list[Any] = [live]
-        texts = [str(live)]
-        # JAX traces a custom rule only when it is first needed, and then keeps the result. Asking
-        # for it now gives it full precision, and shows what it closes over.
-        derivative: Any = lambda *inputs: self.call(*inputs)[0]  # noqa: E731
-        while "custom_" in texts[-1] and len(texts) <= _ORDERS:
-            derivative = jax.grad(lambda *xs, f=derivative: jnp.sum(f(*xs)), argnums=len(values))
-            try:
-                self._traces.append(jax.make_jaxpr(derivative)(*values, *args))
-            except Exception:  # a solve that needs this derivative reports its absence itself
-                break
-            texts.append(str(self._traces[-1]))
-        self._key = (*texts, *_embedded_values(self._traces))
+        self._key = fingerprint(live, values, args)
+        self._hash = hash(self._key)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self._key == other._key
@@ -113,9 +74,9 @@ def close(function: Callable[..., Any], *shapes: jax.ShapeDtypeStruct) -> tuple[
                 return close(function, *shapes)
 
         def opened(*inputs: Array) -> Array:
-            return jax.core.eval_jaxpr(
-                _open(traced), inputs[: len(values)], *inputs[len(values) :]
-            )[0]
+            return jax.core.eval_jaxpr(bare(traced), inputs[: len(values)], *inputs[len(values) :])[
+                0
+            ]
 
         return Closure(
             tuple(values), _Program(opened, values, args), not meshes.mesh_of(values).empty

@@ -1,3 +1,5 @@
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -151,6 +153,45 @@ def test_a_rule_that_only_second_derivatives_reach_is_seen():
         return close(lambda x: grow(x), jax.ShapeDtypeStruct((2,), float))[0].program
 
     assert program(np.ones(2)) == program(np.ones(2)) != program(np.full(2, 2.0))
+
+
+def through_the_host(value, slope, bend):
+    def called(function, *xs):
+        return jax.pure_callback(function, xs[0], *xs, vmap_method="sequential")
+
+    fun, derivative = (jax.custom_jvp(functools.partial(called, f)) for f in (value, slope))
+    fun.defjvp(lambda xs, ts: (fun(*xs), derivative(*xs) * ts[0]))
+    derivative.defjvp(lambda xs, ts: (derivative(*xs), called(bend, *xs) * ts[0]))
+    return lambda x: jnp.sum(fun(x))
+
+
+def test_objectives_that_differ_only_in_a_callback_have_their_own_answers():
+    def parabola(centre):
+        return lambda x: np.square(x - centre), lambda x: 2 * (x - centre), lambda x: 2 + 0 * x
+
+    for centre in 1.0, 5.0:
+        solution = spinjax.minimize(through_the_host(*parabola(centre)), np.zeros(2))
+        assert_close(solution.x, np.full(2, centre), 1e-9)
+
+
+def test_programs_are_equal_exactly_if_they_compute_the_same():
+    def program(fun):
+        return close(fun, jax.ShapeDtypeStruct((2,), float))[0].program
+
+    parts = np.sin, np.cos, np.negative
+    assert program(through_the_host(*parts)) == program(through_the_host(*parts))
+    for index in range(3):
+        other = *parts[:index], np.tan, *parts[index + 1 :]
+        assert program(through_the_host(*parts)) != program(through_the_host(*other))
+
+    def with_a_rule_for_the_data(scale):
+        same = jax.custom_jvp(lambda u: u)
+        same.defjvp(lambda us, ts: (us[0], scale * ts[0]))
+        return program(lambda x: x @ same(jnp.asarray(np.ones(2))))
+
+    assert with_a_rule_for_the_data(1) == with_a_rule_for_the_data(1) != with_a_rule_for_the_data(2)
+    for fun in jax.nn.relu, jax.nn.softplus, jnp.sort, jax.checkpoint(jnp.sin), jnp.cumsum:
+        assert program(lambda x, f=fun: f(x).sum()) == program(lambda x, f=fun: f(x).sum())
 
 
 def test_float32_logistic_regression(float32):

@@ -21,7 +21,7 @@ PAGES = [
 ]
 # Imports may point to the same layer or an earlier one.
 LAYERS = [
-    {"trees", "closure", "deferred", "meshes", "storage"},
+    {"trees", "closure", "fingerprint", "deferred", "meshes", "storage"},
     {"linalg"},
     {"problem", "prox", "solution"},
     {"apg"},
