@@ -1,6 +1,7 @@
 """Solves problems with a known outcome, and counts right, undecided and false answers.
 
-Planted problems test the statuses. Conditioned ones test x and the gradient too.
+Planted problems test the statuses. Conditioned ones, and those of `families`, test x and the
+gradient too.
 """
 
 import argparse
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import conditioned, planted
+from benchmarks import conditioned, families, family_checks, planted
 from benchmarks.tables import markdown
 from benchmarks.workloads import Data
 
@@ -67,8 +68,27 @@ def verdicts(
             yield seed, getattr(case, "outcome", "conditioned"), _verdict(case, *own)
 
 
+def _all_verdicts(
+    names: list[str], first: int, count: int, precision: str, oracle: str
+) -> Iterator[tuple[str, str, str]]:
+    """The row of the table, a description and the verdict of `count` problems of each family."""
+    share = count // len(planted.SHAPES)
+    for index, shape in enumerate(planted.SHAPES if "planted" in names else ()):
+        seeds = range(first + index * share, first + (index + 1) * share)
+        for seed, kind, verdict in verdicts(seeds, shape, precision, oracle):
+            yield kind, f"seed {seed}, {shape}, {kind}", verdict
+    for family in filter(names.__contains__, families.FAMILIES):
+        kinds = families.FAMILIES[family]
+        for index, (name, own) in enumerate(kinds.items()):
+            seeds = range(first + index, first + count, len(kinds))
+            for seed, verdict in family_checks.verdicts(own, seeds, precision, oracle):
+                yield family, f"seed {seed}, {name}", verdict
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.statuses", description=__doc__)
+    known = ["planted", *families.FAMILIES]
+    parser.add_argument("--families", nargs="+", choices=known, default=known)
     parser.add_argument("--count", type=int, default=10_000, help="problems of each family")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--precisions", nargs="+", default=["float64", "float32"])
@@ -77,16 +97,13 @@ def main() -> int:
     jax.config.update("jax_enable_x64", True)
 
     counts: dict[tuple[str, ...], Counter[str]] = {}
-    share = arguments.count // len(planted.SHAPES)
+    chosen = arguments.families, arguments.first_seed, arguments.count
     for precision in arguments.precisions:
         for oracle in arguments.oracles:
-            for index, shape in enumerate(planted.SHAPES):
-                first = arguments.first_seed + index * share
-                seeds = range(first, first + share)
-                for seed, kind, verdict in verdicts(seeds, shape, precision, oracle):
-                    counts.setdefault((precision, oracle, kind), Counter())[verdict] += 1
-                    if verdict != "right":
-                        print(f"{precision}, {oracle}, seed {seed}, {shape}, {kind}: {verdict}")
+            for kind, description, verdict in _all_verdicts(*chosen, precision, oracle):
+                counts.setdefault((precision, oracle, kind), Counter())[verdict] += 1
+                if verdict != "right":
+                    print(f"{precision}, {oracle}, {description}: {verdict}", flush=True)
 
     rows = [[*key, *(str(own[verdict]) for verdict in VERDICTS)] for key, own in counts.items()]
     print(markdown("|".join(["precision", "oracle", "problems", *VERDICTS]), rows))

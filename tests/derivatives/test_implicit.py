@@ -126,6 +126,29 @@ def test_a_max_iter_member_has_the_derivative_at_its_iterate():
     assert_close(jacobian, -np.linalg.inv(full_problem()["P"]), 1e-8)
 
 
+def test_the_gradient_of_the_objective_needs_no_linear_solve():
+    def loops(part):
+        program = jax.jit(jax.grad(lambda problem: jnp.sum(part(solve(problem)))))
+        return program.lower(full_problem()).as_text().count("stablehlo.while")
+
+    forward = jax.jit(lambda problem: solve(problem).x).lower(full_problem())
+    alone = forward.as_text().count("stablehlo.while")
+    assert loops(lambda solution: solution.objective) == alone < loops(lambda solution: solution.x)
+
+
+def test_a_cotangent_that_is_not_finite_never_becomes_zero():
+    def pulled_back(v, weights):
+        return jax.grad(lambda v: weights @ spinjax.project(v, A=np.ones(3), b=1.0, lb=0.0))(v)
+
+    point, run = np.array([0.8, 0.6, -1]), jax.jit(jax.vmap(pulled_back))
+    of_roots = 0.5 / np.sqrt([0.6, 0.4, 1]) * [1, 1, np.inf]
+    weights = np.array([of_roots, [np.inf, 1, 1], [1, np.nan, 1], [1, 0, 0], [np.nan] * 3])
+    found = run(np.array([point] * 4 + [[np.nan, 0, 0]]), weights)
+    assert_close(found[0], np.array([-0.0725, 0.0725, 0]), 1e-4)
+    assert np.isnan(found[1:3, :2]).all()
+    assert_close(found[3:], np.array([[0.5, -0.5, 0], [0, 0, 0]]), 1e-9)
+
+
 def barrier_minimiser(problem, weight):
     """Minimises q'x - weight·Σ log(slack) by SciPy's root finder, from the interior point 0."""
     rows = np.vstack([problem["G"], np.eye(3), -np.eye(3)])

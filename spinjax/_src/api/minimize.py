@@ -64,7 +64,7 @@ def minimize(
     Args:
         fun: A JAX function that returns a scalar, convex and twice differentiable where it is
             finite. Iterates may be infeasible: outside its domain it must return NaN or infinity.
-            Its gradient must be finite at the solution.
+            If the solution may be at the edge of that domain, give the edge as `lb` or `ub`.
         x0: An array or a pytree of arrays. `Solution.x` has its structure. Constraints, `l1`,
             `penalty` and `z_box` refer to the vector that `ravel_pytree` makes of it.
         args: Further arguments of `fun`.

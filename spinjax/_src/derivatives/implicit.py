@@ -7,7 +7,7 @@ of the solver is stored.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,13 @@ from spinjax._src.derivatives import kkt_system
 from spinjax._src.derivatives.attach import attach, tangent_leaves
 from spinjax._src.derivatives.kkt_system import Pair, Point
 from spinjax._src.linalg.operators import Dense, Sparse
+from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.meshes import varying_axes
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import Status
 
+T = TypeVar("T")
 Solver = Callable[[Problem, Any], Result]
 
 
@@ -73,9 +75,9 @@ def _varying_part(
     return rebuild, [leaves[i] for i in moving], [changes[i] for i in moving]
 
 
-def _solve_linearised(point: Point, right_side: Pair, keep: Array, how: Linearisation) -> Pair:
+def _solve_linearised(point: Point, right_side: Pair, status: Array, how: Linearisation) -> Pair:
     """Solves with the Jacobian of the KKT conditions in (x, z)."""
-    frozen = lax.stop_gradient(point)
+    frozen, keep = lax.stop_gradient(point), status <= Status.MAX_ITER.value
     m, n = point.problem.C.shape
 
     # One vector, not a pair: JAX cannot transpose a solve whose right side is partly constant.
@@ -96,20 +98,18 @@ def _solve_linearised(point: Point, right_side: Pair, keep: Array, how: Linearis
         chunk = None if how.lock_step else batching.chunk_size(n, m)
         run = batching.batched(stages, batching.Strategy(chunk))
 
-        def finite_solve(_: Any, side: Array) -> Array:
-            answer = run(frozen, _only_if(keep, side))
-            return _only_if(keep & jnp.isfinite(answer), answer)
+        def solve(_: Any, side: Array) -> Array:
+            usable = all_finite(side)
+            answer = jnp.where(usable, run(frozen, _only_if(keep & usable, side)), jnp.nan)
+            # Only a solution may pass on what is not finite, and it must.
+            return _only_if((status == Status.SOLVED.value) | (keep & jnp.isfinite(answer)), answer)
 
-        return finite_solve
+        return solve
 
     answer = lax.custom_linear_solve(
         product, jnp.concatenate(right_side), solver(False), solver(True)
     )
     return answer[:n], answer[n:]
-
-
-def _reported(problem: Problem, x: Array, box: Array) -> Pair:
-    return problem.value(x), problem.split_box(x, box)[1]
 
 
 def _tangent(result: Result, problem: Problem, change: Problem, how: Linearisation) -> Result:
@@ -119,19 +119,30 @@ def _tangent(result: Result, problem: Problem, change: Problem, how: Linearisati
     scaling = jax.tree.map(lambda unit: jnp.where(keep, lax.stop_gradient(unit), 1), result.scaling)
     point = Point(rebuild(values), x, jnp.concatenate(multipliers), scaling)
 
-    def conditions(values: list[Array]) -> Pair:
-        return point._replace(problem=rebuild(values)).conditions()
+    def moved(function: Callable[[Point], T]) -> T:
+        """The change of a function of the point that the data alone makes."""
+        _, tangent = jax.jvp(
+            lambda values: function(point._replace(problem=rebuild(values))), (values,), (changes,)
+        )
+        return _only_if(keep, tangent)
 
-    _, push = jax.jvp(conditions, (values,), (changes,))
-    push = _only_if(keep, jax.tree.map(jnp.negative, push))
-    dx, dz = _only_if(keep, _solve_linearised(point, push, keep, how))
-    blocks = point.form.unpack(dz)
-    _, reported = jax.jvp(
-        lambda values, x, box: _reported(rebuild(values), x, box),
-        (values, x, multipliers.box),
-        (changes, dx, blocks.box),
-    )
-    objective, z_box = _only_if(keep, reported)
+    push = jax.tree.map(jnp.negative, moved(Point.conditions))
+    dx, dz = _only_if(keep, _solve_linearised(point, push, result.status, how))
+    blocks, smooth = point.form.unpack(dz), problem.rows.smoothing is not None
+    if problem.box is not None and not smooth:
+        # A variable that is held moves with its bound alone, whatever its cotangent is.
+        held = point.form.unpack(point.slack(point.argument)[1]).box == 0
+        dx = jnp.where(
+            held, point.form.unpack(moved(lambda at: at.slack(point.argument)[0])).box, dx
+        )
+
+    def reported(values: list[Array], x: Array, box: Array) -> Pair:
+        return rebuild(values).value(x), rebuild(values).split_box(x, box)[1]
+
+    _, tangents = jax.jvp(reported, (values, x, multipliers.box), (changes, dx, blocks.box))
+    objective, z_box = _only_if(keep, tangents)
+    if not smooth:  # a barrier problem's x does not minimise the reported objective
+        objective = moved(lambda at: at.lagrangian(point.argument))
     return _absent(result)._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
 
 

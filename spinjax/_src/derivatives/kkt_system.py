@@ -20,10 +20,11 @@ from jax import Array
 
 from spinjax._src.linalg import cholesky, refinement
 from spinjax._src.linalg.krylov import minres
-from spinjax._src.linalg.operators import Dense, Operator
+from spinjax._src.linalg.operators import Dense, Function, Operator
 from spinjax._src.linalg.saddle import Factor, saddle_of
-from spinjax._src.linalg.vectors import by_precision, matmul, positive_or, typical
+from spinjax._src.linalg.vectors import by_precision, largest, matmul, positive_or, typical
 from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackFactor, SlackForm
 from spinjax._src.trees import count, loop
@@ -36,8 +37,15 @@ _REGULARISATION = 1e-7, 1e-3
 # A Hessian that rounding left indefinite gets a tenfold ridge, this many times at most.
 _MAX_TRIES = 8
 _MINRES_REDUCTION, _MAX_MINRES_STEPS = (1e-13, 1e-6), 50_000
+# Curvature beyond this, as near the edge of f's domain, does not set the unit of cost.
+_STIFFEST = 1e3
 # A point this close to a bound or a kink counts as lying on it.
 _WEAKLY_ACTIVE = 1e-9, 1e-6
+
+
+def _finite_where_held(hessian: Operator, held: Array, x: Array) -> Array:
+    product = hessian.apply(x)
+    return jnp.where(held & ~jnp.isfinite(product), 0, product)
 
 
 class Point(NamedTuple):
@@ -56,16 +64,35 @@ class Point(NamedTuple):
         return unit * (unit / self.scaling.cost)
 
     @property
-    def margin(self) -> Array:
-        unit = self.form.pack(self.scaling.slack)
-        return by_precision(self.x, *_WEAKLY_ACTIVE) * unit[: self.form.separable]
+    def argument(self) -> Array:
+        """That of prox_g."""
+        return self.form.apply(self.x) + self.step * self.z
+
+    def slack(self, argument: Array) -> Pair:
+        """prox_g, and its slopes on the separable rows."""
+        form, extent = self.form, jnp.minimum(largest(self.x / self.scaling.x), 1)
+        unit = extent * form.pack(self.scaling.slack)[: form.separable]
+        return form.prox(argument, self.step, by_precision(unit, *_WEAKLY_ACTIVE) * unit)
+
+    def hessian(self, slope: Array) -> Operator:
+        """It may be infinite for a variable that is held on its bound, and has no effect there."""
+        objective, held = self.problem.objective, self.form.unpack(slope).box == 0
+        hessian = objective.hessian(self.x)
+        if isinstance(objective, Quadratic) or not held.size:
+            return hessian
+        return Function(jax.tree_util.Partial(_finite_where_held, hessian, held), hessian.shape)
 
     def conditions(self) -> Pair:
         """The residuals of the KKT conditions."""
-        form, step = self.form, self.step
-        image = form.apply(self.x)
-        slack, _ = form.prox(image + step * self.z, step, self.margin)
+        form, image = self.form, self.form.apply(self.x)
+        slack, _ = self.slack(image + self.step * self.z)
         return self.problem.objective.gradient(self.x) + form.adjoint(self.z), image - slack
+
+    def lagrangian(self, argument: Array) -> Array:
+        """f(x) + g(s) + z'(Kx - s), whose derivative in the data is that of the optimal value."""
+        form, (slack, _) = self.form, self.slack(argument)
+        total = self.problem.objective.value_and_gradient(self.x)[0] + form.value(slack)
+        return total + jnp.sum(self.z * (form.apply(self.x) - slack))
 
 
 def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
@@ -78,12 +105,13 @@ def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
     squares, x = form.C.squared(), jnp.maximum(old.x, jnp.abs(point.x))
     rows = positive_or(jnp.sqrt(squares.apply(x**2)), old.slack.rows)
     curvature = jnp.maximum(hessian.diagonal(x.dtype), 0) * x * x
-    cost = jnp.maximum(typical(jnp.abs(point.z[:m]) * rows, 0.0), typical(curvature, 0.0))
+    usual = typical(jnp.minimum(curvature, _STIFFEST * old.cost * (x / old.x) ** 2), 0.0)
+    cost = jnp.maximum(typical(jnp.abs(point.z[:m]) * rows, 0.0), usual)
     cost = positive_or(cost, old.cost)
     load = squares.adjoint(active[:m] / rows**2) * x**2 + (active[m:] if len(active) > m else 0)
     x /= positive_or(jnp.sqrt(curvature / cost + load), 1)
     rows = positive_or(jnp.sqrt(squares.apply(x**2)), rows)
-    return Scaling(x, Blocks(rows, x[: len(old.slack.box)], old.slack.penalty), cost)
+    return Scaling(x, Blocks(rows, x[: len(old.slack.box)], old.slack.penalty), cost, old.least)
 
 
 class Linearised(NamedTuple):
@@ -106,19 +134,18 @@ class Linearised(NamedTuple):
     def products(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """With the Hessian and with J."""
         point = self.point
-        hessian = self.hessian or point.problem.objective.hessian(point.x)
+        hessian = self.hessian or point.hessian(self.slope)
         return hessian.apply, point.form.jacobian(self.argument, point.step, self.slope)
 
 
 def linearise(point: Point, factored: bool) -> Linearised:
     """Unless M is `factored`, its systems are solved matrix-free."""
-    dtype, problem, hessian = point.x.dtype, point.problem, point.problem.objective.hessian(point.x)
-    if factored and problem.pattern is None:
+    dtype, problem = point.x.dtype, point.problem
+    if dense := factored and problem.pattern is None:
         point = point._replace(problem=replace(problem, C=Dense(problem.C.matrix(dtype))))
-        hessian = Dense(hessian.matrix(dtype))
-    form, scaling = point.form, point.scaling
-    argument = form.apply(point.x) + point.step * point.z
-    _, slope = form.prox(argument, point.step, point.margin)
+    form, scaling, argument = point.form, point.scaling, point.argument
+    _, slope = point.slack(argument)
+    hessian = Dense(point.hessian(slope).matrix(dtype)) if dense else point.hessian(slope)
     if problem.penalty is None and problem.rows.smoothing is None:
         scaling = _at_the_solution(point, hessian, 1 - slope)
     system = Linearised(point, argument, slope, scaling)

@@ -11,7 +11,9 @@ from spinjax._src.linalg.saddle import Saddle, saddle_of
 from spinjax._src.method import Plan
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import Blocks, Problem
-from spinjax._src.problem.optimality import Accuracy, Candidate, Geometry
+from spinjax._src.problem.geometry import Geometry
+from spinjax._src.problem.optimality import Accuracy
+from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import Stats
@@ -65,7 +67,8 @@ class Feedback(NamedTuple):
     """How an answer fared."""
 
     progress: Array  # its merit over that of the one before
-    solved: Array
+    force: Array  # its dual residual in natural units
+    stuck: Array  # whether it made no progress at all, and hardly moved
     gradient: Array
 
 

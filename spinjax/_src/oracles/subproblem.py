@@ -18,7 +18,7 @@ from jax import Array
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Diagonal, Operator
 from spinjax._src.problem.canonical import Blocks
-from spinjax._src.problem.optimality import Candidate
+from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.slack_form import SlackForm
 
 

@@ -6,6 +6,8 @@ that a change of the data in its last digits would remove it. For infeasibility,
 that change are those of the rows in conflict, so the objective has no say.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,12 +20,17 @@ from spinjax._src.linalg.vectors import (
     reductions,
 )
 from spinjax._src.problem.canonical import Blocks, Penalty, Problem
+from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Geometry
+from spinjax._src.problem.optimality import Accuracy
 from spinjax._src.problem.scaling import Scaling
 
 # A sum counts as negative when it is so by this many rounding errors of its terms.
 _ROUNDING_ERRORS = 32
+# A conflict is worth removing from this many.
+_VISIBLE = 4
+# A row that misses by this many times `tol` of its natural size is not met, however small that is.
+_OWN_SIZE = 10.0, 1.0
 # A function is probed this many times farther out than the radius to be certified.
 _PROBE_DISTANCE = 1e3
 
@@ -36,8 +43,8 @@ def _negligible(like: Array) -> float:
     return by_precision(like, 1e-12, 1e-6)
 
 
-def _margin(like: Array) -> float:
-    """In natural units, a problem this close to having a solution gets no certificate."""
+def _least_descent(like: Array) -> float:
+    """In natural units, a ray along which the objective falls by less is none."""
     return by_precision(like, 1e-8, 2e-5)
 
 
@@ -58,10 +65,17 @@ def _far_point(penalty: Penalty, direction: Array, scaling: Scaling) -> tuple[Ar
     return penalty.prox(multiple * direction, epsilon(unit) * unit**2 / scaling.cost), multiple
 
 
+class Conflict(NamedTuple):
+    certificate: Blocks
+    proved: Array  # whether no point meets the rows within the tolerance
+    slight: Array  # whether, short of that, they do conflict
+    shift: Array  # of the rows, which removes a slight conflict
+
+
 def infeasibility(
-    problem: Problem, guess: Blocks, geometry: Geometry, tol: Array
-) -> tuple[Blocks, Array]:
-    """Turns a change of multipliers into a Farkas certificate, and says whether it holds.
+    problem: Problem, guess: Blocks, geometry: Geometry, accuracy: Accuracy, shift: Array
+) -> Conflict:
+    """Turns a change of multipliers into a Farkas certificate, for rows that have had `shift`.
 
     The certificate has C'z + z_box ≈ 0 and a negative support value on the bounds.
     """
@@ -84,14 +98,18 @@ def infeasibility(
         terms.append(normal * nearest)
         sizes += 1 / scaling.x
 
-    support = jnp.concatenate(terms)
-    total, size, weight, error = reductions(
-        sums=[support, jnp.abs(support), jnp.abs(z)],
+    support, (tol, rtol, *_) = jnp.concatenate(terms), accuracy
+    bound = jnp.abs(rows.support(jnp.sign(z)))
+    leeway = tol * jnp.minimum(by_precision(z, *_OWN_SIZE) * (unit + bound), 1) + rtol * bound
+    total, size, margin, removed, error = reductions(
+        sums=[support, jnp.abs(support), jnp.abs(z) * leeway, z * shift],
         peaks=[jnp.where(residual == 0, 0, residual / sizes)],
     )
-    margin = jnp.minimum(positive_or(tol * weight, jnp.inf), _margin(z))
-    holds = total < -((_ROUNDING_ERRORS * epsilon(z) + _doubt(error)) * size + margin)
-    return Blocks(z, z_box, normal), holds
+    total += _doubt(error) * size
+    proved = total < -(_ROUNDING_ERRORS * epsilon(z) * size + margin)
+    slight = ~proved & (total + removed < -_VISIBLE * epsilon(z) * size)
+    shift += jnp.sign(z) * leeway * ((_doubt(error) * size - total - removed) / margin)
+    return Conflict(Blocks(z, z_box, normal), proved, slight & (margin > 0), shift)
 
 
 def unboundedness(
@@ -131,5 +149,5 @@ def unboundedness(
 
     terms = jnp.concatenate(slopes) / scaling.cost
     total, size, bent, leak = reductions([terms, jnp.abs(terms), bends], [jnp.concatenate(leaks)])
-    falls = total < -(_ROUNDING_ERRORS * epsilon(ray) * size + _doubt(leak) + _margin(ray))
+    falls = total < -(_ROUNDING_ERRORS * epsilon(ray) * size + _doubt(leak) + _least_descent(ray))
     return ray, falls & (bent <= epsilon(ray) ** 1.3)

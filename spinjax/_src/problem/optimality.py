@@ -1,4 +1,4 @@
-"""The KKT check behind `SOLVED`, made on the user's own data."""
+"""The KKT check behind `SOLVED`: what each residual may be."""
 
 import functools
 from typing import NamedTuple
@@ -6,12 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, reductions
-from spinjax._src.problem.canonical import Blocks, Problem
-from spinjax._src.problem.curvature import Curvature
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.geometry import Geometry
+from spinjax._src.problem.residuals import Residuals, Trial, residuals
 from spinjax._src.problem.slack_form import SlackForm
 
 # A residual must pass with this many rounding errors to spare, so that it also passes when
@@ -20,10 +18,13 @@ _ROUNDING_MARGIN = 1.0
 # Where a product cancels, this many rounding errors of its terms are allowed too, but no more than
 # this share of what is left.
 _CANCELLED, _MOST_CANCELLED = 2.0, 0.05
+# The gap's share, for float64 and float32. It is the error of the reported objective.
+_MOST_OF_THE_GAP = 1e-7, 4e-3
 # An iterate is at rest if its last step was shorter than this share of it.
 _AT_REST = 0.01
-# A row may miss by this many times `rtol` of its own terms: a large entry elsewhere is no excuse.
-_OWN_ROW = 10.0
+# A row or a variable may miss by this many times `rtol` of its own terms: a large entry elsewhere
+# is no excuse.
+_OWN_TERMS = 10.0
 
 
 class Accuracy(NamedTuple):
@@ -42,36 +43,6 @@ class Accuracy(NamedTuple):
         return cls(tol, rtol, natural, loosest * jnp.sqrt(loosest), optimal)
 
 
-class Magnitudes(NamedTuple):
-    """The absolute values of the entries of the Hessian, or of its diagonal, and of C."""
-
-    hessian: Operator
-    C: Operator
-
-
-class Geometry(NamedTuple):
-    """Fixed for a quadratic; for any other objective, measured again at restarts."""
-
-    curvature: Curvature
-    linear: Array  # the linear term of the quadratic model
-    scaling: Scaling
-    magnitudes: Magnitudes
-
-    @property
-    def amplification(self) -> Array:
-        """The error in x for each unit of a residual, in natural units; infinite if unknown."""
-        flexibility = self.curvature.flexibility / self.scaling.x * jnp.sqrt(self.scaling.cost)
-        return reductions([flexibility**2])[0]
-
-
-class Candidate(NamedTuple):
-    """A point with multipliers. `multipliers.penalty` is a subgradient at `anchor`."""
-
-    x: Array
-    multipliers: Blocks
-    anchor: Array
-
-
 class Report(NamedTuple):
     """Residuals in the user's units, and the largest ratio of any residual to its tolerance."""
 
@@ -79,6 +50,12 @@ class Report(NamedTuple):
     dual: Array
     kkt_ratio: Array
     backward_error: Array  # the largest residual of any equation, relative to its own terms
+    imbalance: Array  # the part of `kkt_ratio` that the worst variable's stationarity makes
+    force: Array  # the dual residual in natural units
+    motion: Array  # the last step, as a share of x
+    inflation: Array  # the terms of the gap over the objective's size
+    value: Array
+    doubt: Array  # the error that the value may have; infinite at an infeasible point
 
     @property
     def solved(self) -> Array:
@@ -90,119 +67,128 @@ class Report(NamedTuple):
         return jnp.where(self.solved, jnp.minimum(self.backward_error, 1), self.kkt_ratio)
 
 
-def admitted_rows(problem: Problem, z: Array) -> Array:
-    """The nearest multipliers of the rows that have a valid sign and size."""
-    soft = problem.rows.soft
-    if soft is None:
-        return problem.rows.hard.admit(z)
-    return soft.interval.admit(jnp.clip(z, -soft.weight, soft.weight))
+def _over(residual: Array, allowed: Array) -> Array:
+    return jnp.where(residual == 0, 0, jnp.abs(residual) / jnp.maximum(allowed, 0))
 
 
-def _gap_terms(problem: Problem, x: Array, image: Array, z: Array, z_box: Array) -> list[Array]:
-    """The terms g(Kx) + g*(z) that the rows and the box add to the duality gap."""
-    soft, box = problem.rows.soft, problem.box
-    if soft is None:
-        terms = [problem.rows.hard.support(z)]
-    else:
-        interval = soft.interval.ordered()
-        terms = [interval.support(z) + soft.weight * interval.violation(image)]
-    if box is not None:
-        terms.append(box.hard.support(z_box) + (0 if box.soft is None else box.soft.value(x)))
-    return terms
+def _worst(*ratios: Array) -> Array:
+    return functools.reduce(jnp.maximum, (jnp.where(r >= 0, r, jnp.inf) for r in ratios))
 
 
-def check(
-    problem: Problem,
-    candidate: Candidate,
-    gradient: Array,
-    step: Array,
-    geometry: Geometry,
-    accuracy: Accuracy,
-) -> Report:
-    """Measures a candidate, at which ∇f is `gradient`, and which `step` led to."""
-    (x, multipliers, anchor), (curvature, linear, scaling, magnitudes) = candidate, geometry
-    smoothed = problem.rows.smoothing is not None
-    image = problem.C.apply(x)
-    z = admitted_rows(problem, multipliers.rows)
-    subgradient, z_box = problem.split_box(x, multipliers.box)
-    if smoothed and problem.box is not None:
-        subgradient, z_box = jnp.zeros_like(x), multipliers.box
-    penalty = multipliers.penalty if anchor.size else jnp.zeros_like(x)
+def _by_variable(
+    found: Residuals, geometry: Geometry, accuracy: Accuracy, extent: Array, working: Array
+) -> list[Array]:
+    """Stationarity over its tolerance, and over its terms. `working` is the free variables' cost.
 
-    pull = problem.C.adjoint(z)
-    stationarity = gradient + pull + z_box + subgradient + penalty
-    forces = functools.reduce(
-        jnp.maximum, map(jnp.abs, (gradient - linear, linear, pull, z_box, penalty))
-    )
-    boxed, drift = x[: len(multipliers.box)], x[: len(anchor)] - anchor
-    form, slack = SlackForm.of(problem), jnp.concatenate([image, boxed])
-    violation = jnp.concatenate([form.pieces.hard.violation(slack), drift])
+    The multipliers of rows count for their rounding only, and not if that drowns the variable's
+    own cost: they can be far larger than they need be.
+    """
+    (curvature, linear, scaling, _), (tol, rtol, natural, *_) = geometry, accuracy
+    least, rounding = scaling.least / scaling.x, _CANCELLED * epsilon(linear)
+    own = jnp.where(linear == 0, found.own + found.force_terms + least, found.own)
+    noise = rounding * found.force_terms
+    # A force that is below the rounding of the data's usual ones is none.
+    working = jnp.maximum(working, epsilon(linear) ** 0.5 * scaling.cost)
+    in_natural_units = natural * (jnp.maximum(working / scaling.x, least) + own) + noise
+    in_the_users = tol + _OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
+    floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(extent, 1), least)
+    floor = jnp.minimum(floor, scaling.cost / scaling.x)
+    return [
+        _over(found.stationarity, jnp.minimum(in_natural_units, in_the_users)),
+        _over(found.stationarity, floor + found.forces + found.force_terms),
+    ]
 
-    # The natural residual Kx - prox(Kx + z) covers feasibility and complementarity at once.
-    unit = jnp.concatenate(scaling.slack[:2])
-    reach = unit * (unit / scaling.cost)
-    moved, _ = form.pieces.prox(slack + reach * jnp.concatenate([z, multipliers.box]), reach)
-    misfit, unit = jnp.concatenate([slack - moved, drift]), jnp.concatenate(scaling.slack)
-    # Without a quadratic there is no dual objective, and complementarity takes the gap's place.
-    work = [x * (gradient - linear), x * (linear + penalty)]
-    if not isinstance(problem.objective, Quadratic):
-        work = [-x * pull, -x * (z_box + subgradient)]
-    terms = jnp.concatenate([*work, *_gap_terms(problem, x, image, z, z_box)])
 
-    # The sizes of the products before they cancel.
-    row_terms = form.apply(jnp.abs(x), magnitudes.C)
-    force_terms = magnitudes.hessian.apply(jnp.abs(x)) + magnitudes.C.adjoint(jnp.abs(z))
-    force_unit = scaling.cost / scaling.x
-    own_unit = jnp.minimum(positive_or(curvature.diagonal * scaling.x, jnp.inf), force_unit)
-
-    tol, rtol, natural, rounding = *accuracy[:3], _CANCELLED * epsilon(x)
+def _totals(
+    found: Residuals, trial: Trial, geometry: Geometry, accuracy: Accuracy
+) -> dict[str, Array]:
+    """Every sum and largest entry that the check needs, in one pass."""
+    (x, multipliers, _), scaling, (tol, rtol, *_) = trial.candidate, geometry.scaling, accuracy
+    unit, spread = jnp.concatenate(scaling.slack), jnp.abs(x) * found.force_terms
     sums = {
-        "gap": terms,
-        "gap_size": jnp.abs(terms) / 2,
-        "gap_terms": jnp.abs(x) * force_terms,
-        "bend": work[0],
-        "slope": work[1],
+        "gap": found.gap,
+        "support": found.support,
+        "support_terms": jnp.abs(found.support),
+        "bend": found.work[0],
+        "slope": found.work[1],
+        "work_terms": jnp.abs(found.work[0]) + jnp.abs(found.work[1]),
+        "squared_terms": jnp.square(spread / scaling.cost),
+        "free_terms": jnp.where(found.free, spread, 0),
+        "price": found.price,
+        "shifted": multipliers.rows * trial.shift,
     }
     peaks = {
-        "primal": violation,
-        "primal_size": jnp.concatenate([slack, anchor]),
-        "primal_terms": row_terms,
-        "dual": stationarity,
-        "dual_size": forces,
-        "dual_terms": force_terms,
-        "natural": stationarity / force_unit,
-        "natural_size": forces / force_unit,
-        "natural_terms": force_terms / force_unit,
-        "misfit": misfit / unit,
+        "primal": found.violation,
+        "primal_size": found.slack,
+        "primal_terms": found.row_terms,
+        "dual": found.stationarity,
+        "dual_size": found.forces,
+        "dual_terms": found.force_terms,
+        "force": found.stationarity * scaling.x / scaling.cost,
+        "working": jnp.where(found.free, found.own * scaling.x, 0),
         "extent": x / scaling.x,
-        "step": step / scaling.x,
-        "row": violation / (jnp.maximum(tol, rtol) + _OWN_ROW * rtol * row_terms),
-        "row_error": misfit / (unit + row_terms),
-        "force_error": stationarity / (own_unit + forces + force_terms),
+        "step": trial.step / scaling.x,
+        "misfit": found.misfit / unit,
+        "row": found.violation / (jnp.maximum(tol, rtol) + _OWN_TERMS * rtol * found.row_terms),
+        "row_error": found.misfit / (unit + found.row_terms),
     }
-    found = dict(zip([*sums, *peaks], reductions([*sums.values()], [*peaks.values()]), strict=True))
+    return dict(zip([*sums, *peaks], reductions([*sums.values()], [*peaks.values()]), strict=True))
 
-    # Far along a ray, everything cancels. But there the iterate moves on, or the gap or its
-    # rounding is as large as the objective.
-    doubt = jnp.maximum(jnp.abs(found["gap"]) / _MOST_CANCELLED, rounding * found["gap_terms"])
-    may_cancel = doubt <= jnp.abs(found["bend"]) + jnp.abs(found["slope"])
-    may_cancel &= found["step"] <= _AT_REST * found["extent"]
 
-    def ratio(name: str, tol: Array, rtol: Array) -> Array:
-        size, residual = found[f"{name}_size"], jnp.abs(found[name])
-        cancelled = jnp.minimum(rtol, rounding) * found[f"{name}_terms"]
-        allowed = tol + (rtol - _ROUNDING_MARGIN * epsilon(x)) * size
-        allowed += jnp.where(may_cancel, jnp.minimum(cancelled, _MOST_CANCELLED * size), 0)
-        return jnp.where(residual == 0, 0, residual / jnp.maximum(allowed, 0))
+def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy) -> Report:
+    """Measures a candidate against each tolerance of the manual's page on precision."""
+    found, cost, (tol, rtol, natural, *_) = (
+        residuals(problem, trial, geometry),
+        geometry.scaling.cost,
+        accuracy,
+    )
+    rounding, spare = _CANCELLED * epsilon(cost), _ROUNDING_MARGIN * epsilon(cost)
+    total = _totals(found, trial, geometry, accuracy)
+    by_variable = _by_variable(found, geometry, accuracy, total["extent"], total["working"])
+    imbalance, force_error = reductions(peaks=by_variable)
 
-    def worst(*ratios: Array) -> Array:
-        return functools.reduce(jnp.maximum, (jnp.where(r >= 0, r, jnp.inf) for r in ratios))
+    # The gap is relative to the objective, whose terms count only as far as the data explains them.
+    # An absolute test makes no allowance for a shift. Rounding errors add as squares.
+    gap = total["gap"] + total["support"] + jnp.where(rtol > 0, total["shifted"], 0)
+    net, usual = jnp.abs(total["bend"]) + jnp.abs(total["slope"]), len(trial.step) * cost
+    gap_size = jnp.maximum(net, jnp.abs(total["support"]))
+    gap_size += jnp.minimum(total["work_terms"], usual) / 2
+    summands = (total["work_terms"] + total["support_terms"]) / 2
+    gap_terms = cost * jnp.sqrt(total["squared_terms"]) + summands
 
-    feasible = worst(found["misfit"] / (1 + found["extent"]) / natural)
-    optimal = worst(ratio("natural", natural, natural))
-    if not smoothed:
-        feasible = worst(feasible, found["row"], ratio("primal", tol, rtol))
-        optimal = worst(optimal, ratio("dual", tol, rtol), ratio("gap", tol, rtol))
-    kkt_ratio = jnp.where(accuracy.optimal, jnp.maximum(feasible, optimal), feasible)
-    error = jnp.where(accuracy.optimal, jnp.maximum(found["row_error"], found["force_error"]), 0)
-    return Report(found["primal"], found["dual"], kkt_ratio, error)
+    # Far along a ray, everything cancels. But there the iterate moves on, or the gap is as large as
+    # the objective, or rounding is: then the precision cannot resolve the problem.
+    motion = _over(total["step"], total["extent"])
+    may_cancel = (motion <= _AT_REST) & (jnp.abs(gap) <= _MOST_CANCELLED * gap_size)
+    resolved = rounding * total["free_terms"] / (tol + _MOST_CANCELLED * (net + usual))
+
+    def allowed(size: Array, terms: Array, share: float) -> Array:
+        cancelled = jnp.minimum(jnp.minimum(rtol, rounding) * terms, share * size)
+        return tol + rtol * size + jnp.where(may_cancel, cancelled, 0)
+
+    def ratio(name: str) -> Array:
+        size, terms = total[f"{name}_size"], total[f"{name}_terms"]
+        return _over(total[name], allowed(size, terms, _MOST_CANCELLED) - spare * size)
+
+    most_gap = allowed(gap_size, gap_terms, by_precision(gap, *_MOST_OF_THE_GAP))
+    value = total["bend"] / 2 + total["slope"] if trial.value is None else trial.value
+    feasible, optimal = _worst(total["misfit"] / (1 + total["extent"]) / natural), _worst(imbalance)
+    doubt = jnp.full_like(value, jnp.inf)
+    if problem.rows.smoothing is None:
+        within = _worst(total["row"], ratio("primal"))
+        feasible = _worst(feasible, within)
+        optimal = _worst(optimal, ratio("dual"), _over(gap, most_gap - spare * summands), resolved)
+        error = most_gap + total["price"] + rounding * (gap_terms + jnp.abs(value))
+        doubt = jnp.where(within <= 1, error, doubt)
+    return Report(
+        primal=total["primal"],
+        dual=total["dual"],
+        kkt_ratio=jnp.where(accuracy.optimal, jnp.maximum(feasible, optimal), feasible),
+        backward_error=jnp.where(accuracy.optimal, jnp.maximum(total["row_error"], force_error), 0),
+        imbalance=imbalance,
+        force=total["force"],
+        motion=motion,
+        inflation=summands / (tol + gap_size),
+        value=value + SlackForm.of(problem).value(found.slack),
+        doubt=doubt,
+    )

@@ -35,6 +35,7 @@ class Scaling(NamedTuple):
     x: Array
     slack: Blocks
     cost: Array
+    least: Array  # the smallest cost that any variable's linear term has
 
     @property
     def stiffness(self) -> Array:
@@ -44,7 +45,7 @@ class Scaling(NamedTuple):
     def rescaled(self, primal: Array | float, dual: Array) -> "Scaling":
         """The units in which points are `primal` times, and multipliers `dual` times, larger."""
         slack = Blocks(*(block * primal for block in self.slack))
-        return Scaling(self.x * primal, slack, self.cost * primal * dual)
+        return Scaling(self.x * primal, slack, self.cost * primal * dual, self.least)
 
 
 def equilibrate(curvature: Array, magnitudes: Operator) -> Balance:
@@ -120,4 +121,6 @@ def natural_scaling(
         x[: len(empty.box)],
         empty.penalty if problem.penalty is None else jnp.full_like(x, typical(x, 1.0)),
     )
-    return Scaling(x, slack, positive_or(cost, 1))
+    cost = positive_or(cost, 1)
+    least = 1 / largest(1 / positive_or(jnp.abs(linear) * x, cost))
+    return Scaling(x, slack, cost, least)

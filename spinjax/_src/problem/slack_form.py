@@ -74,6 +74,13 @@ class SlackForm:
             s = jnp.concatenate([s, self.penalty.prox(v[cut:], step[-1])])
         return s, slope
 
+    def value(self, s: Array) -> Array:
+        """The finite part of g."""
+        total = self.pieces.value(s[: self.separable])
+        if self.penalty is None:
+            return total
+        return total + self.penalty.finite_value(s[self.separable :])
+
     def jacobian(self, v: Array, step: Array, slope: Array) -> Callable[[Array], Array]:
         """The product with the generalised Jacobian of `prox` at v."""
         if self.penalty is None:

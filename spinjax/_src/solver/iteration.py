@@ -1,6 +1,7 @@
 """One outer iteration: a step of Algorithm 1, the KKT check, restarts, and the stop."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,15 @@ from spinjax._src.apg import algorithm
 from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.vectors import all_finite, epsilon, reductions
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Oracle, Setting
-from spinjax._src.problem import certificates, optimality
-from spinjax._src.problem.canonical import Blocks
+from spinjax._src.problem import optimality
+from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Candidate, Report
+from spinjax._src.problem.optimality import Report
+from spinjax._src.problem.residuals import Trial
 from spinjax._src.solution import Status
 from spinjax._src.solver import backtracking
+from spinjax._src.solver.diagnosis import Diagnosis, diagnosed
+from spinjax._src.solver.easing import Easing, worthwhile_share
 from spinjax._src.solver.state import Run
 from spinjax._src.trees import count, select, when
 
@@ -23,46 +27,55 @@ from spinjax._src.trees import count, select, when
 _STALLED = 0.5
 # ...and in the diagonal metric, whose iterations are many and cheap, this often.
 _CERTIFICATE_PERIOD = 10
-# The KKT ratio above which an iterate is far from a solution.
-_FAR = 100
+# An iteration is stuck if it leaves this share of the merit, and changes x by less than this share.
+_NO_PROGRESS, _NO_MOTION = 0.9, 1e-3
 # A backward error of this many rounding errors is as small as it gets.
 _ROUNDING_ERRORS = 3
 # Iterations without progress after which a solution is not made more exact.
 _PATIENCE_WHEN_SOLVED = 15
 
 
-def advance(base: Setting, oracle: Oracle, run: Run) -> Run:
+def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run: Run) -> Run:
+    """`problem` is the user's. The oracle sees the one in `base`, which has had `easing`."""
     if run.model is not None:
         measured = run.model.measured(base, run.state.x.x, run.running)
         run = run._replace(model=measured, memory=oracle.remeasured(run.memory, measured.due))
     setting, iteration = run.setting(base), run.stats.outer_iterations
-    problem, geometry, accuracy, plan = setting
+    _, geometry, accuracy, plan = setting
 
     # Steps 1 to 4 of Algorithm 1.
-    state, (y, answer, length) = _step(setting, oracle, run)
+    state, (y, answer, value, length) = _step(setting, oracle, run)
 
     # The KKT check, and certificates where it does not improve.
     step = state.x.x - state.previous_x.x
-    report = optimality.check(problem, answer.candidate, state.x.gradient, step, geometry, accuracy)
+    candidate, gradient = easing.undone(problem, answer.candidate, state.x.gradient, geometry)
+    if isinstance(problem.objective, Quadratic):
+        geometry = geometry._replace(linear=problem.objective.q)
+    trial = Trial(candidate, value, gradient, step, easing.shift)
+    report = optimality.check(problem, trial, geometry, accuracy)
     progress = jnp.nan_to_num(report.merit / run.report.merit, nan=1.0)
-    best = run.best.updated(answer.candidate, report, iteration)
+    best = run.best.updated(candidate, report, geometry.scaling, iteration)
     solved = best.report.solved
     suspect = ~answer.met | (progress > _STALLED) | (report.dual > _STALLED * run.report.dual)
     if not plan.hessian_metric:
         suspect &= ~answer.met | (iteration % _CERTIFICATE_PERIOD == 0)
-    status, shown = when(
+    suspect |= report.solved & (report.inflation * worthwhile_share(step) > 1)
+    status = jnp.where(solved, count(Status.SOLVED), count(Status.MAX_ITER))
+    status, shown, proposal, again = when(
         suspect & run.running,
-        lambda found: _diagnosed(setting, run.candidate, answer, *found),
-        (jnp.where(solved, count(Status.SOLVED), count(Status.MAX_ITER)), best.candidate),
+        lambda known: diagnosed(problem, setting, run.candidate, answer, known),
+        Diagnosis(status, best.candidate, easing, jnp.array(False)),
     )
 
     # Restarts: when the metric changes, or the momentum points uphill.
-    feedback = Feedback(progress, report.solved, state.x.gradient)
+    stuck = (progress > _NO_PROGRESS) & (report.motion < _NO_MOTION)
+    feedback = Feedback(progress, report.force, stuck, state.x.gradient)
     restart, exhausted, memory = oracle.review(setting, answer, feedback)
     restart |= length < 1
     if plan.restart:
         restart |= _points_uphill(state, y, answer)
     stretch, model = jnp.where((length > 0) & (length < 1), 2 * run.stretch, run.stretch), run.model
+    finished = _is_exact(setting, best.report) | exhausted
     if run.model is not None:
         tired = run.model.is_tired(setting, state, progress)
         restart |= tired
@@ -72,23 +85,29 @@ def advance(base: Setting, oracle: Oracle, run: Run) -> Run:
         moved = jnp.any(step != 0)
         due = (tired | (length < 1)) if plan.oracle == "active-set" else restart
         model = run.model._replace(due=due & moved, wait=wait)
+        if plan.hessian_metric:  # variables near the domain's edge may still be on their way
+            finished &= (report.solved & (length == 1)) | ~answer.met
 
     # The stop. A longer run gets longer to find its next improvement.
     idle = iteration - best.iteration
     done = jnp.where(
-        solved,
-        _is_exact(setting, best.report) | exhausted | (idle >= _PATIENCE_WHEN_SOLVED),
-        idle >= oracle.patience + best.iteration,
+        solved, finished | (idle >= _PATIENCE_WHEN_SOLVED), idle >= oracle.patience + best.iteration
     )
-    done |= status > Status.MAX_ITER.value
+    running = ~done & ~again & (status <= Status.MAX_ITER.value)
     stats = jax.tree.map(jnp.add, run.stats, answer.work._replace(outer_iterations=1))
     state, best = algorithm.restart(state, restart), best._replace(candidate=shown)
-    return Run(state, answer.candidate, report, best, status, ~done, memory, stretch, model, stats)
+    carried = memory, stretch, model, stats, proposal, again
+    return Run(state, answer.candidate, report, best, status, running, *carried)
 
 
-def _step(
-    setting: Setting, oracle: Oracle, run: Run
-) -> tuple[algorithm.State, tuple[Iterate, Answer, Array]]:
+class _Taken(NamedTuple):
+    y: Iterate
+    answer: Answer
+    value: Array | None
+    length: Array
+
+
+def _step(setting: Setting, oracle: Oracle, run: Run) -> tuple[algorithm.State, _Taken]:
     """One step of Algorithm 1, with its oracle wrapped in backtracking."""
     objective = setting.problem.objective
 
@@ -99,37 +118,22 @@ def _step(
 
     def subproblem(
         y: Iterate, local: tuple[Array | None, Array], limits: Tolerances, _: None
-    ) -> tuple[Iterate, tuple[Iterate, Answer, Array]]:
+    ) -> tuple[Iterate, _Taken]:
         value, y = local[0], y._replace(gradient=local[1])
         answer = oracle.answer(setting, y, limits, run.candidate, run.memory)
-        x, length = backtracking.following(objective, y, value, answer, run.report.kkt_ratio > _FAR)
-        usable = (length > 0) & all_finite(*x, *answer.candidate.multipliers)
-        candidate = select(usable, answer.candidate._replace(x=x.x), run.candidate)
+        step = backtracking.following(setting, y, value, answer, run.report)
+        usable = (step.length > 0) & all_finite(*step.iterate, *step.candidate.multipliers)
+        candidate = select(usable, step.candidate, run.candidate)
         answer = answer._replace(candidate=candidate, met=answer.met & usable)
-        return select(usable, x, run.state.x), (y, answer, jnp.where(usable, length, 0))
+        value = None if step.value is None else jnp.where(usable, step.value, jnp.nan)
+        taken = _Taken(y, answer, value, jnp.where(usable, step.length, 0))
+        return select(usable, step.iterate, run.state.x), taken
 
     schedule = oracle.schedule(setting, run.stats.outer_iterations)
     state = algorithm.step(
         run.state, gradient, subproblem, momentum=setting.plan.momentum, schedule=schedule
     )
     return replace(state, oracle_state=None), state.oracle_state
-
-
-def _diagnosed(
-    setting: Setting, before: Candidate, answer: Answer, status: Array, best: Candidate
-) -> tuple[Array, Candidate]:
-    """A status and its certificate if the last step gives one; otherwise those given."""
-    (problem, geometry, accuracy, _), after = setting, answer.candidate
-    change = answer.farkas(Blocks(*map(jnp.subtract, after.multipliers, before.multipliers)))
-    farkas, infeasible = certificates.infeasibility(problem, change, geometry, accuracy.tol)
-    ray, falls = certificates.unboundedness(
-        problem, after.x, answer.ray(after.x - before.x), geometry
-    )
-    status = jnp.where(falls, count(Status.UNBOUNDED), status)
-    return jnp.where(infeasible, count(Status.INFEASIBLE), status), best._replace(
-        x=jnp.where(falls & ~infeasible, ray, best.x),
-        multipliers=select(infeasible, farkas, best.multipliers),
-    )
 
 
 def _points_uphill(state: algorithm.State, y: Iterate, answer: Answer) -> Array:

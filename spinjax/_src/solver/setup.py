@@ -8,7 +8,7 @@ from jax import Array
 from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Dense, Diagonal, Operator, for_gram
 from spinjax._src.linalg.saddle import Sparsely
-from spinjax._src.linalg.vectors import all_finite
+from spinjax._src.linalg.vectors import all_finite, epsilon, largest, positive_or
 from spinjax._src.method import Plan
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.curvature import (
@@ -18,11 +18,15 @@ from spinjax._src.problem.curvature import (
     diagonal_curvature,
     sparse_curvature,
 )
+from spinjax._src.problem.geometry import Geometry, Magnitudes, from_nearest_end
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Candidate, Geometry, Magnitudes
+from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Balance, equilibrate, natural_scaling
 from spinjax._src.solver.backtracking import enter_domain
 from spinjax._src.trees import once, select
+
+# Near a bound, curvature counts for at most this many times the force over the size of x.
+_STEEPEST = 1e3
 
 
 class Warm(NamedTuple):
@@ -106,9 +110,21 @@ def local_geometry(
     else:
         bound = jnp.full_like(x, lipschitz)
         curvature = bounded_curvature(bound, bound, jnp.array(True))
-    linear = problem.objective.gradient(x) - jnp.nan_to_num(hessian.apply(x), posinf=0, neginf=0)
-    diagonal = curvature.diagonal
-    scaling = natural_scaling(problem, equilibrate(diagonal, C), diagonal, linear, visited)
+    gradient, lever = problem.objective.gradient(x), from_nearest_end(problem, x)
+    linear = gradient - jnp.nan_to_num(hessian.apply(lever), posinf=0, neginf=0)
+
+    # Far out on a robust loss, and near the edge of an entropy, the curvature at x is very unlike
+    # that over a step, and must not set the units.
+    diagonal, reach = curvature.diagonal, largest(visited)
+    slight = epsilon(x) ** 0.5 * largest(gradient) / positive_or(reach, 1)
+    most = _STEEPEST * (jnp.abs(linear) + diagonal * jnp.abs(lever)) / reach
+    felt = jnp.where(diagonal < slight, 0, diagonal)
+    if problem.box is not None:
+        near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < reach
+        felt = jnp.where(near, jnp.minimum(felt, positive_or(most, jnp.inf)), felt)
+    scaling = natural_scaling(problem, equilibrate(felt, C), felt, linear, visited)
+    rounding = curvature.shift < slight
+    curvature = curvature._replace(convex=curvature.convex | (rounding & plan.hessian_metric))
     return Geometry(curvature, linear, scaling, Magnitudes(Diagonal(diagonal), C))
 
 

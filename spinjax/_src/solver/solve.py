@@ -17,11 +17,13 @@ from spinjax._src.oracles.newton.damped import Damped
 from spinjax._src.oracles.protocol import Oracle, Setting
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Accuracy, Report, admitted_rows
+from spinjax._src.problem.optimality import Accuracy, Report
+from spinjax._src.problem.residuals import admitted_rows
 from spinjax._src.problem.result import Result
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import History, Stats, Status
 from spinjax._src.solver import setup as setups
+from spinjax._src.solver.easing import Easing
 from spinjax._src.solver.iteration import advance
 from spinjax._src.solver.setup import Controls, Setup
 from spinjax._src.solver.state import Best, Model, Run
@@ -36,7 +38,7 @@ _SOLVED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED, _NONCONVEX, _INVALID_DATA = map(int
 
 
 def _begin(
-    problem: Problem, setup: Setup, controls: Controls, plan: Plan, optimal: Array
+    problem: Problem, setup: Setup, controls: Controls, plan: Plan, optimal: Array, easing: Easing
 ) -> tuple[Setting, Run]:
     start, warm = setups.starting_point(problem, controls)
     x, valid, model = start.x, controls.valid & setup.finite, None
@@ -59,13 +61,27 @@ def _begin(
 
     accuracy = Accuracy.of(controls.tol, controls.rtol, plan.oracle != "damped", optimal)
     setting, one = Setting(problem, geometry, accuracy, plan), jnp.ones_like(x[0])
-    report, memory = Report(*[jnp.inf * one] * 4), _ORACLES[plan.oracle].begin(setting, warm)
+    report = Report(*[jnp.inf * one] * len(Report._fields))
+    memory = _ORACLES[plan.oracle].begin(setting, warm)
     state, best = (
         algorithm.init(setting.iterate_at(x)),
-        Best(start, report, jnp.stack(report[:2]), count()),
+        Best(start, report, model and geometry.scaling, jnp.stack(report[:3]), count()),
     )
     running, stats = status == _MAX_ITER, Stats(*[count()] * 5)
-    return setting, Run(state, start, report, best, status, running, memory, one, model, stats)
+    return setting, Run(
+        state,
+        start,
+        report,
+        best,
+        status,
+        running,
+        memory,
+        one,
+        model,
+        stats,
+        easing,
+        jnp.array(False),
+    )
 
 
 def _describe(problem: Problem, before: Run, after: Run) -> History:
@@ -74,19 +90,25 @@ def _describe(problem: Problem, before: Run, after: Run) -> History:
     return History(value, kkt, report.primal, work.newton_iterations, work.cg_iterations)
 
 
+class _Attempts(NamedTuple):
+    result: Result
+    easing: Easing
+    ray: Array
+    has_ray: Array  # if so, any feasible point will do
+    due: Array
+
+
 def _attempt(
-    problem: Problem, setup: Setup, controls: Controls, plan: Plan, earlier: Result
-) -> Result:
-    """Runs the outer loop, and goes on with the counts and the history of `earlier`.
+    problem: Problem, setup: Setup, controls: Controls, plan: Plan, before: _Attempts
+) -> tuple[Result, Run]:
+    """Runs the outer loop, and goes on with the counts and the history of earlier attempts.
 
     UNBOUNDED means only that a ray was found.
     """
-    (setting, run), oracle = (
-        _begin(problem, setup, controls, plan, earlier.status != _UNBOUNDED),
-        _ORACLES[plan.oracle],
-    )
+    earlier, easing, oracle = before.result, before.easing, _ORACLES[plan.oracle]
+    setting, run = _begin(easing.applied(problem), setup, controls, plan, ~before.has_ray, easing)
     run, _, history = iterate(
-        lambda run: advance(setting, oracle, run),
+        lambda run: advance(problem, easing, setting, oracle, run),
         run,
         lambda run: run.running,
         controls.max_iter,
@@ -107,42 +129,42 @@ def _attempt(
     if problem.box is not None:
         z_box = jnp.where(status == _INFEASIBLE, multipliers.box, z_box)
     stats = jax.tree.map(jnp.add, earlier.stats, run.stats)
-    scaling = oracle.scaling(setting, run.memory)
-    return Result(x, multipliers, x[0], z_box, status, *report[:2], stats, history, scaling)
-
-
-class _Attempts(NamedTuple):
-    made: Array
-    result: Result
-    earlier_x: Array
+    scaling = run.best.scaling or oracle.scaling(setting, run.memory)
+    return Result(x, multipliers, x[0], z_box, status, *report[:2], stats, history, scaling), run
 
 
 def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Result:
     """Solves the problem, whose matrices are taken from `setup`.
 
-    A ray proves unboundedness only if the problem is feasible. If one is found, the same loop
-    runs again with a bounded objective, until it has a feasible point.
+    The same loop runs again if the problem needs another easing. It also does if it finds a ray,
+    which proves unboundedness only of a feasible problem: then with a bounded objective, until it
+    has a feasible point.
     """
-    objective = problem.objective
-    if isinstance(objective, Quadratic) and setup.P is not None:
-        objective = replace(objective, P=setup.P)
+    problem = replace(problem, C=setup.C)
+    if isinstance(problem.objective, Quadratic) and setup.P is not None:
+        problem = replace(problem, objective=replace(problem.objective, P=setup.P))
 
-    def attempt(state: _Attempts) -> _Attempts:
-        posed = replace(problem, objective=objective.bounded_if(state.made > 0), C=setup.C)
-        result = _attempt(posed, setup, controls, plan, state.result)
-        return _Attempts(state.made + 1, result, state.result.x)
-
-    def proceed(state: _Attempts) -> Array:
-        return (state.made == 0) | ((state.made == 1) & (state.result.status == _UNBOUNDED))
+    def attempt(before: _Attempts) -> _Attempts:
+        posed = replace(problem, objective=problem.objective.bounded_if(before.has_ray))
+        result, run = _attempt(posed, setup, controls, plan, before)
+        found = (result.status == _UNBOUNDED) & ~before.has_ray
+        again = run.again & (result.stats.outer_iterations < controls.max_iter)
+        # An attempt to make a solution more exact does not lose it.
+        earlier = before.result._replace(stats=result.stats, history=result.history)
+        result = select((earlier.status == _SOLVED) & (result.status == _MAX_ITER), earlier, result)
+        easing = run.proposal._replace(q=jnp.where(found, 0, run.proposal.q))
+        ray = jnp.where(found, result.x, before.ray)
+        return _Attempts(result, easing, ray, before.has_ray | found, found | again)
 
     x, zeros = problem.zeros()
-    stats, history, scaling = Stats(*[count()] * 5), plan.monitor.blank(x), Scaling(x, zeros, x[0])
-    blank = Result(x, zeros, x[0], x, count(), x[0], x[0], stats, history, scaling)
-    made, result, ray = loop(proceed, attempt, _Attempts(count(), blank, x))
-    unbounded = (made == 2) & (result.status == _SOLVED)
-    # The second attempt's objective is not the user's, so it can prove nothing else of it.
-    undecided = (made == 2) & (result.status != _INFEASIBLE)
+    stats, history = Stats(*[count()] * 5), plan.monitor.blank(x)
+    scaling, status = Scaling(x, zeros, x[0], x[0]), count(_MAX_ITER)
+    blank = Result(x, zeros, x[0], x, status, x[0], x[0], stats, history, scaling)
+    first = _Attempts(blank, Easing.none(problem), x, jnp.array(False), jnp.array(True))
+    result, _, ray, has_ray, _ = loop(lambda state: state.due, attempt, first)
+    unbounded = has_ray & (result.status == _SOLVED)
+    # With a ray the objective was not the user's, so nothing else is proved of it.
+    undecided = has_ray & (result.status != _INFEASIBLE)
     status = jnp.where(unbounded, _UNBOUNDED, jnp.where(undecided, _MAX_ITER, result.status))
     x = jnp.where(unbounded, ray, result.x)
-    value = replace(problem, objective=objective, C=setup.C).value(x)
-    return result._replace(x=x, objective=value, status=status).presented()
+    return result._replace(x=x, objective=problem.value(x), status=status).presented()

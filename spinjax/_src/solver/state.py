@@ -8,8 +8,12 @@ from jax import Array
 from spinjax._src.apg import algorithm
 from spinjax._src.linalg.operators import Diagonal
 from spinjax._src.oracles.protocol import Setting
-from spinjax._src.problem.optimality import Candidate, Geometry, Magnitudes, Report
+from spinjax._src.problem.geometry import Geometry, Magnitudes
+from spinjax._src.problem.optimality import Report
+from spinjax._src.problem.residuals import Candidate
+from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
+from spinjax._src.solver.easing import Easing
 from spinjax._src.solver.setup import local_geometry
 from spinjax._src.trees import count, select, when
 
@@ -59,16 +63,25 @@ class Best(NamedTuple):
 
     candidate: Candidate
     report: Report
-    marks: Array  # the least merit and the least residual by then
+    scaling: Scaling | None  # where it was found, if the geometry changes
+    marks: Array  # the least merit, residual and value by then
     iteration: Array
 
-    def updated(self, candidate: Candidate, report: Report, iteration: Array) -> "Best":
+    def updated(
+        self, candidate: Candidate, report: Report, scaling: Scaling, iteration: Array
+    ) -> "Best":
         # Far from a solution the tolerances shrink with the residuals, and the merit stands still.
-        found = jnp.stack([report.merit, jnp.maximum(report.primal, report.dual)])
-        clearly, marks = jnp.any(found < _PROGRESS * self.marks), jnp.fmin(found, self.marks)
+        # Where f has no curvature the residuals do too, and only its value shows progress.
+        found = jnp.stack([report.merit, jnp.maximum(report.primal, report.dual), report.value])
+        needed = jnp.append(_PROGRESS * self.marks[:2], self.marks[2] - report.doubt)
+        # A feasible point with a lower value refutes one that passed the check.
+        refutes = report.value + report.doubt < self.report.value - self.report.doubt
+        refutes &= self.report.solved
+        better = (report.merit <= self.report.merit) | refutes
+        marks = jnp.fmin(found, self.marks)
         return Best(
-            *select(report.merit <= self.report.merit, (candidate, report), self[:2]),
-            *select(clearly, (marks, iteration), self[2:]),
+            *select(better, (candidate, report, self.scaling and scaling), self[:3]),
+            *select(jnp.any(found < needed), (marks, iteration), self[3:]),
         )
 
 
@@ -83,12 +96,15 @@ class Run(NamedTuple):
     stretch: Array  # backtracking's factor on a diagonal bound of the Hessian
     model: Model | None
     stats: Stats
+    proposal: Easing  # for the next attempt
+    again: Array  # whether to make that attempt
 
     def setting(self, base: Setting) -> Setting:
         """The setting with this run's own geometry."""
         geometry = base.geometry
         if self.model is not None:
-            hessian = Diagonal(self.model.geometry.curvature.diagonal)
+            bound, _, diagonal, *_ = self.model.geometry.curvature
+            hessian = bound.magnitudes() if base.plan.hessian_metric else Diagonal(diagonal)
             magnitudes = Magnitudes(hessian, geometry.magnitudes.C)
             geometry = self.model.geometry._replace(magnitudes=magnitudes)
         if isinstance(bound := geometry.curvature.bound, Diagonal):

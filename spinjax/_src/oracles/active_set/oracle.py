@@ -27,7 +27,7 @@ from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Set
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import Blocks
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Candidate
+from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.prox.piecewise import Piecewise, whole_line
@@ -88,9 +88,7 @@ class ActiveSet:
         n, rows = len(setting.geometry.linear), max(setting.form.separable, 1)
         zero = jnp.zeros_like(setting.geometry.scaling.cost)
         working = WorkingSet.empty(jnp.zeros((n, n), zero.dtype), rows)
-        return Memory(
-            working, jnp.array(True), zero, zero + by_precision(zero, *_LEAST_RIDGE), warm
-        )
+        return Memory(working, jnp.array(True), zero, zero, warm)
 
     def schedule(self, setting: Setting, iterations: Array) -> Schedule:
         first = jnp.minimum(setting.accuracy.x, setting.accuracy.natural)
@@ -169,11 +167,22 @@ class ActiveSet:
         factor, first = (by_precision(memory.ridge, *c) for c in (_RIDGE_FACTOR, _FIRST_RIDGE))
         # What fails is rounding, which a heavier metric reduces. The ridge then stays heavier.
         heavier = jnp.minimum(positive_or(factor * memory.ridge, first), 1)
-        floor = jnp.where(failed, jnp.minimum(heavier, factor * memory.floor), memory.floor)
-        lighter = jnp.minimum(jnp.maximum(memory.ridge / factor, floor), memory.ridge)
+        # It may be as light as would let the residual take a step as long as the first.
+        least = jnp.clip(
+            first * feedback.force,
+            epsilon(memory.ridge) ** 2,
+            by_precision(memory.ridge, *_LEAST_RIDGE),
+        )
+        floor = jnp.minimum(heavier, factor * jnp.maximum(memory.floor, least))
+        floor = jnp.where(failed, floor, memory.floor)
+        lighter = jnp.maximum(memory.ridge / factor, jnp.maximum(floor, least))
+        lighter = jnp.where(lighter < memory.ridge / 2, lighter, memory.ridge)
         ridge = jnp.where(failed, heavier, jnp.where(slow, lighter, memory.ridge))
         stale = failed | (ridge != memory.ridge)
-        exhausted = slow & (~stale | (not isinstance(setting.problem.objective, Quadratic)))
+        # Unless f is quadratic, slow progress may be all that Newton's method can make.
+        exhausted = ~stale & (
+            slow if isinstance(setting.problem.objective, Quadratic) else feedback.stuck
+        )
         following = memory._replace(stale=stale, ridge=ridge, floor=floor)
         # Momentum would only spoil convergence that is fast already.
         return Review(stale | ~slow, exhausted, following)

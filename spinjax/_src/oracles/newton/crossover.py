@@ -21,7 +21,7 @@ from spinjax._src.oracles.newton.system import Direction, System, by_cg
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting
 from spinjax._src.oracles.subproblem import Metric, Subproblem
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Candidate
+from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
 from spinjax._src.trees import count, select
@@ -162,7 +162,9 @@ class Crossover:
         )
         if not isinstance(objective, Quadratic):
             # The model is only approximate, so a point far along its path is a step too.
-            deep = memory.cold & (path.error <= _DEEPER**2 * _first_target(unit))
+            deep = (
+                memory.cold & (path.error <= memory.target) & (memory.target < _first_target(unit))
+            )
             start = start._replace(x=jnp.where(deep, start.x, y.x))
         found = subproblem.candidate(outcome.point, form.unpack(outcome.subgradient))
         stale, wasted = memory.stale & ~memory.cold, memory.wasted + path_steps
@@ -182,15 +184,24 @@ class Crossover:
         arrived = memory.cold & (memory.path.error <= memory.target)
         first = _first_target(memory.target)
         target = jnp.where(arrived, _DEEPER * memory.path.error, memory.target)
+        can_lighten = setting.plan.linear_solver != "cg"
+        lighten = (feedback.progress > _SLOW**4) & (memory.lightenings < _LIGHTENINGS * can_lighten)
         if not isinstance(setting.problem.objective, Quadratic):
-            stale = memory.stale | met | (arrived & (memory.target < _DEEPER * first))
-            target = jnp.where(stale, first, target)
-            return Review(~met, slow, memory._replace(target=target, cold=~met, stale=stale))
+            # A model's path ends with the step that it leads to. With no path to make up for a
+            # Krylov method that fails, the ridge is lightened once only.
+            stale = memory.stale | met | (arrived & (memory.target < first))
+            lighten &= met & (memory.lightenings == 0)
+            following = memory._replace(
+                target=jnp.where(stale, first, target),
+                cold=~met,
+                stale=stale,
+                lightenings=memory.lightenings + count(lighten),
+                failures=memory.failures + count(~met),
+            )
+            return Review(~met | lighten, feedback.stuck & ~lighten, following)
 
         slow_steps = jnp.where(slow & ~memory.cold, memory.slow_steps + 1, 0)
         cold = ~met | (slow_steps >= _PATIENCE)
-        can_lighten = setting.plan.linear_solver != "cg"
-        lighten = (feedback.progress > _SLOW**4) & (memory.lightenings < _LIGHTENINGS * can_lighten)
         lighten &= ~memory.cold
         wasted = jnp.where(
             arrived, jnp.where(slow, memory.wasted + _ARRIVAL_COST, 0), memory.wasted

@@ -25,7 +25,7 @@ from spinjax._src.oracles.newton import ssn
 from spinjax._src.oracles.newton.system import LinearSolver, by_cg, by_factor
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting
 from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
-from spinjax._src.problem.optimality import Candidate
+from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
 from spinjax._src.trees import count

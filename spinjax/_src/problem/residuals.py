@@ -1,0 +1,110 @@
+"""The residuals of the KKT conditions at a candidate, on the user's own data."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.geometry import Geometry, from_nearest_end
+from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.slack_form import SlackForm
+
+
+class Candidate(NamedTuple):
+    """A point with multipliers. `multipliers.penalty` is a subgradient at `anchor`."""
+
+    x: Array
+    multipliers: Blocks
+    anchor: Array
+
+
+class Trial(NamedTuple):
+    """A candidate, with what is known of it from the step that led there."""
+
+    candidate: Candidate
+    value: Array | None  # of f, unless that is quadratic
+    gradient: Array
+    step: Array
+    shift: Array  # by which rows were moved that conflict within the tolerance
+
+
+class Residuals(NamedTuple):
+    """Those of the KKT conditions, entry by entry, with the sizes to compare them to."""
+
+    slack: Array  # Kx
+    violation: Array
+    misfit: Array  # Kx - prox(Kx + z), which covers feasibility and complementarity at once
+    row_terms: Array  # |K||x|
+    price: Array  # what each violation is worth
+    stationarity: Array
+    forces: Array  # the largest on each variable
+    force_terms: Array  # the products among them, before they cancel
+    own: Array  # the objective's part of those, with the variable's own multipliers
+    free: Array  # whether neither a bound nor a kink holds the variable
+    work: tuple[Array, Array]  # the terms of x'Px and of q'x
+    support: Array
+    gap: Array
+
+
+def admitted_rows(problem: Problem, z: Array) -> Array:
+    """The nearest multipliers of the rows that have a valid sign and size."""
+    soft = problem.rows.soft
+    if soft is None:
+        return problem.rows.hard.admit(z)
+    return soft.interval.admit(jnp.clip(z, -soft.weight, soft.weight))
+
+
+def _gap_terms(problem: Problem, x: Array, image: Array, z: Array, z_box: Array) -> Array:
+    """The terms g(Kx) + g*(z) that the rows and the box add to the duality gap."""
+    soft, box = problem.rows.soft, problem.box
+    if soft is None:
+        terms = [problem.rows.hard.support(z)]
+    else:
+        interval = soft.interval.ordered()
+        terms = [interval.support(z) + soft.weight * interval.violation(image)]
+    if box is not None:
+        terms.append(box.hard.support(z_box) + (0 if box.soft is None else box.soft.value(x)))
+    return jnp.concatenate(terms)
+
+
+def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
+    (x, multipliers, anchor), (_, linear, scaling, magnitudes) = trial.candidate, geometry
+    image, z = problem.C.apply(x), admitted_rows(problem, multipliers.rows)
+    subgradient, z_box = problem.split_box(x, multipliers.box)
+    if problem.rows.smoothing is not None and problem.box is not None:
+        subgradient, z_box = jnp.zeros_like(x), multipliers.box
+    penalty = multipliers.penalty if anchor.size else jnp.zeros_like(x)
+
+    form, boxed = SlackForm.of(problem), x[: len(multipliers.box)]
+    slack, drift = jnp.concatenate([image, boxed]), x[: len(anchor)] - anchor
+    violation = jnp.concatenate([form.pieces.hard.violation(slack), drift])
+    unit = jnp.concatenate(scaling.slack[:2])
+    shifted = jnp.concatenate([image - trial.shift, boxed])
+    reach, valid = unit * (unit / scaling.cost), jnp.concatenate([z, multipliers.box])
+    moved, slope = form.pieces.prox(shifted + reach * valid, reach)
+
+    pull, curved = problem.C.adjoint(z), trial.gradient - linear
+    bends = own_bends = magnitudes.hessian.apply(jnp.abs(x))
+    work, support = (x * curved, x * linear), _gap_terms(problem, x, image, z, z_box)
+    gap = x * (trial.gradient + penalty)
+    if not isinstance(problem.objective, Quadratic):
+        own_bends = magnitudes.hessian.apply(jnp.abs(from_nearest_end(problem, x)))
+        # There is no dual objective, and complementarity takes the gap's place.
+        gap = -x * (pull + z_box + subgradient)
+    return Residuals(
+        slack=jnp.concatenate([slack, anchor]),
+        violation=violation,
+        misfit=jnp.concatenate([shifted - moved, drift]),
+        row_terms=form.apply(jnp.abs(x), magnitudes.C),
+        price=jnp.abs(jnp.concatenate([valid, multipliers.penalty])) * violation,
+        stationarity=trial.gradient + pull + z_box + subgradient + penalty,
+        forces=functools.reduce(jnp.maximum, map(jnp.abs, (curved, linear, pull, z_box, penalty))),
+        force_terms=bends + magnitudes.C.adjoint(jnp.abs(z)),
+        own=own_bends + sum(map(jnp.abs, (linear, z_box, subgradient, penalty))),
+        free=slope[len(z) :] > 0 if boxed.size else jnp.ones(len(x), bool),
+        work=work,
+        support=support,
+        gap=gap,
+    )

@@ -1,0 +1,49 @@
+"""Why a step made no progress: there is no solution, or the problem needs another easing."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.oracles.protocol import Answer, Setting
+from spinjax._src.problem import certificates
+from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.residuals import Candidate
+from spinjax._src.solution import Status
+from spinjax._src.solver.easing import Easing
+from spinjax._src.trees import count, select
+
+
+class Diagnosis(NamedTuple):
+    status: Array
+    shown: Candidate  # the best candidate, or a certificate in its place
+    easing: Easing
+    again: Array  # whether to begin again with that easing
+
+
+def diagnosed(
+    problem: Problem, setting: Setting, before: Candidate, answer: Answer, known: Diagnosis
+) -> Diagnosis:
+    """What `known` becomes in the light of the step from `before` to `answer`."""
+    (_, geometry, accuracy, _), after, easing = setting, answer.candidate, known.easing
+    change = answer.farkas(Blocks(*map(jnp.subtract, after.multipliers, before.multipliers)))
+    conflict = certificates.infeasibility(problem, change, geometry, accuracy, easing.shift)
+    ray, falls = certificates.unboundedness(
+        setting.problem, after.x, answer.ray(after.x - before.x), geometry
+    )
+    falls &= easing.keeps_the_cost_of(problem, ray)
+    status = jnp.where(falls, count(Status.UNBOUNDED), known.status)
+    shown = known.shown._replace(
+        x=jnp.where(falls & ~conflict.proved, ray, known.shown.x),
+        multipliers=select(conflict.proved, conflict.certificate, known.shown.multipliers),
+    )
+    recapped, worthwhile = easing.recapped(problem, after.x, geometry)
+    worthwhile &= answer.met & accuracy.optimal
+    slight = conflict.slight & (status == Status.MAX_ITER.value)
+    easing = select(
+        slight, easing._replace(shift=conflict.shift), select(worthwhile, recapped, easing)
+    )
+    again = (slight | worthwhile) & ~conflict.proved & ~falls
+    return Diagnosis(
+        jnp.where(conflict.proved, count(Status.INFEASIBLE), status), shown, easing, again
+    )
