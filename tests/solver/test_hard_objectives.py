@@ -100,6 +100,46 @@ def test_a_start_at_the_edge_is_not_mistaken_for_a_solution(precision):
         assert_close(solution.x, special.expit(-energies), 1e-5)
 
 
+def test_an_edge_is_found_without_a_bound():
+    energies = np.array([0, 1, 60.0])
+    for edge in {}, {"G": -np.eye(3), "h": np.zeros(3)}:
+        problem = {"x0": np.ones(3), "args": (energies, 1.0), "A": np.ones(3), "b": 1.0, **edge}
+        solution = minimize(free_energy, "float64", "auto", **problem)
+        assert solution.success
+        assert_close(solution.x, special.softmax(-energies), 1e-9)
+
+
+def test_a_slope_beyond_the_domain_is_no_ray():
+    def barrier(x, costs):
+        return costs @ x - jnp.sum(jnp.log(1 - x) + jnp.log(1 + x))
+
+    costs = np.array([30.0, -400])
+    solution = minimize(barrier, "float64", "auto", x0=np.zeros(2), args=(costs,))
+    assert solution.success
+    assert_close(solution.x, (1 - np.sqrt(1 + costs**2)) / costs, 1e-9)
+
+
+@both_precisions
+def test_the_curvature_near_a_weak_barrier_excuses_no_residual(precision):
+    def solve(A, b, weights, costs):
+        def fun(x):
+            return costs @ x - weights @ jnp.log(b - A @ x)
+
+        return spinjax.minimize(fun, 0 * costs)
+
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(300, 12, 4)), rng.normal(size=(300, 4))
+    weights, image = 10 ** rng.uniform(-3, 0, (300, 12)), np.einsum("kij,kj->ki", A, x)
+    b = np.maximum(image, 0) + 10 ** rng.uniform(-2, 1, (300, 12))
+    costs = -np.einsum("kij,ki->kj", A, weights / (b - image))
+    found = jax.jit(jax.vmap(solve))(*(part.astype(precision) for part in (A, b, weights, costs)))
+    assert found.success.all()
+    best = np.sum(costs * x, axis=1) - np.sum(weights * np.log(b - image), axis=1)
+    np.testing.assert_allclose(found.objective, best, rtol=1e-4, atol=1e-4)
+    if precision == "float64":  # some of these Hessians are singular to float32
+        assert_close(found.x, x, 1e-7)
+
+
 def test_infinite_curvature_on_a_bound_leaves_the_other_derivatives_right():
     def x(costs):
         return spinjax.minimize(lambda x: jnp.sum(x**1.5) + costs @ x, np.ones(2), lb=0.0).x

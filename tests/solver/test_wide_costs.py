@@ -68,13 +68,16 @@ def test_a_prohibitive_cost_in_a_strictly_convex_problem(oracle, precision):
 
 @both_precisions
 @every_oracle
-def test_costs_too_far_apart_to_be_paid_together_are_not_solved_wrongly(oracle, precision):
+def test_a_large_cost_that_must_be_paid_hides_others_only_in_its_rounding(oracle, precision):
     for big in np.logspace(4, 20, 5):
         costs = np.array([[big, big, big], [3, 3, 1], [4, 1, 2]])
         solution, _ = transport(costs, precision, oracle)
-        if solution.status != Status.MAX_ITER:
+        if big * np.finfo(precision).eps < 0.01:
             assert solution.success
             assert_close(solution.x, cheapest(costs - [[big], [0], [0]]), 1e-4)
+        elif solution.status != Status.MAX_ITER:  # the last digit of `big` would decide x
+            assert solution.success
+            assert_close(solution.objective, big + 2, 4 * np.finfo(precision).eps)
 
 
 @both_precisions

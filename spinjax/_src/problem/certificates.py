@@ -145,7 +145,9 @@ def unboundedness(
         bends = ray * (bend - _ROUNDING_ERRORS * epsilon(ray) * curvature * ray) / scaling.cost
     else:
         # The slope of a convex function only grows, so it is negative all the way to this point.
-        slopes.append(objective.gradient(origin + _PROBE_DISTANCE * _reach(ray) * ray) * ray)
+        # Beyond its domain a logarithm has no value, but JAX still gives it a slope.
+        value, gradient = objective.value_and_gradient(origin + _PROBE_DISTANCE * _reach(ray) * ray)
+        slopes.append(jnp.where(value < jnp.inf, gradient * ray, jnp.nan))
 
     terms = jnp.concatenate(slopes) / scaling.cost
     total, size, bent, leak = reductions([terms, jnp.abs(terms), bends], [jnp.concatenate(leaks)])

@@ -178,8 +178,9 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
         within = _worst(total["row"], ratio("primal"))
         feasible = _worst(feasible, within)
         optimal = _worst(optimal, ratio("dual"), _over(gap, most_gap - spare * summands), resolved)
-        error = most_gap + total["price"] + rounding * (gap_terms + jnp.abs(value))
-        doubt = jnp.where(within <= 1, error, doubt)
+        # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
+        error = most_gap + rounding * gap_terms if trial.value is None else tol + rtol * abs(value)
+        doubt = jnp.where(within <= 1, error + total["price"], doubt)
     return Report(
         primal=total["primal"],
         dual=total["dual"],

@@ -92,17 +92,20 @@ def natural_scaling(
     # x is at least as large as the constraints force it to be, and no larger than the objective
     # wants it or the bounds let it be.
     limits = [positive_or(jnp.abs(end / scales), 0) for end in ends]
-    pull, *peaks = reductions(
-        sums=[jnp.abs(linear) * columns / len(columns)],
+    pulls = unopposed = jnp.abs(linear) * columns / len(columns)
+    if problem.box is not None:
+        unopposed = jnp.where(jnp.isinf(jnp.where(linear > 0, *problem.box.hard)), pulls, 0)
+    pull, free_pull, *peaks = reductions(
+        sums=[pulls, unopposed],
         peaks=[ends.violation(jnp.zeros_like(scales)) / scales, visited / columns, *limits],
     )
     forced, stiffness = jnp.maximum(*peaks[:2]), typical(curvature * columns * columns, 0.0)
-    wanted = positive_or(pull / stiffness, 0)
+    reached = jnp.maximum(jnp.maximum(*peaks[2:]), positive_or(free_pull / stiffness, 0))
     # A bound that is rounding beside the others is a zero, and says nothing of size.
-    noise = _ROUNDING_ERRORS * epsilon(linear) * jnp.maximum(jnp.maximum(*peaks[2:]), wanted)
+    noise = _ROUNDING_ERRORS * epsilon(linear) * reached
     both = jnp.concatenate(limits)
     allowed = typical(jnp.where(both > noise, both, 0), jnp.inf)
-    wanted = positive_or(wanted, jnp.inf)
+    wanted = positive_or(pull / stiffness, jnp.inf)
     size = jnp.maximum(forced, positive_or(jnp.minimum(wanted, allowed), 0))
     size = positive_or(size, 1)
 

@@ -70,9 +70,9 @@ class Easing(NamedTuple):
         excess = self._excess(problem)
         # At such a price, even a rounding error's distance from the bound would show.
         bound, held = _wanted_bound(problem, excess, found.x, geometry)
-        x = jnp.where(held & (excess != 0) & (geometry.curvature.diagonal == 0), bound, found.x)
+        x = jnp.where(held & (excess != 0), bound, found.x)
         multipliers = found.multipliers._replace(box=found.multipliers.box - excess)
-        return Candidate(x, multipliers, found.anchor), gradient + excess
+        return Candidate(x, multipliers, found.anchor), problem.objective.gradient(x)
 
     def keeps_the_cost_of(self, problem: Problem, ray: Array) -> Array:
         return largest(self._excess(problem) * ray) == 0 if self.q.size else jnp.array(True)

@@ -27,8 +27,9 @@ from spinjax._src.trees import count, select, when
 _STALLED = 0.5
 # ...and in the diagonal metric, whose iterations are many and cheap, this often.
 _CERTIFICATE_PERIOD = 10
-# An iteration is stuck if it leaves this share of the merit, and changes x by less than this share.
-_NO_PROGRESS, _NO_MOTION = 0.9, 1e-3
+# An iteration is stuck if it leaves this share of the merit, changes x by less than this share, and
+# lowers the value by fewer than this many rounding errors.
+_NO_PROGRESS, _NO_MOTION, _NO_FALL = 0.9, 1e-3, 16
 # A backward error of this many rounding errors is as small as it gets.
 _ROUNDING_ERRORS = 3
 # Iterations without progress after which a solution is not made more exact.
@@ -53,6 +54,9 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
         geometry = geometry._replace(linear=problem.objective.q)
     trial = Trial(candidate, value, gradient, step, easing.shift)
     report = optimality.check(problem, trial, geometry, accuracy)
+    if run.model is not None:  # the end of an unfinished step ranks below that of any whole one
+        error = report.backward_error
+        report = report._replace(backward_error=jnp.where(length < 1, error**0.25, error))
     progress = jnp.nan_to_num(report.merit / run.report.merit, nan=1.0)
     best = run.best.updated(candidate, report, geometry.scaling, iteration)
     solved = best.report.solved
@@ -68,7 +72,9 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
     )
 
     # Restarts: when the metric changes, or the momentum points uphill.
+    fall = jnp.nan_to_num(run.report.value - report.value, posinf=0)
     stuck = (progress > _NO_PROGRESS) & (report.motion < _NO_MOTION)
+    stuck &= fall <= _NO_FALL * epsilon(fall) * jnp.abs(report.value)
     feedback = Feedback(progress, report.force, stuck, state.x.gradient)
     restart, exhausted, memory = oracle.review(setting, answer, feedback)
     restart |= length < 1
@@ -85,8 +91,8 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
         moved = jnp.any(step != 0)
         due = (tired | (length < 1)) if plan.oracle == "active-set" else restart
         model = run.model._replace(due=due & moved, wait=wait)
-        if plan.hessian_metric:  # variables near the domain's edge may still be on their way
-            finished &= (report.solved & (length == 1)) | ~answer.met
+        if plan.hessian_metric:  # near the domain's edge, a short step may be one of many
+            finished &= (report.solved & (length == 1) & (fall <= report.doubt)) | ~answer.met
 
     # The stop. A longer run gets longer to find its next improvement.
     idle = iteration - best.iteration

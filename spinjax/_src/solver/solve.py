@@ -65,7 +65,7 @@ def _begin(
     memory = _ORACLES[plan.oracle].begin(setting, warm)
     state, best = (
         algorithm.init(setting.iterate_at(x)),
-        Best(start, report, model and geometry.scaling, jnp.stack(report[:3]), count()),
+        Best(start, report, model and geometry.scaling, jnp.stack(report[:4]), count()),
     )
     running, stats = status == _MAX_ITER, Stats(*[count()] * 5)
     return setting, Run(

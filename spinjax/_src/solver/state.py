@@ -64,7 +64,7 @@ class Best(NamedTuple):
     candidate: Candidate
     report: Report
     scaling: Scaling | None  # where it was found, if the geometry changes
-    marks: Array  # the least merit, residual and value by then
+    marks: Array  # the least merit, residual, entry of x and value by then
     iteration: Array
 
     def updated(
@@ -72,8 +72,11 @@ class Best(NamedTuple):
     ) -> "Best":
         # Far from a solution the tolerances shrink with the residuals, and the merit stands still.
         # Where f has no curvature the residuals do too, and only its value shows progress.
-        found = jnp.stack([report.merit, jnp.maximum(report.primal, report.dual), report.value])
-        needed = jnp.append(_PROGRESS * self.marks[:2], self.marks[2] - report.doubt)
+        # On the way to the domain's edge not even that changes, and only the least entry falls.
+        least = report.merit if self.scaling is None else jnp.min(jnp.abs(candidate.x))
+        residual = jnp.maximum(report.primal, report.dual)
+        found = jnp.stack([report.merit, residual, least, report.value])
+        needed = jnp.append(_PROGRESS * self.marks[:3], self.marks[3] - report.doubt)
         # A feasible point with a lower value refutes one that passed the check.
         refutes = report.value + report.doubt < self.report.value - self.report.doubt
         refutes &= self.report.solved
