@@ -100,6 +100,14 @@ def test_a_start_at_the_edge_is_not_mistaken_for_a_solution(precision):
         assert_close(solution.x, special.expit(-energies), 1e-5)
 
 
+def test_the_diagonal_metric_reaches_an_edge_too():
+    energies, method = np.array([0, 1, 100.0]), SpinAPG(metric="diagonal")
+    start = {"x0": np.ones(3), "args": (energies, 1.0)}
+    solution = spinjax.minimize(free_energy, **start, **SIMPLEX, method=method)
+    assert solution.success
+    assert_close(solution.x, special.softmax(-energies), 1e-6)
+
+
 def test_an_edge_is_found_without_a_bound():
     energies = np.array([0, 1, 60.0])
     for edge in {}, {"G": -np.eye(3), "h": np.zeros(3)}:

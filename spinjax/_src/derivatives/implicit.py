@@ -132,9 +132,8 @@ def _tangent(result: Result, problem: Problem, change: Problem, how: Linearisati
     if problem.box is not None and not smooth:
         # A variable that is held moves with its bound alone, whatever its cotangent is.
         held = point.form.unpack(point.slack(point.argument)[1]).box == 0
-        dx = jnp.where(
-            held, point.form.unpack(moved(lambda at: at.slack(point.argument)[0])).box, dx
-        )
+        bound = point.form.unpack(moved(lambda at: at.slack(point.argument)[0])).box
+        dx = jnp.where(held & (result.status == Status.SOLVED.value), bound, dx)
 
     def reported(values: list[Array], x: Array, box: Array) -> Pair:
         return rebuild(values).value(x), rebuild(values).split_box(x, box)[1]

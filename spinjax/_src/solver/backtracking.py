@@ -12,6 +12,7 @@ from spinjax._src.problem.geometry import from_nearest_end
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Report
 from spinjax._src.problem.residuals import Candidate
+from spinjax._src.prox.piecewise import whole_line
 from spinjax._src.solver.line_search import Point, search_along
 from spinjax._src.trees import count, loop
 
@@ -43,6 +44,7 @@ class Step(NamedTuple):
     value: Array | None  # of f, unless that is quadratic
     candidate: Candidate
     length: Array  # below 1 if the metric was too light, and 0 if no length would do
+    on_the_way: Array | bool = False  # whether some variable has further to go towards an edge
 
 
 class _Edge(NamedTuple):
@@ -61,9 +63,8 @@ def _edge(setting: Setting, y: Array, goal: Array, stationary: Array) -> _Edge:
     Without a bound there are no such points, and it goes on for as long as its square is a number.
     """
     box, rounding, size = setting.problem.box, epsilon(y), largest(y)
-    bounded = (
-        jnp.array(False) if box is None else (goal == box.hard.lower) | (goal == box.hard.upper)
-    )
+    ends = whole_line(y) if box is None else box.hard
+    bounded = (goal == ends.lower) | (goal == ends.upper)
     edge = jnp.where(bounded | (jnp.sign(goal) == jnp.sign(y)), goal, 0)
     error = by_precision(y, *_STEP_ERROR) * rounding
     negligible = jnp.maximum(error, jnp.minimum(setting.accuracy.x, rounding**0.5)) * size
@@ -101,8 +102,8 @@ def _for_any_function(
         multipliers = multipliers._replace(box=jnp.where(near, borne, multipliers.box))
         stopped |= near
     on_the_way = jnp.any(stopped & (jnp.abs(from_nearest_end(problem, x)) > 2 * nearest))
-    length = jnp.where(on_the_way, (1 - _KEPT) * length, length)
-    return Step(Iterate(x, slack, gradient), value, Candidate(x, multipliers, anchor), length)
+    candidate = Candidate(x, multipliers, anchor)
+    return Step(Iterate(x, slack, gradient), value, candidate, length, on_the_way)
 
 
 def following(

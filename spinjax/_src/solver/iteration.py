@@ -45,7 +45,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
     _, geometry, accuracy, plan = setting
 
     # Steps 1 to 4 of Algorithm 1.
-    state, (y, answer, value, length) = _step(setting, oracle, run)
+    state, (y, answer, value, length, whole) = _step(setting, oracle, run)
 
     # The KKT check, and certificates where it does not improve.
     step = state.x.x - state.previous_x.x
@@ -56,7 +56,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
     report = optimality.check(problem, trial, geometry, accuracy)
     if run.model is not None:  # the end of an unfinished step ranks below that of any whole one
         error = report.backward_error
-        report = report._replace(backward_error=jnp.where(length < 1, error**0.25, error))
+        report = report._replace(backward_error=jnp.where(whole, error, error**0.25))
     progress = jnp.nan_to_num(report.merit / run.report.merit, nan=1.0)
     best = run.best.updated(candidate, report, geometry.scaling, iteration)
     solved = best.report.solved
@@ -77,7 +77,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
     stuck &= fall <= _NO_FALL * epsilon(fall) * jnp.abs(report.value)
     feedback = Feedback(progress, report.force, stuck, state.x.gradient)
     restart, exhausted, memory = oracle.review(setting, answer, feedback)
-    restart |= length < 1
+    restart |= ~whole
     if plan.restart:
         restart |= _points_uphill(state, y, answer)
     stretch, model = jnp.where((length > 0) & (length < 1), 2 * run.stretch, run.stretch), run.model
@@ -89,10 +89,10 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
         wait = jnp.where(tired & (not plan.hessian_metric), 2 * run.model.wait, run.model.wait)
         # The path of an unfinished subproblem belongs to the present geometry.
         moved = jnp.any(step != 0)
-        due = (tired | (length < 1)) if plan.oracle == "active-set" else restart
+        due = (tired | ~whole) if plan.oracle == "active-set" else restart
         model = run.model._replace(due=due & moved, wait=wait)
         if plan.hessian_metric:  # near the domain's edge, a short step may be one of many
-            finished &= (report.solved & (length == 1) & (fall <= report.doubt)) | ~answer.met
+            finished &= (report.solved & whole & (fall <= report.doubt)) | ~answer.met
 
     # The stop. A longer run gets longer to find its next improvement.
     idle = iteration - best.iteration
@@ -111,6 +111,7 @@ class _Taken(NamedTuple):
     answer: Answer
     value: Array | None
     length: Array
+    whole: Array  # whether every variable went as far as the oracle said, or as it ever will
 
 
 def _step(setting: Setting, oracle: Oracle, run: Run) -> tuple[algorithm.State, _Taken]:
@@ -132,7 +133,8 @@ def _step(setting: Setting, oracle: Oracle, run: Run) -> tuple[algorithm.State, 
         candidate = select(usable, step.candidate, run.candidate)
         answer = answer._replace(candidate=candidate, met=answer.met & usable)
         value = None if step.value is None else jnp.where(usable, step.value, jnp.nan)
-        taken = _Taken(y, answer, value, jnp.where(usable, step.length, 0))
+        length = jnp.where(usable, step.length, 0)
+        taken = _Taken(y, answer, value, length, (length == 1) & jnp.logical_not(step.on_the_way))
         return select(usable, step.iterate, run.state.x), taken
 
     schedule = oracle.schedule(setting, run.stats.outer_iterations)

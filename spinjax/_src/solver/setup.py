@@ -27,6 +27,8 @@ from spinjax._src.trees import once, select
 
 # Near a bound, curvature counts for at most this many times the force over the size of x.
 _STEEPEST = 1e3
+# Where f is straight, its Hessian is noise of up to this many rounding errors of its slope.
+_HESSIAN_NOISE = 1e3
 
 
 class Warm(NamedTuple):
@@ -123,7 +125,9 @@ def local_geometry(
         near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < reach
         felt = jnp.where(near, jnp.minimum(felt, positive_or(most, jnp.inf)), felt)
     scaling = natural_scaling(problem, equilibrate(felt, C), felt, linear, visited)
-    rounding = curvature.shift < slight
+    rounding = curvature.shift < jnp.minimum(
+        slight, _HESSIAN_NOISE * epsilon(x) * largest(gradient)
+    )
     curvature = curvature._replace(convex=curvature.convex | (rounding & plan.hessian_metric))
     return Geometry(curvature, linear, scaling, Magnitudes(Diagonal(diagonal), C))
 

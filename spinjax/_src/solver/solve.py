@@ -63,25 +63,10 @@ def _begin(
     setting, one = Setting(problem, geometry, accuracy, plan), jnp.ones_like(x[0])
     report = Report(*[jnp.inf * one] * len(Report._fields))
     memory = _ORACLES[plan.oracle].begin(setting, warm)
-    state, best = (
-        algorithm.init(setting.iterate_at(x)),
-        Best(start, report, model and geometry.scaling, jnp.stack(report[:4]), count()),
-    )
-    running, stats = status == _MAX_ITER, Stats(*[count()] * 5)
-    return setting, Run(
-        state,
-        start,
-        report,
-        best,
-        status,
-        running,
-        memory,
-        one,
-        model,
-        stats,
-        easing,
-        jnp.array(False),
-    )
+    state = algorithm.init(setting.iterate_at(x))
+    best = Best(start, report, model and geometry.scaling, jnp.full(4, jnp.inf, x.dtype), count())
+    carried = memory, one, model, Stats(*[count()] * 5), easing, jnp.array(False)
+    return setting, Run(state, start, report, best, status, status == _MAX_ITER, *carried)
 
 
 def _describe(problem: Problem, before: Run, after: Run) -> History:

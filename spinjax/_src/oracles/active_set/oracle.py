@@ -167,12 +167,9 @@ class ActiveSet:
         factor, first = (by_precision(memory.ridge, *c) for c in (_RIDGE_FACTOR, _FIRST_RIDGE))
         # What fails is rounding, which a heavier metric reduces. The ridge then stays heavier.
         heavier = jnp.minimum(positive_or(factor * memory.ridge, first), 1)
-        # It may be as light as would let the residual take a step as long as the first.
-        least = jnp.clip(
-            first * feedback.force,
-            epsilon(memory.ridge) ** 2,
-            by_precision(memory.ridge, *_LEAST_RIDGE),
-        )
+        # A small residual may have a lighter one still, for a step as long as the first.
+        usual = by_precision(memory.ridge, *_LEAST_RIDGE)
+        least = jnp.clip(first * feedback.force, epsilon(memory.ridge) ** 2, usual)
         floor = jnp.minimum(heavier, factor * jnp.maximum(memory.floor, least))
         floor = jnp.where(failed, floor, memory.floor)
         lighter = jnp.maximum(memory.ridge / factor, jnp.maximum(floor, least))
@@ -180,9 +177,8 @@ class ActiveSet:
         ridge = jnp.where(failed, heavier, jnp.where(slow, lighter, memory.ridge))
         stale = failed | (ridge != memory.ridge)
         # Unless f is quadratic, slow progress may be all that Newton's method can make.
-        exhausted = ~stale & (
-            slow if isinstance(setting.problem.objective, Quadratic) else feedback.stuck
-        )
+        quadratic = isinstance(setting.problem.objective, Quadratic)
+        exhausted = ~stale & (slow if quadratic else feedback.stuck)
         following = memory._replace(stale=stale, ridge=ridge, floor=floor)
         # Momentum would only spoil convergence that is fast already.
         return Review(stale | ~slow, exhausted, following)

@@ -162,9 +162,8 @@ class Crossover:
         )
         if not isinstance(objective, Quadratic):
             # The model is only approximate, so a point far along its path is a step too.
-            deep = (
-                memory.cold & (path.error <= memory.target) & (memory.target < _first_target(unit))
-            )
+            deep = memory.cold & (path.error <= memory.target)
+            deep &= memory.target < _first_target(unit)
             start = start._replace(x=jnp.where(deep, start.x, y.x))
         found = subproblem.candidate(outcome.point, form.unpack(outcome.subgradient))
         stale, wasted = memory.stale & ~memory.cold, memory.wasted + path_steps
