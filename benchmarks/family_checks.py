@@ -47,11 +47,11 @@ def errors(case: Case, solution: Any, jacobians: Any, precision: str) -> dict[st
     value = _X[precision] * abs(case.value) + noise * (
         case.terms @ np.abs(case.x) + (case.inverse is None)
     )
-    # A derivative is none if a change of every term by its own size would not move x by it.
-    slope = _GRADIENT[precision] * np.abs(inverse).max() + _X[precision] * extent / np.median(
-        case.terms + 1e-300
-    )
-    slope += np.abs(inverse).max() * doubt
+    # A derivative is none if changing a usual term by its own size would hardly move x by it, or
+    # changing the least term would move x by one rounding error.
+    terms = case.terms + 1e-300
+    slope = extent * (_X[precision] / np.median(terms) + rounding / terms.min())
+    slope += np.abs(inverse).max() * (_GRADIENT[precision] + doubt)
     misses = {
         "x": (solution.x - case.x) / x,
         "objective": (solution.objective - case.value) / value,

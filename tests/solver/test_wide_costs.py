@@ -110,6 +110,12 @@ def test_the_exact_simplex_agrees_with_highs():
         assert_close(families.references.simplex(q, A, b), expected, 1e-9)
 
 
+def test_a_gap_that_rounds_to_zero_meets_no_absolute_tolerance():
+    problem = {"P": np.zeros((2, 2)), "q": np.array([2.0**40, 2.0**41]), "A": np.ones(2), "b": 1.0}
+    statuses = [spinjax.solve_qp(**problem, lb=0.0, rtol=rtol).status for rtol in (0.0, 1e-11)]
+    assert statuses == [Status.MAX_ITER, Status.SOLVED]
+
+
 @pytest.mark.thorough
 def test_float32_says_when_it_cannot_resolve_a_trend_filter():
     n = 1000

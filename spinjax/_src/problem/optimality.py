@@ -177,7 +177,10 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
     if problem.rows.smoothing is None:
         within = _worst(total["row"], ratio("primal"))
         feasible = _worst(feasible, within)
-        optimal = _worst(optimal, ratio("dual"), _over(gap, most_gap - spare * summands), resolved)
+        # Where the summands are too large for an absolute test, a gap of zero is only luck.
+        shown = jnp.where(rtol > 0, 0, spare * summands / tol)
+        closed = _over(gap, most_gap - spare * summands)
+        optimal = _worst(optimal, ratio("dual"), closed, shown, resolved)
         # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
         error = most_gap + rounding * gap_terms if trial.value is None else tol + rtol * abs(value)
         doubt = jnp.where(within <= 1, error + total["price"], doubt)

@@ -186,10 +186,10 @@ class Crossover:
         can_lighten = setting.plan.linear_solver != "cg"
         lighten = (feedback.progress > _SLOW**4) & (memory.lightenings < _LIGHTENINGS * can_lighten)
         if not isinstance(setting.problem.objective, Quadratic):
-            # A model's path ends with the step that it leads to. With no path to make up for a
-            # Krylov method that fails, the ridge is lightened once only.
+            # A model's path ends with the step that it leads to. No path makes up for a Krylov
+            # method that fails, as it does at float32's lightest ridge.
             stale = memory.stale | met | (arrived & (memory.target < first))
-            lighten &= met & (memory.lightenings == 0)
+            lighten &= met & (memory.lightenings < by_precision(first, _LIGHTENINGS, 1))
             following = memory._replace(
                 target=jnp.where(stale, first, target),
                 cold=~met,
