@@ -136,19 +136,21 @@ class _Answer(NamedTuple):
     z_box: np.ndarray
 
 
-def _is_met_within_tol(planted: Planted, solution: Any) -> bool:
+def _is_met_within_tol(planted: Planted, status: str, solution: Any) -> bool:
     """An all-zero row has no size of its own, so only `tol` says whether it is met."""
     problem, tol = planted.problem, {"float64": 1e-6, "float32": 1e-4}[planted.precision]
+    if problem["G"][-1].any() or not -tol <= problem["h"][-1] < 0:
+        return False
+    if status == "UNBOUNDED":
+        return checks.ray_error(problem, solution) < _LIMITS[planted.precision].certificate
     answer = solution.x, solution.y, solution.z, solution.z_box
-    empty = not problem["G"][-1].any()
-    return empty and checks.residuals(problem, *answer)[0] <= tol
+    return status == "SOLVED" and checks.residuals(problem, *answer)[0] <= tol
 
 
 def is_right(planted: Planted, status: str, solution: Any) -> bool:
     """Whether a status other than MAX_ITER is the planted one, and its evidence holds."""
     if status != planted.outcome:
-        near_miss = (status, planted.outcome) == ("SOLVED", "INFEASIBLE")
-        return near_miss and _is_met_within_tol(planted, solution)
+        return _is_met_within_tol(planted, status, solution)
     (cost, columns, rows), clean, limits = planted.scales, planted.clean, _LIMITS[planted.precision]
     y, z = np.split(np.concatenate([solution.y, solution.z]) * rows / cost, [len(solution.y)])
     answer = _Answer(

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import statuses
+from benchmarks import planted, statuses
 from spinjax import SpinAPG, Status
 from tests.helpers import assert_close, reference_x
 
@@ -191,3 +191,10 @@ def test_no_status_x_or_gradient_is_wrong_on_random_problems(oracle, precision):
     found = list(statuses.verdicts(range(100), (8, 2, 12), precision, oracle))
     assert [case for case in found if case[2] in statuses.VERDICTS[3:]] == []
     assert sum(verdict != "right" for *_, verdict in found) <= 2
+
+
+@pytest.mark.thorough
+def test_terms_that_cancel_along_a_ray_excuse_no_tiny_slope():
+    problem = planted.plant(6855, (15, 4, 6), "float32").problem
+    solution = spinjax.solve_qp(**{name: np.float32(value) for name, value in problem.items()})
+    assert solution.status == Status.UNBOUNDED

@@ -76,9 +76,9 @@ def _worst(*ratios: Array) -> Array:
 
 
 def _by_variable(
-    found: Residuals, geometry: Geometry, accuracy: Accuracy, extent: Array, working: Array
+    found: Residuals, geometry: Geometry, accuracy: Accuracy, total: dict[str, Array]
 ) -> list[Array]:
-    """Stationarity over its tolerance, and over its terms. `working` is the free variables' cost.
+    """Stationarity over its tolerance, and over its terms.
 
     The multipliers of rows count for their rounding only, and not if that drowns the variable's
     own cost: they can be far larger than they need be.
@@ -87,11 +87,14 @@ def _by_variable(
     least, rounding = scaling.least / scaling.x, _CANCELLED * epsilon(linear)
     own = jnp.where(linear == 0, found.own + found.force_terms + least, found.own)
     noise = rounding * found.force_terms
-    # A force that is below the rounding of the data's usual ones is none.
-    working = jnp.maximum(working, epsilon(linear) ** 0.5 * scaling.cost)
-    in_natural_units = natural * (jnp.maximum(working / scaling.x, least) + own) + noise
+    # The free variables set the scale, down to the rounding of the data's usual forces. Terms that
+    # cancel, as they do far along a ray, count for no more than the largest net force.
+    working = jnp.maximum(total["working"], epsilon(linear) ** 0.5 * scaling.cost)
+    size = jnp.maximum(working / scaling.x, least) + own
+    size = jnp.minimum(size, (scaling.cost + total["net_force"]) / scaling.x)
+    in_natural_units = natural * size + noise
     in_the_users = tol + _OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
-    floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(extent, 1), least)
+    floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(total["extent"], 1), least)
     floor = jnp.minimum(floor, scaling.cost / scaling.x)
     return [
         _over(found.stationarity, jnp.minimum(in_natural_units, in_the_users)),
@@ -125,6 +128,7 @@ def _totals(
         "dual_size": found.forces,
         "dual_terms": found.force_terms,
         "force": found.stationarity * scaling.x / scaling.cost,
+        "net_force": found.forces * scaling.x,
         "working": jnp.where(found.free, found.own * scaling.x, 0),
         "extent": x / scaling.x,
         "step": trial.step / scaling.x,
@@ -144,7 +148,7 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
     )
     rounding, spare = _CANCELLED * epsilon(cost), _ROUNDING_MARGIN * epsilon(cost)
     total = _totals(found, trial, geometry, accuracy)
-    by_variable = _by_variable(found, geometry, accuracy, total["extent"], total["working"])
+    by_variable = _by_variable(found, geometry, accuracy, total)
     imbalance, force_error = reductions(peaks=by_variable)
 
     # The gap is relative to the objective, whose terms count only as far as the data explains them.
