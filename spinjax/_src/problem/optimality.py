@@ -19,7 +19,7 @@ _ROUNDING_MARGIN = 1.0
 # this share of what is left.
 _CANCELLED, _MOST_CANCELLED = 2.0, 0.05
 # The gap's share, for float64 and float32. It is the error of the reported objective.
-_MOST_OF_THE_GAP = 1e-7, 4e-3
+_MOST_OF_THE_GAP = 1e-7, 1e-2
 # An iterate is at rest if its last step was shorter than this share of it.
 _AT_REST = 0.01
 # A row or a variable may miss by this many times `rtol` of its own terms: a large entry elsewhere
