@@ -71,7 +71,7 @@ def newton(
     for _ in range(8):
         local = function(x)
         reduced = face.T @ local.hessian @ face
-        if not np.isfinite(reduced).all() or np.linalg.matrix_rank(reduced) < len(reduced):
+        if not np.isfinite(reduced).all() or (reduced.size and np.linalg.cond(reduced) > 1e14):
             raise Ambiguous
         inverse = face @ np.linalg.solve(reduced, face.T)
         x = x - (step := inverse @ local.gradient)

@@ -27,7 +27,7 @@ from spinjax._src.problem.scaling import Scaling
 
 # A sum counts as negative when it is so by this many rounding errors of its terms.
 _ROUNDING_ERRORS = 32
-# A conflict is worth removing from this many.
+# A conflict is worth removing from this many, beyond what the certificate's own residual explains.
 _VISIBLE = 4
 # A row that misses by this many times `tol` of its natural size is not met, however small that is.
 _OWN_SIZE = 10.0, 1.0
@@ -107,7 +107,7 @@ def infeasibility(
     )
     total += _doubt(error) * size
     proved = total < -(_ROUNDING_ERRORS * epsilon(z) * size + margin)
-    slight = ~proved & (total + removed < -_VISIBLE * epsilon(z) * size)
+    slight = ~proved & (total + removed < -(_VISIBLE * epsilon(z) + 2 * error) * size)
     shift += jnp.sign(z) * leeway * ((_doubt(error) * size - total - removed) / margin)
     return Conflict(Blocks(z, z_box, normal), proved, slight & (margin > 0), shift)
 

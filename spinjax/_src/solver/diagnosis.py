@@ -39,7 +39,7 @@ def diagnosed(
     )
     recapped, worthwhile = easing.recapped(problem, after.x, geometry)
     worthwhile &= answer.met & accuracy.optimal
-    slight = conflict.slight & (status == Status.MAX_ITER.value)
+    slight = conflict.slight & (status == Status.MAX_ITER.value) & ~worthwhile
     easing = select(
         slight, easing._replace(shift=conflict.shift), select(worthwhile, recapped, easing)
     )

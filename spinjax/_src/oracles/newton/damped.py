@@ -41,6 +41,7 @@ _CG_REDUCTION = 0.15
 _NEWTON_LIMIT, _EASY_NEWTON_STEPS, _EASY_CG_STEPS = 30, 8, 200
 _FIRST_DENSE_RIDGE, _FIRST_DIAGONAL_RIDGE, _RIDGE_FACTOR = 0.2, 0.02, 5.0
 _MOST_DAMPING = 1e-3
+_ROUNDING_ERRORS = 2.0
 
 
 class Memory(NamedTuple):
@@ -122,7 +123,10 @@ class Damped:
             easy &= jnp.any(felt) & (answer.work.cg_iterations <= _EASY_CG_STEPS)
         ridge = jnp.where(easy, memory.ridge / _RIDGE_FACTOR, memory.ridge)
         ridge = jnp.where(met, ridge, ridge * _RIDGE_FACTOR)
-        ridge = jnp.clip(ridge, by_precision(ridge, 1e-7, 1e-2), 1)
+        least = jnp.full_like(ridge, by_precision(ridge, 1e-7, 1e-2))
+        if setting.plan.hessian_metric:  # x's rounding, eps / ridge, must fit in a tight tolerance
+            least = jnp.maximum(least, _ROUNDING_ERRORS * epsilon(ridge) / setting.accuracy.natural)
+        ridge = jnp.clip(ridge, least, 1)
         # Multipliers that run away, as they do if the problem is infeasible, need light damping.
         damping = jnp.where(met, _MOST_DAMPING, memory.damping * 1e-2)
         exhausted = jnp.array(not setting.plan.hessian_metric)
