@@ -21,8 +21,8 @@ import numpy as np
 
 import spinjax
 from benchmarks import isolated, solvers, workloads
+from benchmarks.lock_step import in_lock_step
 from benchmarks.tables import markdown
-from spinjax._src.api import planning
 
 _A100 = """
 gpu_device_info {
@@ -69,8 +69,8 @@ def _program(path: str, precision: str) -> tuple[Callable[[Any], Any], Any]:
     return jax.vmap(lambda data: spinjax.solve_qp(**data, **shared, method=method).x), own
 
 
-def _labelled(function: Callable[[Any], Any], trips: collections.Counter | None) -> Any:
-    """`function` with each open-ended loop named after its place, and counted in `trips`."""
+def _labelled(function: Callable[[Any], Any], batch: Any, trips: collections.Counter | None) -> Any:
+    """`function` lowered, with each open-ended loop named after its place, and counted in `trips`."""
     while_loop, fori_loop = jax.lax.while_loop, jax.lax.fori_loop
     numbers: Iterator[int] = iter(range(10**6))
 
@@ -91,12 +91,11 @@ def _labelled(function: Callable[[Any], Any], trips: collections.Counter | None)
     def watched_fori(lower: Any, upper: Any, body: Any, state: Any) -> Any:
         return watch(lambda body: fori_loop(lower, upper, body, state), body)
 
-    def call(batch: Any) -> Any:
-        with mock.patch.multiple(jax.lax, while_loop=watched_while, fori_loop=watched_fori):
-            return function(batch)
-
     jax.clear_caches()
-    return jax.jit(call)
+    # A solve is traced when it is lowered.
+    with mock.patch.multiple(jax.lax, while_loop=watched_while, fori_loop=watched_fori):
+        with in_lock_step():
+            return jax.jit(function).lower(batch)
 
 
 def _bytes(body: str) -> int:
@@ -149,13 +148,12 @@ def measure(path: str, precision: str, gradient: bool) -> Iterator[dict[str, Any
 
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", precision == "float64")
-    planning.ALWAYS_LOCK_STEP = True
     forward, batch = _program(path, precision)
     function = jax.grad(lambda batch: jnp.sum(forward(batch) ** 2)) if gradient else forward
 
     trips: collections.Counter = collections.Counter()
     quick = {"xla_backend_optimization_level": 0}
-    jax.block_until_ready(_labelled(function, trips).lower(batch).compile(quick)(batch))
+    jax.block_until_ready(_labelled(function, batch, trips).compile(quick)(batch))
     jax.effects_barrier()
 
     topology = topologies.get_topology_desc("gpu", "cuda", target_config=_A100, topology="1x1x1")
@@ -163,7 +161,7 @@ def measure(path: str, precision: str, gradient: bool) -> Iterator[dict[str, Any
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, precision, sharding=device), batch
     )
-    compiled = _labelled(function, None).lower(shapes).compile({"xla_gpu_autotune_level": 0})
+    compiled = _labelled(function, shapes, None).compile({"xla_gpu_autotune_level": 0})
     memory = compiled.memory_analysis()
     peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     yield {**count(compiled.as_text(), trips), "peak": peak}

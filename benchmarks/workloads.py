@@ -21,7 +21,11 @@ _INFINITE = 9e19
 def layer(n: int, batch: int | None = None, seed: int = 0) -> Data:
     """A batch of strictly convex QPs, as a network layer would produce them."""
     equalities, inequalities, default = LAYERS.get(n, (n // 5, 2 * n, 8))
-    size, rng = batch or default, np.random.default_rng(seed)
+    return _layer(n, equalities, inequalities, batch or default, seed)
+
+
+def _layer(n: int, equalities: int, inequalities: int, size: int, seed: int) -> Data:
+    rng = np.random.default_rng(seed)
     M = rng.normal(size=(size, n, n)) / n**0.5
     A, G = (rng.normal(size=(size, rows, n)) for rows in (equalities, inequalities))
     v = rng.normal(size=(size, n, 1))
@@ -37,6 +41,12 @@ def layer(n: int, batch: int | None = None, seed: int = 0) -> Data:
 
 def member(batch: Data, index: int) -> Data:
     return {name: value[index] for name, value in batch.items()}
+
+
+def notebook() -> list[Data]:
+    """Small problems of ten shapes, as someone might try them one after another."""
+    sizes = 2, 3, 4, 5, 7, 9, 12, 16, 20, 28
+    return [member(_layer(n, 1 + n // 5, n + 1, 1, n), 0) for n in sizes]
 
 
 def paper(n: int, batch: int, sparse_solution: bool, seed: int = 0) -> Data:

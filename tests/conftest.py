@@ -1,8 +1,10 @@
+import contextlib
+
 import jax
 import matplotlib
 import pytest
 
-from spinjax._src.api import planning
+from benchmarks.lock_step import in_lock_step
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -19,9 +21,10 @@ def lenient():
 
 
 @pytest.fixture(params=["chunks", "lock step"])
-def every_batching(request, monkeypatch):
+def every_batching(request):
     """Runs a test as a CPU batches, and again as a GPU does. It must jit its own functions."""
-    monkeypatch.setattr(planning, "ALWAYS_LOCK_STEP", request.param == "lock step")
+    with in_lock_step() if request.param == "lock step" else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture

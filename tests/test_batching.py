@@ -13,7 +13,7 @@ from jax.sharding import AxisType, PartitionSpec
 
 import spinjax
 from benchmarks import workloads
-from spinjax._src.api import planning
+from benchmarks.lock_step import in_lock_step
 from tests.helpers import assert_close, reference_x, solve, take
 
 BATCH = workloads.layer(8, 8)
@@ -96,8 +96,8 @@ def test_the_cuda_program_runs_in_lock_step_in_full_precision_and_off_the_host(f
     assert products and all("HIGHEST" in line for line in products)
 
 
-def test_mapping_in_slices_bounds_the_memory_of_a_batch_in_lock_step(monkeypatch):
-    monkeypatch.setattr(planning, "ALWAYS_LOCK_STEP", True)
+@in_lock_step()
+def test_mapping_in_slices_bounds_the_memory_of_a_batch_in_lock_step():
     batch, sizes = workloads.layer(8, 512), (512, 32)
     whole, sliced = (
         jax.jit(lambda b, size=size: jax.lax.map(lambda p: solve(p).x, b, batch_size=size))

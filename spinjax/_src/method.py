@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Momentum, momentum_rule
 
@@ -65,6 +67,8 @@ class SpinAPG:
 class Plan(NamedTuple):
     """A `SpinAPG` with every `"auto"` decided."""
 
+    size: int  # the number of variables
+    dtype: np.dtype
     oracle: str  # "active-set"; or for Newton's method "crossover", with a start, or "damped"
     hessian_metric: bool  # as opposed to a diagonal one
     linear_solver: str
@@ -73,4 +77,4 @@ class Plan(NamedTuple):
     restart: bool
     monitor: Monitor
     lock_step_oracle: str  # for a whole batch at once, as on a GPU
-    lock_step: bool  # whether a CPU runs a batch like that too
+    lock_step: bool = False  # whether this is that plan

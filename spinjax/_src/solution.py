@@ -10,7 +10,7 @@ from jax import Array
 
 from spinjax._src.storage import flax
 from spinjax._src.storage.record import Record
-from spinjax._src.trees import pytree
+from spinjax._src.tracing.trees import pytree
 
 
 class Status(enum.IntEnum):

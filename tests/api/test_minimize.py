@@ -9,7 +9,7 @@ import pytest
 import spinjax
 from benchmarks import workloads
 from spinjax import SpinAPG, Status
-from spinjax._src.closure import close
+from spinjax._src.tracing.closure import close
 from tests.helpers import assert_close, central_difference, clarabel, inner, random_like
 
 

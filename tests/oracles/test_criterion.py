@@ -11,6 +11,7 @@ from spinjax._src.oracles.active_set import pivots
 from spinjax._src.oracles.newton import ssn
 from spinjax._src.oracles.newton.system import by_cg
 from spinjax._src.oracles.subproblem import Metric, Subproblem
+from spinjax._src.problem.canonical import Extent
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax.apg import Tolerances
@@ -39,7 +40,7 @@ def form_of(G, h):
 
 @jax.jit
 def by_pivots(G, h, gradient, limits):
-    problem = pivots.Projection(form_of(G, h), jnp.eye(N), limits, jnp.zeros(M))
+    problem = pivots.Projection(form_of(G, h), jnp.eye(N), limits, jnp.zeros(M), Extent(N, M, 0))
     working = pivots.WorkingSet.empty(jnp.eye(N), M)
     return pivots.solve(problem, jnp.zeros(N), gradient, working, jnp.zeros(M))
 

@@ -21,14 +21,14 @@ PAGES = [
 ]
 # Imports may point to the same layer or an earlier one.
 LAYERS = [
-    {"trees", "closure", "fingerprint", "deferred", "meshes", "storage"},
+    {"tracing", "storage"},
     {"linalg"},
     {"problem", "prox", "solution"},
     {"apg"},
     {"method"},
     {"oracles"},
     {"solver"},
-    {"derivatives", "batching"},
+    {"derivatives"},
     {"api", "paper"},
     {"cvxpy"},
 ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg.schedules import Momentum, Nesterov, Schedule, Tolerances
-from spinjax._src.trees import count, pytree, select
+from spinjax._src.tracing.trees import count, pytree, select
 
 Gradient = Callable[[Any, Tolerances], Any]
 Oracle = Callable[[Any, Any, Tolerances, Any], tuple[Any, Any]]

@@ -1,14 +1,14 @@
 """The loop that every solve runs, with its optional history and progress output."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spinjax._src.solution import History
-from spinjax._src.trees import loop
+from spinjax._src.tracing.loops import loop
 
 T = TypeVar("T")
 
@@ -19,12 +19,17 @@ class Monitor(NamedTuple):
     history: int = 0
     progress: int = 0
 
-    def blank(self, like: Array) -> History | None:
+    def blank(self, like: Array) -> Any:
         if not self.history:
             return None
-        values = jnp.full(self.history, jnp.nan, like.dtype)
-        counts = jnp.zeros(self.history, jnp.int32)
+        values = np.full(self.history, np.nan, like.dtype)
+        counts = np.zeros(self.history, np.int32)
         return History(values, values, values, counts, counts)
+
+    def declare_effects(self) -> None:
+        """Tells JAX that a loop will print, without tracing that loop."""
+        if self.progress:
+            jax.debug.callback(print)
 
 
 def _print_line(iteration: Array, entry: History, due: Array) -> None:

@@ -11,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 
 from spinjax._src.api import pipeline
 from spinjax._src.api.options import Options
-from spinjax._src.closure import close
 from spinjax._src.method import SpinAPG
 from spinjax._src.problem.arrays import Reader, as_array, working_dtype
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Smooth
 from spinjax._src.solution import Solution
+from spinjax._src.tracing.closure import close
 
 
 def _is_number_list(node: Any) -> bool:

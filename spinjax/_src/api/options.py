@@ -106,6 +106,8 @@ def plan(
     max_iter = iteration_limit(default if options.max_iter is None else options.max_iter)
     period = _DENSE_PROGRESS if hessian_metric else _DIAGONAL_PROGRESS
     chosen = Plan(
+        size=n,
+        dtype=dtype,
         oracle=oracle,
         hessian_metric=hessian_metric,
         linear_solver=solver,
@@ -114,6 +116,5 @@ def plan(
         restart=bool(method.restart),
         monitor=monitor(options.history, options.progress, max_iter, period),
         lock_step_oracle=planning.lock_step_oracle(method, choice, n),
-        lock_step=planning.ALWAYS_LOCK_STEP,
     )
     return chosen, max_iter, None if analysis is None else Pattern(*analysis.plan)

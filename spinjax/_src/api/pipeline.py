@@ -1,92 +1,30 @@
-"""The road that every public solve takes: check, canonicalise, batch, differentiate, report."""
+"""The road that every public solve takes: check, plan, and call the primitive."""
 
-import functools
 from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from spinjax._src import meshes
-from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import options as rules
-from spinjax._src.api import planning
+from spinjax._src.api import padding, planning
+from spinjax._src.api.jobs import Solve
 from spinjax._src.api.options import Options
-from spinjax._src.batching import Stages, Strategy, batched
-from spinjax._src.derivatives import implicit
-from spinjax._src.linalg.ldl.numeric import Pattern
+from spinjax._src.derivatives.implicit import Inputs
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
-from spinjax._src.method import Plan
 from spinjax._src.problem import inputs
-from spinjax._src.problem.arrays import Reader, check_not_negative, is_concrete
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Objective, Quadratic
-from spinjax._src.problem.result import Result
-from spinjax._src.solution import Solution, Status
-from spinjax._src.solver import solve as forward
-from spinjax._src.solver.setup import Controls, Warm, set_up
+from spinjax._src.solution import Solution
+from spinjax._src.solver.setup import Controls, Warm
+from spinjax._src.tracing import meshes
+from spinjax._src.tracing.primitive import run
 
 
-def _solver(plan: Plan, dtype: np.dtype) -> implicit.Solver:
-    """The forward solve with its `vmap` rule."""
-
-    def stages(plan: Plan) -> Stages:
-        return Stages(
-            lambda matrices: set_up(matrices[0], matrices[1], matrices[2], plan, dtype),
-            lambda setup, own: forward.solve(own[0], setup, own[1], plan),
-        )
-
-    def solve(problem: Problem, controls: Controls) -> Result:
-        m, n = problem.C.shape
-        P = problem.objective.P if isinstance(problem.objective, Quadratic) else None
-        other = stages(plan._replace(oracle=plan.lock_step_oracle))
-        strategy = Strategy(planning.chunk(plan, n, m), plan.oracle == "active-set", other)
-        run = batched(stages(plan), strategy)
-        return run((P, problem.C, problem.pattern), (problem, controls))
-
-    return solve
-
-
-def _warm(init: Solution, dtype: np.dtype) -> Warm:
-    rows = jnp.concatenate([init.y, init.z])
-    x, rows, z_box = (part.astype(dtype) for part in (ravel_pytree(init.x)[0], rows, init.z_box))
-    return Warm(x, rows, z_box, init.status <= Status.MAX_ITER.value)
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def _run(
-    objective: Objective,
-    terms: Terms,
-    controls: Controls,
-    init: Solution | None,
-    smoothing: Array | None,
-    pattern: Pattern | None,
-    plan: Plan,
-) -> Solution:
-    x0 = controls.x0
-    valid = controls.valid & inputs.has_meaning(objective, terms, x0)
-    warm = None if init is None else _warm(init, x0.dtype)
-    controls = lax.stop_gradient(controls._replace(valid=valid, warm=warm))
-    problem = replace(inputs.canonical(objective, terms, len(x0), x0.dtype), pattern=pattern)
-    solver = _solver(plan, x0.dtype)
-    how = implicit.Linearisation(plan.hessian_metric, plan.lock_step)
-    if smoothing is None:
-        result = implicit.differentiable(solver, how)(problem, controls)
-    else:
-        # A barrier has no active set.
-        oracle = "crossover" if plan.oracle == "active-set" else plan.oracle
-        quiet = _solver(
-            plan._replace(oracle=oracle, lock_step_oracle=oracle, monitor=Monitor()), x0.dtype
-        )
-        result = implicit.smoothed(solver, quiet, how)(problem, controls, smoothing)
-    return result.solution(terms.rows()[0])
-
-
-def _checked_init(init: Any, terms: Terms, n: int) -> Solution | None:
+def _warm(init: Any, terms: Terms, n: int) -> Warm | None:
     if init is None:
         return None
     if not isinstance(init, Solution):
@@ -101,7 +39,9 @@ def _checked_init(init: Any, terms: Terms, n: int) -> Solution | None:
             f"init has x, y, z and z_box of shapes {found}, but this problem needs {wanted}."
             " A batch of solutions is passed through jax.vmap."
         )
-    return replace(init, stats=None, history=None)
+    x = init.x if getattr(init.x, "shape", None) == (n,) else ravel_pytree(init.x)[0]
+    parts = x, init.y, init.z, init.z_box, init.status
+    return Warm(*(as_array("init", part) for part in parts))
 
 
 def _weight(reader: Reader, name: str, value: Any) -> Array | None:
@@ -122,23 +62,27 @@ def solve(
         terms = inputs.checked(reader, terms, n, because)
     P = objective.P if isinstance(objective, Quadratic) else None
     plan, max_iter, pattern = rules.plan(options, P, terms, n, reader.dtype)
+    small = padding.standard_size(plan, terms) is not None
 
     def finished(matrix: Any) -> Any:
-        return reader.finished(matrix if pattern is None else planning.as_sparse(matrix))
+        matrix = reader.finished(matrix if pattern is None else planning.as_sparse(matrix))
+        return planning.as_dense(matrix, reader.dtype) if small else matrix
 
     terms = terms._replace(A=finished(terms.A), G=finished(terms.G))
-    if isinstance(objective, Quadratic) and (pattern is not None or not isinstance(P, Diagonal)):
-        objective = replace(objective, P=SymmetricPart(finished(P)))
+    if isinstance(objective, Quadratic):
+        P = finished(P)
+        objective = replace(objective, P=P if isinstance(P, Diagonal) else SymmetricPart(P))
     smoothing = _weight(reader, "smoothing", options.smoothing)
     lipschitz = _weight(reader, "lipschitz", options.lipschitz)
     valid: Any = np.True_
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
-    controls = Controls(*rules.tolerances(reader, options), max_iter, valid, x0, None, lipschitz)
-    data = objective, terms, controls, _checked_init(options.init, terms, n), smoothing, pattern
+    warm = _warm(options.init, terms, n)
+    controls = Controls(*rules.tolerances(reader, options), max_iter, valid, x0, warm, lipschitz)
+    data = Inputs(objective, terms, controls, smoothing, pattern)
     if not meshes.manual_axes() or not meshes.typed_parts(data):
         with meshes.assumed(data):
-            return _run(*data, plan)
+            return run(Solve(plan), data).solution()
     # A function is traced before the other arguments are seen, so for any x on any device.
     assumed = meshes.manual_axes() - meshes.varying_axes(data)
-    return meshes.agree(_run(*meshes.vary(data, meshes.manual_axes()), plan), assumed)
+    return meshes.agree(run(Solve(plan), meshes.vary(data)).solution(), assumed)

@@ -2,20 +2,23 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jaxlib
 import numpy as np
 
-from spinjax._src import batching
 from spinjax._src.linalg.ldl.analysis import Analysis, analyse
 from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
 from spinjax._src.method import Plan, SpinAPG
 from spinjax._src.problem.arrays import is_concrete
 from spinjax._src.problem.inputs import Terms
+from spinjax._src.tracing import batching
 
 # A dense factorisation is refused beyond these sizes, where one n×n or m×n matrix takes 0.8 GB.
 DENSE_VARIABLES, _DENSE_ENTRIES = 10_000, 100_000_000
 # A sparse one is refused beyond this many bytes.
 _SPARSE_BYTES = 4e9
+# Its analysis takes this many for each stored entry of the matrices.
+_ANALYSIS_BYTES = 80
 # Up to these sizes, sparse data and Hessians may be made dense: such a solve takes seconds at
 # most, and does not suffer from ill-conditioning.
 _SMALL_VARIABLES, _SMALL_ENTRIES = 1_500, 6_000_000
@@ -26,8 +29,6 @@ _SMALL_WITH_PENALTY = 400
 ACTIVE_SET_VARIABLES, _ACTIVE_SET_ENTRIES = 256, 1_000_000
 # In lock step its launches grow with n, and beyond this they outweigh its fewer loop tests.
 _LOCK_STEP_VARIABLES = 32
-# Tests and benchmarks set this to run a GPU's programs on a CPU.
-ALWAYS_LOCK_STEP = False
 # Seconds for each multiplication of a dense Newton step.
 _DENSE_PRODUCT = 1e-10
 # The seconds, for each stored entry, that a sparse Newton step may take before CG is the better
@@ -59,6 +60,17 @@ def as_sparse(matrix: Any) -> Any:
     return Sparse(entries[stored] if concrete else entries.ravel(), rows, columns, matrix.shape)
 
 
+def as_dense(matrix: Any, dtype: np.dtype) -> Any:
+    """A small sparse or diagonal matrix as an array, which is concrete if that was."""
+    if not isinstance(matrix, Sparse | Diagonal):
+        return matrix
+    if not all(map(is_concrete, jax.tree.leaves(matrix))):
+        return Dense(matrix.matrix(dtype))
+    stored, entries = jax.tree.map(np.asarray, as_sparse(matrix)), np.zeros(matrix.shape, dtype)
+    np.add.at(entries, (stored.rows, stored.columns), stored.values)
+    return Dense(entries)
+
+
 def _without_pattern(matrices: dict[str, Any]) -> str | None:
     """The name of a matrix whose pattern is not known while tracing."""
     for name, matrix in matrices.items():
@@ -84,6 +96,22 @@ def _analysis(P: Operator | None, terms: Terms, n: int) -> Analysis:
     return analyse(rows, columns, size, n)
 
 
+def _stored_entries(matrix: Any) -> int:
+    """Counted without making the pattern."""
+    if isinstance(matrix, Dense):
+        concrete = is_concrete(matrix.entries)
+        return int(np.count_nonzero(matrix.entries) if concrete else matrix.entries.size)
+    return len(matrix.rows) if isinstance(matrix, Sparse) else 0
+
+
+def _check_memory(needed: float) -> None:
+    if needed > _SPARSE_BYTES:
+        raise ValueError(
+            f"linear_solver='ldl' would need about {needed / 1e9:.0f} GB of memory for this"
+            f" pattern, and the limit is {_SPARSE_BYTES / 1e9:.0f} GB. Use linear_solver='cg'."
+        )
+
+
 def _requested_ldl(
     method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.dtype
 ) -> Choice:
@@ -103,12 +131,9 @@ def _requested_ldl(
             " concrete by closing over them: BCOO((values, indices), shape=...) with only the"
             " values an argument of jit or vmap."
         )
+    _check_memory(_ANALYSIS_BYTES * sum(map(_stored_entries, (P, terms.A, terms.G))))
     analysis = _analysis(P, terms, n)
-    if (needed := analysis.cost.bytes(dtype.itemsize)) > _SPARSE_BYTES:
-        raise ValueError(
-            f"linear_solver='ldl' would need about {needed / 1e9:.0f} GB of memory for this"
-            f" pattern, and the limit is {_SPARSE_BYTES / 1e9:.0f} GB. Use linear_solver='cg'."
-        )
+    _check_memory(analysis.cost.bytes(dtype.itemsize))
     return Choice(
         "crossover" if hessian_metric else "damped", hessian_metric, "ldl", "ldl", analysis
     )
@@ -186,8 +211,6 @@ def lock_step_oracle(method: SpinAPG, choice: Choice, n: int) -> str:
     return "crossover" if free and n > _LOCK_STEP_VARIABLES else choice.oracle
 
 
-def chunk(plan: Plan, n: int, m: int) -> int | None:
-    """How many problems a CPU solves in lock step; None for all."""
-    if plan.lock_step:
-        return None
-    return 1 if plan.oracle == "active-set" and _FUSES_LOOPS else batching.chunk_size(n, m)
+def chunk(plan: Plan, m: int) -> int:
+    """How many problems of m rows a CPU solves in lock step."""
+    return 1 if plan.oracle == "active-set" and _FUSES_LOOPS else batching.chunk_size(plan.size, m)

@@ -6,16 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src import meshes
 from spinjax._src.api import pipeline
 from spinjax._src.api.options import Options
 from spinjax._src.api.planning import DENSE_VARIABLES
 from spinjax._src.linalg.operators import Dense, Diagonal
 from spinjax._src.method import SpinAPG
-from spinjax._src.problem.arrays import Reader, warn_if_triangular, working_dtype
+from spinjax._src.problem.arrays import (
+    Reader,
+    is_concrete,
+    on_the_host,
+    warn_if_triangular,
+    working_dtype,
+)
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.solution import Solution, Status
+from spinjax._src.tracing import meshes
 
 
 def solve_qp(
@@ -95,18 +101,10 @@ def projection(caller: str, v: Any, terms: Terms, options: Options) -> Solution:
     """The whole solution of the projection of v."""
     reader = Reader(caller, working_dtype([v, *terms]))
     point = reader.flat("v", v).reshape(-1)
-    objective, origin = (
-        Quadratic(Diagonal(reader.cast(np.ones(len(point)))), -point),
-        reader.cast(np.zeros(len(point))),
-    )
-    return pipeline.solve(
-        reader,
-        objective,
-        origin,
-        terms,
-        options,
-        f"{'v' if caller == 'project' else 'the raveled params'} has shape {np.shape(v)}",
-    )
+    ones, origin = (reader.cast(fill(len(point))) for fill in (np.ones, np.zeros))
+    objective = Quadratic(Diagonal(ones), -on_the_host(point))
+    because = f"{'v' if caller == 'project' else 'the raveled params'} has shape {np.shape(v)}"
+    return pipeline.solve(reader, objective, origin, terms, options, because)
 
 
 def project(
@@ -142,6 +140,7 @@ def project(
     solution = projection(
         "project", v, terms, Options(tol, rtol, max_iter, init, method, smoothing)
     )
-    return jnp.where(solution.status == Status.SOLVED.value, solution.x, jnp.nan).reshape(
+    solved, x = on_the_host(solution.status) == Status.SOLVED.value, solution.x
+    return (x if is_concrete(solved) and solved else jnp.where(solved, x, jnp.nan)).reshape(
         np.shape(v)
     )

@@ -14,7 +14,7 @@ from spinjax._src.cvxpy.canonical import canonicalise
 from spinjax._src.cvxpy.options import translated
 from spinjax._src.problem.arrays import as_array, working_dtype
 from spinjax._src.solution import Solution
-from spinjax._src.trees import pytree
+from spinjax._src.tracing.trees import pytree
 
 
 @pytree

@@ -5,32 +5,42 @@ differentiated again, so one rule gives forward mode, reverse mode and higher or
 of the solver is stored.
 """
 
-import functools
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spinjax._src import batching
 from spinjax._src.derivatives import kkt_system
-from spinjax._src.derivatives.attach import attach, tangent_leaves
-from spinjax._src.derivatives.kkt_system import Pair, Point
+from spinjax._src.derivatives.kkt_system import Linearised, Pair, Point
+from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Dense, Sparse
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.meshes import varying_axes
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.canonical import Extent, Problem
+from spinjax._src.problem.inputs import Terms, canonical
+from spinjax._src.problem.objective import Objective
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import Status
+from spinjax._src.tracing import batching
+from spinjax._src.tracing.job import Job
+from spinjax._src.tracing.meshes import varying_axes
+from spinjax._src.tracing.primitive import run
+from spinjax._src.tracing.trees import absent
 
 T = TypeVar("T")
-Solver = Callable[[Problem, Any], Result]
 
 
-class Linearisation(NamedTuple):
-    factored: bool  # as opposed to matrix-free
-    lock_step: bool = False  # whether a CPU runs a whole batch at once
+class Inputs(NamedTuple):
+    """Those of a solve. It has derivatives in the first two."""
+
+    objective: Objective
+    terms: Terms
+    controls: Any  # with the starting point `x0`
+    smoothing: Array | None = None
+    pattern: Pattern | None = None
+    extent: Extent | None = None
 
 
 def _only_if(keep: Array, tree: Any) -> Any:
@@ -38,31 +48,26 @@ def _only_if(keep: Array, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tree)
 
 
-def _absent(tree: Any) -> Any:
-    """A zero tangent."""
-    return jax.tree.map(lambda _: None, tree)
-
-
 def _varying_part(
-    problem: Problem, tangent: Problem, keep: Array
-) -> tuple[Callable[[list[Array]], Problem], list[Array], list[Array]]:
-    """The problem as a function of its perturbed leaves, with their values and tangents.
+    inputs: Inputs, tangent: Inputs, keep: Array
+) -> tuple[Callable[[list[Array]], Inputs], list[Array], list[Array]]:
+    """The inputs as a function of their perturbed leaves, with their values and tangents.
 
     A failed member's data may hold NaN, which must not reach a parameter that the batch shares.
     Stored matrix entries are safe, since they only multiply vectors that are masked; masking them
     too would copy a shared matrix for every member.
     """
-    leaves, structure = jax.tree.flatten(problem)
-    changes = tangent_leaves(structure, tangent)
+    leaves, structure = jax.tree.flatten(inputs)
+    changes = structure.flatten_up_to(tangent)
     stored = jax.tree.map(
         lambda node: jax.tree.map(lambda _: isinstance(node, Dense | Sparse), node),
-        problem,
+        inputs,
         is_leaf=lambda node: isinstance(node, Dense | Sparse),
     )
     safe = jax.tree.leaves(stored)
     moving = [i for i, change in enumerate(changes) if change is not None]
 
-    def rebuild(values: list[Array]) -> Problem:
+    def rebuild(values: list[Array]) -> Inputs:
         replaced = dict(zip(moving, values, strict=True))
         for i, value in replaced.items():
             # A closure's value that all devices share cannot be masked by one of them.
@@ -75,10 +80,40 @@ def _varying_part(
     return rebuild, [leaves[i] for i in moving], [changes[i] for i in moving]
 
 
-def _solve_linearised(point: Point, right_side: Pair, status: Array, how: Linearisation) -> Pair:
+@dataclass(frozen=True)
+class _LinearSolve(Job):
+    """From a point and a right side, as one vector."""
+
+    factored: bool
+    transposed: bool
+    lock_step: bool = False
+
+    def common(self, inputs: tuple[Point, Array]) -> Point:
+        return inputs[0]
+
+    def prepare(self, point: Point) -> Linearised:
+        return kkt_system.linearise(point, self.factored)
+
+    def finish(self, system: Linearised, inputs: tuple[Point, Array]) -> Array:
+        side, n = inputs[1], len(system.point.x)
+        parts = kkt_system.solve(system, (side[:n], side[n:]), self.transposed, self.lock_step)
+        return jnp.concatenate(parts)
+
+    def outline(self, inputs: tuple[Point, Array]) -> Array:
+        return inputs[1]
+
+    def chunk(self, inputs: tuple[Point, Array]) -> int:
+        m, n = inputs[0].problem.C.shape
+        return batching.chunk_size(n, m)
+
+    def in_lock_step(self) -> "_LinearSolve":
+        return replace(self, lock_step=True)
+
+
+def _solve_linearised(point: Point, right_side: Pair, status: Array, factored: bool) -> Pair:
     """Solves with the Jacobian of the KKT conditions in (x, z)."""
     frozen, keep = lax.stop_gradient(point), status <= Status.MAX_ITER.value
-    m, n = point.problem.C.shape
+    n = len(point.x)
 
     # One vector, not a pair: JAX cannot transpose a solve whose right side is partly constant.
     def conditions(stacked: Array) -> Array:
@@ -89,18 +124,11 @@ def _solve_linearised(point: Point, right_side: Pair, status: Array, how: Linear
         return _only_if(keep, jax.jvp(conditions, (at,), (_only_if(keep, direction),))[1])
 
     def solver(transposed: bool) -> Callable[[Any, Array], Array]:
-        stages = batching.Stages(
-            lambda point: kkt_system.linearise(point, how.factored),
-            lambda system, side: jnp.concatenate(
-                kkt_system.solve(system, (side[:n], side[n:]), transposed)
-            ),
-        )
-        chunk = None if how.lock_step else batching.chunk_size(n, m)
-        run = batching.batched(stages, batching.Strategy(chunk))
+        job = _LinearSolve(factored, transposed)
 
         def solve(_: Any, side: Array) -> Array:
             usable = all_finite(side)
-            answer = jnp.where(usable, run(frozen, _only_if(keep & usable, side)), jnp.nan)
+            answer = jnp.where(usable, run(job, (frozen, _only_if(keep & usable, side))), jnp.nan)
             # Only a solution may pass on what is not finite, and it must.
             return _only_if((status == Status.SOLVED.value) | (keep & jnp.isfinite(answer)), answer)
 
@@ -112,12 +140,17 @@ def _solve_linearised(point: Point, right_side: Pair, status: Array, how: Linear
     return answer[:n], answer[n:]
 
 
-def _tangent(result: Result, problem: Problem, change: Problem, how: Linearisation) -> Result:
+def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inputs) -> Result:
     keep = result.status <= Status.MAX_ITER.value
-    rebuild, values, changes = _varying_part(problem, change, keep)
+    with_values, values, changes = _varying_part(inputs, change, keep)
+
+    def rebuild(values: list[Array]) -> Problem:
+        return job.problem(with_values(values))
+
     x, multipliers = _only_if(keep, (result.x, result.multipliers))
     scaling = jax.tree.map(lambda unit: jnp.where(keep, lax.stop_gradient(unit), 1), result.scaling)
-    point = Point(rebuild(values), x, jnp.concatenate(multipliers), scaling)
+    problem = rebuild(values)
+    point = Point(problem, x, jnp.concatenate(multipliers), scaling)
 
     def moved(function: Callable[[Point], T]) -> T:
         """The change of a function of the point that the data alone makes."""
@@ -127,7 +160,7 @@ def _tangent(result: Result, problem: Problem, change: Problem, how: Linearisati
         return _only_if(keep, tangent)
 
     push = jax.tree.map(jnp.negative, moved(Point.conditions))
-    dx, dz = _only_if(keep, _solve_linearised(point, push, result.status, how))
+    dx, dz = _only_if(keep, _solve_linearised(point, push, result.status, job.factored))
     blocks, smooth = point.form.unpack(dz), problem.rows.smoothing is not None
     if problem.box is not None and not smooth:
         # A variable that is held moves with its bound alone, whatever its cotangent is.
@@ -136,40 +169,34 @@ def _tangent(result: Result, problem: Problem, change: Problem, how: Linearisati
         dx = jnp.where(held & (result.status == Status.SOLVED.value), bound, dx)
 
     def reported(values: list[Array], x: Array, box: Array) -> Pair:
-        return rebuild(values).value(x), rebuild(values).split_box(x, box)[1]
+        problem = rebuild(values)
+        return problem.value(x) if smooth else x[0], problem.split_box(x, box)[1]
 
     _, tangents = jax.jvp(reported, (values, x, multipliers.box), (changes, dx, blocks.box))
     objective, z_box = _only_if(keep, tangents)
     if not smooth:  # a barrier problem's x does not minimise the reported objective
         objective = moved(lambda at: at.lagrangian(point.argument))
-    return _absent(result)._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
+    cut = inputs.terms.rows()[0]
+    blocks = blocks._replace(rows=(blocks.rows[:cut], blocks.rows[cut:]))
+    return absent(result)._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
 
 
-def differentiable(solver: Solver, how: Linearisation) -> Solver:
-    """Gives `solver(problem, controls)` derivatives in `problem`."""
+class Differentiable(Job):
+    """A job from `Inputs` to a split `Result`, which meets the KKT conditions."""
 
-    def solve(problem: Problem, controls: Any) -> Result:
-        result = solver(*lax.stop_gradient((problem, controls)))
-        return attach(functools.partial(_tangent, how=how), result, problem)
+    @property
+    def factored(self) -> bool:
+        """Whether its derivatives use a factor, as opposed to being matrix-free."""
+        return True
 
-    return solve
+    def problem(self, inputs: Inputs) -> Problem:
+        x0 = inputs.controls.x0
+        problem = canonical(inputs.objective, inputs.terms, len(x0), x0.dtype)
+        return replace(problem, pattern=inputs.pattern, unpadded=inputs.extent)
 
+    def moving(self, result: Result, inputs: Inputs) -> tuple[Result, Inputs]:
+        return Result(*result[:4], *absent(result[4:])), Inputs(*inputs[:2], *absent(inputs[2:]))
 
-def smoothed(
-    solver: Solver, barrier_solver: Solver, how: Linearisation
-) -> Callable[[Problem, Any, Array], Result]:
-    """The values of `solver`, with the derivatives of the barrier problem of a given weight."""
-
-    def rule(result: Result, inputs: tuple[Problem, Any, Array], changes: Any) -> Result:
-        problem, controls, weight = inputs
-        barrier = problem.smoothed(weight)
-        nearby = differentiable(barrier_solver, how)(barrier, controls)
-        # A member without a solution has no derivative, whatever its barrier problem came to.
-        nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
-        return _tangent(nearby, barrier, changes[0], how)._replace(history=_absent(result.history))
-
-    def solve(problem: Problem, controls: Any, weight: Array) -> Result:
-        fixed, controls, weight = lax.stop_gradient((problem, controls, weight))
-        return attach(rule, solver(fixed, controls), (problem, controls, weight))
-
-    return solve
+    def tangent(self, result: Result, inputs: Inputs, changes: Inputs) -> Result:
+        found = _tangent(self, result.joined(), inputs, changes)
+        return found._replace(scaling=absent(result.scaling))

@@ -27,7 +27,8 @@ from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackFactor, SlackForm
-from spinjax._src.trees import count, loop
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count
 
 Pair = tuple[Array, Array]
 
@@ -203,7 +204,7 @@ def _by_factor(system: Linearised, top: Array, bottom: Array) -> Pair:
     return x, z
 
 
-def _matrix_free(system: Linearised, top: Array, bottom: Array) -> Pair:
+def _matrix_free(system: Linearised, top: Array, bottom: Array, lock_step: bool) -> Pair:
     """Solves the core system by MINRES. It is symmetric in w, where z = T w."""
     form, scaling, slope, n = system.point.form, system.scaling, system.slope, len(top)
     (hessian, jacobian), unit = system.products(), form.pack(scaling.slack)
@@ -225,10 +226,10 @@ def _matrix_free(system: Linearised, top: Array, bottom: Array) -> Pair:
         return equations(hessian(x) + form.adjoint(z), second)
 
     side, reduction = equations(top, complement(bottom)), by_precision(top, *_MINRES_REDUCTION)
-    return unknowns(minres(product, side, reduction, _MAX_MINRES_STEPS))
+    return unknowns(minres(product, side, reduction, _MAX_MINRES_STEPS, lock_step))
 
 
-def solve(system: Linearised, right_side: Pair, transposed: bool) -> Pair:
+def solve(system: Linearised, right_side: Pair, transposed: bool, lock_step: bool) -> Pair:
     """M⁻¹ or M'⁻¹ times `right_side`."""
     (top, bottom), form = right_side, system.point.form
     # Rows with J = 0 need no change of variables, and would only gain rounding by it.
@@ -239,5 +240,8 @@ def solve(system: Linearised, right_side: Pair, transposed: bool) -> Pair:
 
     if not transposed:
         top += form.adjoint(shift(bottom))
-    x, z = (_matrix_free if system.factor is None else _by_factor)(system, top, bottom)
+    if system.factor is None:
+        x, z = _matrix_free(system, top, bottom, lock_step)
+    else:
+        x, z = _by_factor(system, top, bottom)
     return x, z + shift(form.apply(x) - bottom if transposed else -bottom)

@@ -5,7 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from spinjax._src.linalg.vectors import epsilon, matmul
-from spinjax._src.trees import by_platform, repeat, take
+from spinjax._src.tracing.loops import by_platform, repeat
+from spinjax._src.tracing.trees import take
 
 # OpenBLAS wakes its threads to factor 128 rows or more, or to solve for 1024 entries or more. They
 # then spin, and take cores from XLA's own products. Blocks of this size stay below both limits.

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import dot, epsilon, largest, norm, positive_or, probes
-from spinjax._src.trees import count, loop, repeat
+from spinjax._src.tracing.loops import loop, repeat
+from spinjax._src.tracing.trees import count
 
 Map = Callable[[Array], Array]
 
@@ -27,7 +28,12 @@ class _CG(NamedTuple):
 
 
 def conjugate_gradient(
-    matrix: Map, right_side: Array, precondition: Map, reduction: Array | float, limit: int
+    matrix: Map,
+    right_side: Array,
+    precondition: Map,
+    reduction: Array | float,
+    limit: int,
+    lock_step: bool = False,
 ) -> tuple[Array, Array]:
     """Solves a positive definite system. Returns the solution and the number of steps.
 
@@ -47,7 +53,12 @@ def conjugate_gradient(
         return _CG(state.x + length * state.direction, residual, direction, size, state.steps + 1)
 
     start = _CG(jnp.zeros_like(right_side), right_side, direction, size, count())
-    end = loop(lambda state: (state.size > goal) & (state.steps < limit), step, start, stride=4)
+    end = loop(
+        lambda state: (state.size > goal) & (state.steps < limit),
+        step,
+        start,
+        stride=4 if lock_step else 1,
+    )
     return end.x, end.steps
 
 
@@ -103,7 +114,9 @@ class _Minres(NamedTuple):
     steps: Array
 
 
-def minres(matrix: Map, right_side: Array, reduction: float, limit: int) -> Array:
+def minres(
+    matrix: Map, right_side: Array, reduction: float, limit: int, lock_step: bool = False
+) -> Array:
     """The least-squares solution of a symmetric system, whose matrix has a norm near 1.
 
     A residual that the matrix all but annihilates belongs to a small eigenvalue or to a zero one.
@@ -148,7 +161,7 @@ def minres(matrix: Map, right_side: Array, reduction: float, limit: int) -> Arra
     start = _Minres(
         zero, _lanczos_start(right_side), still, still, size, zero, count(limit), count()
     )
-    end = loop(proceed, step, start, stride=8)
+    end = loop(proceed, step, start, stride=8 if lock_step else 1)
     # MINRES loses digits on small eigenvalues, so the residual is computed afresh.
     left, before = (norm(right_side - matrix(x)) for x in (end.x, end.fallback))
     real = left + _SINGULAR * rounding * norm(end.x) < before / 2

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from spinjax._src.linalg.vectors import matmul, positive_or, probes
-from spinjax._src.trees import pytree, static
+from spinjax._src.tracing.trees import pytree, static
 
 # Eight probes estimate a squared row norm to about 50%, which is enough for scaling.
 _PROBES = 8

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.vectors import epsilon, matmul, reductions
-from spinjax._src.trees import count, loop, repeat, when
+from spinjax._src.tracing.loops import loop, repeat, when
+from spinjax._src.tracing.trees import count
 
 # In rounding errors: the backward error to reach, and the gain at which a direction is null.
 _CONVERGED, _SINGULAR = 4.0, 6.0
@@ -115,4 +116,4 @@ def solve(matrix: Map, precondition: Map, right_side: Array) -> Array:
         clean = repeat(2, lambda _, y: y + precondition(matrix(x - y)), zero)
         return jnp.where(usable, found, clean)
 
-    return scale * when(~end.converged, search, end.x)
+    return jnp.where(scale == 0, 0, scale * when(~end.converged, search, end.x))

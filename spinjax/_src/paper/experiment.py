@@ -18,7 +18,7 @@ from spinjax._src.problem.scaling import equilibrate, natural_scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import History, Status
 from spinjax._src.storage.record import Record
-from spinjax._src.trees import count
+from spinjax._src.tracing.trees import count
 
 _TOLERANCE_FLOOR = 1e-10
 
@@ -60,6 +60,7 @@ class Parameters(NamedTuple):
     tol: Array
     max_iter: Array
     valid: Array
+    x0: Array
 
 
 class _Inner(NamedTuple):
@@ -86,7 +87,7 @@ def run(
     momentum: Momentum,
     monitor: Monitor,
 ) -> Result:
-    origin, zeros = problem.zeros()
+    origin, (_, zeros) = parameters.x0, problem.zeros()
     objective, form, dtype = problem.objective, SlackForm.of(problem, direct_box=True), origin.dtype
     P, G, h = (
         objective.hessian(origin).matrix(dtype),

@@ -12,7 +12,7 @@ from spinjax._src.oracles.criterion import holds
 from spinjax._src.oracles.newton import ssn
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.paper.subsolver import Pair, Subsolver
-from spinjax._src.trees import count
+from spinjax._src.tracing.trees import count
 
 # I-FISTA's constant, which the paper calls both c and α, as a share of L.
 _RELATIVE_CONSTANT = 0.001

@@ -1,17 +1,15 @@
 """The public entry to the paper's experiment."""
 
-import functools
+from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from spinjax._src import batching
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Momentum, PowerLaw, momentum_rule
 from spinjax._src.api import options
-from spinjax._src.derivatives import implicit
+from spinjax._src.derivatives.implicit import Differentiable, Inputs
 from spinjax._src.linalg.operators import SymmetricPart
 from spinjax._src.paper import experiment
 from spinjax._src.paper.experiment import Parameters
@@ -20,33 +18,26 @@ from spinjax._src.problem import inputs
 from spinjax._src.problem.arrays import Reader, as_array, is_concrete, working_dtype
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.result import Result
 from spinjax._src.solution import Solution
+from spinjax._src.tracing.primitive import run
 
 _PROGRESS_PERIOD = 50
 
 
-@functools.partial(jax.jit, static_argnames=("rule", "momentum", "monitor"))
-def _run(
-    objective: Quadratic,
-    terms: Terms,
-    parameters: Parameters,
-    rule: Rule,
-    momentum: Momentum,
-    monitor: Monitor,
-) -> Solution:
-    q = objective.q
-    valid = inputs.has_meaning(objective, terms, q) & (parameters.p > 0) & (parameters.upsilon >= 0)
-    valid &= (parameters.tau > 0) & (parameters.tau <= 1)
-    stages = batching.Stages(
-        lambda problem: problem,
-        lambda problem, parameters: experiment.run(problem, parameters, rule, momentum, monitor),
-    )
-    solver = batching.batched(stages, batching.Strategy(chunk=1))
-    problem = inputs.canonical(objective, terms, len(q), q.dtype)
-    controls = lax.stop_gradient(parameters._replace(valid=valid))
-    return implicit.differentiable(solver, implicit.Linearisation(factored=True))(
-        problem, controls
-    ).solution(equalities=0)
+@dataclass(frozen=True)
+class _Experiment(Differentiable):
+    rule: Rule
+    momentum: Momentum
+    monitor: Monitor
+
+    def finish(self, prepared: None, given: Inputs) -> Result:
+        objective, terms, parameters, *_ = given
+        valid = inputs.has_meaning(objective, terms, parameters.x0) & (parameters.p > 0)
+        valid &= (parameters.upsilon >= 0) & (parameters.tau > 0) & (parameters.tau <= 1)
+        options = self.rule, self.momentum, self.monitor
+        result = experiment.run(self.problem(given), parameters._replace(valid=valid), *options)
+        return result.split(equalities=0)
 
 
 def solve(
@@ -115,11 +106,14 @@ def solve(
     scalars = {name: reader.scalar(name, value) for name, value in numbers.items()}
     options.check_reachable(reader.dtype, tol=scalars["tol"])
     limit = options.iteration_limit(max_iter)
-    return _run(
+    job = _Experiment(
+        RULES[method], rule, options.monitor(history, progress, limit, _PROGRESS_PERIOD)
+    )
+    given = Inputs(
         Quadratic(SymmetricPart(reader.finished(matrix)), linear),
         terms._replace(G=reader.finished(terms.G)),
-        Parameters(**scalars, max_iter=limit, valid=limit > 0),
-        RULES[method],
-        rule,
-        options.monitor(history, progress, limit, _PROGRESS_PERIOD),
+        Parameters(
+            **scalars, max_iter=limit, valid=limit > 0, x0=reader.cast(np.zeros(len(linear)))
+        ),
     )
+    return run(job, given).solution()

@@ -18,7 +18,8 @@ from spinjax._src.oracles.newton import ssn
 from spinjax._src.oracles.newton.system import System, by_cg
 from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
 from spinjax._src.problem.slack_form import SlackForm
-from spinjax._src.trees import count, loop
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count
 
 _NEWTON_LIMIT = 200
 _CG_REDUCTION = 1e-3

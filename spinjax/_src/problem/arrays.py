@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from jax.experimental import sparse
 
-from spinjax._src.closure import close
 from spinjax._src.linalg.operators import Dense, Function, Operator, Sparse
 from spinjax._src.problem.sparse_input import coordinates
+from spinjax._src.tracing.closure import close
 
 _BATCH_HELP = (
     "To solve a batch, map over its leading axis: jax.vmap(lambda {0}: spinjax.{1}(...))({0}_batch)"
@@ -112,14 +112,16 @@ class Reader:
         return self.cast(array.reshape(-1) if array.ndim == 2 else array)
 
     def vector(self, name: str, value: Any, length: int, because: str) -> Array:
-        """A vector of the given length, or a scalar that stands for one."""
+        """A vector of the given length, from one or from a scalar."""
         array = self.flat(name, value)
         if array.ndim and array.shape != (length,):
             raise ValueError(
                 f"{name} has shape {np.shape(value)}, but {because}, so it must have shape"
                 f" ({length},)"
             )
-        return array
+        if array.ndim:
+            return array
+        return (np if is_concrete(array) else jnp).broadcast_to(array, (length,))
 
     def scalar(self, name: str, value: Any) -> Array:
         array = on_the_host(as_array(name, value))

@@ -1,17 +1,17 @@
 """The one form in which every solve sees its problem, in the user's units."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.closure import Closure
 from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.problem.objective import Objective
 from spinjax._src.prox.piecewise import Piecewise
-from spinjax._src.trees import pytree
+from spinjax._src.tracing.closure import Closure
+from spinjax._src.tracing.trees import pytree
 
 
 class Penalty(NamedTuple):
@@ -34,6 +34,14 @@ class Blocks(NamedTuple):
     penalty: Array
 
 
+class Extent(NamedTuple):
+    """The numbers of variables, rows and boxed variables, without those that only pad."""
+
+    variables: Any
+    rows: Any
+    boxed: Any
+
+
 @pytree
 class Problem:
     """minimise objective(x) + rows(C x) + box(x) + penalty(x).
@@ -47,6 +55,12 @@ class Problem:
     box: Piecewise | None
     penalty: Penalty | None
     pattern: Pattern | None = None  # of the KKT matrix, if that is factored sparsely
+    unpadded: Extent | None = None
+
+    @property
+    def extent(self) -> Extent:
+        m, n = self.C.shape
+        return self.unpadded or Extent(n, m, 0 if self.box is None else n)
 
     def zeros(self) -> tuple[Array, Blocks]:
         """A zero point and zero multipliers."""
@@ -82,4 +96,4 @@ class Problem:
         subgradient = soft.nearest_subgradient(x, multiplier)
         rest = multiplier - subgradient
         pushing = jnp.where(rest > 0, x >= hard.upper, x <= hard.lower)
-        return subgradient, jnp.where(pushing, rest, 0)
+        return subgradient, jnp.where(pushing | (soft.weight == 0), hard.admit(rest), 0)

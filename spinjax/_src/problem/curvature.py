@@ -29,7 +29,8 @@ from spinjax._src.linalg.vectors import (
     probes,
     reductions,
 )
-from spinjax._src.trees import branch, count, loop
+from spinjax._src.tracing.loops import branch, loop
+from spinjax._src.tracing.trees import count
 
 # An eigenvalue below -INDEFINITE · ‖P‖ is more than rounding of the data can explain.
 INDEFINITE = 1e-4
@@ -64,7 +65,7 @@ def _least_shift(
     """Raises a shift, in decades of `size()`, until `factor(diagonal, jitter)` is finite.
 
     `rows` holds the sums of the rows' magnitudes. Returns the shift, whether the matrix is convex,
-    whether it is definite as it is, and that result.
+    the variables in which it is definite as it is, and that result.
     """
 
     def attempt(state: _Attempt) -> _Attempt:
@@ -77,13 +78,10 @@ def _least_shift(
         failed = ~all_finite(diagonal_of(result) if result.ndim == 2 else result)
         return _Attempt(tries + 1, share, shift, result, failed)
 
-    zero, (empty, peak) = (
-        jnp.zeros_like(rows[0]),
-        reductions([(rows == 0).astype(rows.dtype)], [rows]),
-    )
-    start = _Attempt(count(), zero, zero, blank, peak < jnp.inf)
+    zero = jnp.zeros_like(rows[0])
+    start = _Attempt(count(), zero, zero, blank, all_finite(rows))
     end = loop(lambda state: state.failed & (state.share < 1), attempt, start)
-    return end.shift, end.share < 2 * INDEFINITE, (end.tries == 1) & (empty == 0), end.result
+    return end.shift, end.share < 2 * INDEFINITE, (end.tries == 1) & (rows > 0), end.result
 
 
 def _frobenius(entries: Array, rows: Array) -> Array:

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.closure import close
 from spinjax._src.linalg.operators import Dense, Function, Operator, Stack
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative
 from spinjax._src.problem.canonical import Penalty, Problem
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.prox.norms import L1
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise, whole_line
+from spinjax._src.tracing.closure import close
 
 # A bound of this size or more is no bound. The margin lets 1e20 through in float32.
 _INFINITE = 0.999999e20
 
 
 class Terms(NamedTuple):
-    """Everything of a problem but its smooth objective. Scalars stand for vectors."""
+    """Everything of a problem but its smooth objective."""
 
     A: Any = None
     b: Any = None
@@ -37,6 +37,11 @@ class Terms(NamedTuple):
     def rows(self) -> tuple[int, int]:
         """The numbers of rows of A and of G, once checked."""
         return (0 if self.A is None else self.A.shape[0], 0 if self.G is None else self.G.shape[0])
+
+    def blocks(self, n: int) -> tuple[int, int]:
+        """The lengths of the box's block of multipliers and of the penalty's."""
+        boxed = any(term is not None for term in (self.lb, self.ub, self.l1))
+        return n * boxed, 0 if self.penalty is None else n
 
 
 def _block(
@@ -112,6 +117,11 @@ def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> 
     return jnp.where(jnp.abs(bound) >= _INFINITE, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
 
 
+def stacked(A: Operator | None, G: Operator | None, n: int, dtype: np.dtype) -> Operator:
+    blocks = [block for block in (A, G) if block is not None]
+    return Stack(*blocks) if len(blocks) == 2 else (*blocks, Dense(jnp.zeros((0, n), dtype)))[0]
+
+
 def _rows(terms: Terms, n: int, dtype: np.dtype) -> tuple[Operator, Piecewise]:
     equalities, inequalities = terms.rows()
     b = jnp.full(equalities, 0 if terms.b is None else terms.b, dtype)
@@ -119,8 +129,7 @@ def _rows(terms: Terms, n: int, dtype: np.dtype) -> tuple[Operator, Piecewise]:
         jnp.concatenate([b, _bound(terms.h_lower, -np.inf, inequalities, dtype)]),
         jnp.concatenate([b, _bound(terms.h, np.inf, inequalities, dtype)]),
     )
-    blocks = [block for block in (terms.A, terms.G) if block is not None]
-    C = Stack(*blocks) if len(blocks) == 2 else (*blocks, Dense(jnp.zeros((0, n), dtype)))[0]
+    C = stacked(terms.A, terms.G, n, dtype)
     if terms.elastic is None:
         return C, Piecewise(interval, one_sided=terms.h_lower is None)
     hinges = Hinges(jnp.full_like(interval.upper, terms.elastic), interval)
@@ -128,11 +137,11 @@ def _rows(terms: Terms, n: int, dtype: np.dtype) -> tuple[Operator, Piecewise]:
 
 
 def _box(terms: Terms, n: int, dtype: np.dtype) -> Piecewise | None:
-    if terms.lb is None and terms.ub is None and terms.l1 is None:
+    if not terms.blocks(n)[0]:
         return None
     bounds = Interval(_bound(terms.lb, -np.inf, n, dtype), _bound(terms.ub, np.inf, n, dtype))
     zero = jnp.zeros(n, dtype)
-    hinges = None if terms.l1 is None else Hinges(zero + terms.l1, Interval(zero, zero))
+    hinges = None if terms.l1 is None else Hinges(terms.l1, Interval(zero, zero))
     return Piecewise(bounds, hinges, one_sided=terms.lb is None)
 
 

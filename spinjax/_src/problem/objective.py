@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.closure import Closure, linear_part
 from spinjax._src.linalg.operators import Function, Operator
-from spinjax._src.trees import pytree
+from spinjax._src.tracing.closure import Closure, linear_part
+from spinjax._src.tracing.trees import pytree
 
 
 @pytree

@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, reductions
@@ -103,11 +104,19 @@ def _by_variable(
 
 
 def _totals(
-    found: Residuals, trial: Trial, geometry: Geometry, accuracy: Accuracy
+    problem: Problem, found: Residuals, trial: Trial, geometry: Geometry, accuracy: Accuracy
 ) -> dict[str, Array]:
     """Every sum and largest entry that the check needs, in one pass."""
     (x, multipliers, _), scaling, (tol, rtol, *_) = trial.candidate, geometry.scaling, accuracy
     unit, spread = jnp.concatenate(scaling.slack), jnp.abs(x) * found.force_terms
+
+    def counted(slack: Array) -> Array:
+        """Without the rows of a box that only pads."""
+        if problem.unpadded is None:
+            return slack
+        is_row = np.arange(len(slack)) < len(multipliers.rows)
+        return jnp.where(is_row | (problem.unpadded.boxed > 0), slack, 0)
+
     sums = {
         "gap": found.gap,
         "support": found.support,
@@ -122,8 +131,8 @@ def _totals(
     }
     peaks = {
         "primal": found.violation,
-        "primal_size": found.slack,
-        "primal_terms": found.row_terms,
+        "primal_size": counted(found.slack),
+        "primal_terms": counted(found.row_terms),
         "dual": found.stationarity,
         "dual_size": found.forces,
         "dual_terms": found.force_terms,
@@ -141,20 +150,17 @@ def _totals(
 
 def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy) -> Report:
     """Measures a candidate against each tolerance of the manual's page on precision."""
-    found, cost, (tol, rtol, natural, *_) = (
-        residuals(problem, trial, geometry),
-        geometry.scaling.cost,
-        accuracy,
-    )
+    found, cost = residuals(problem, trial, geometry), geometry.scaling.cost
+    tol, rtol, natural, *_ = accuracy
     rounding, spare = _CANCELLED * epsilon(cost), _ROUNDING_MARGIN * epsilon(cost)
-    total = _totals(found, trial, geometry, accuracy)
+    total = _totals(problem, found, trial, geometry, accuracy)
     by_variable = _by_variable(found, geometry, accuracy, total)
     imbalance, force_error = reductions(peaks=by_variable)
 
     # The gap is relative to the objective, whose terms count only as far as the data explains them.
     # An absolute test makes no allowance for a shift. Rounding errors add as squares.
     gap = total["gap"] + total["support"] + jnp.where(rtol > 0, total["shifted"], 0)
-    net, usual = jnp.abs(total["bend"]) + jnp.abs(total["slope"]), len(trial.step) * cost
+    net, usual = jnp.abs(total["bend"]) + jnp.abs(total["slope"]), problem.extent.variables * cost
     gap_size = jnp.maximum(net, jnp.abs(total["support"]))
     gap_size += jnp.minimum(total["work_terms"], usual) / 2
     summands = (total["work_terms"] + total["support_terms"]) / 2

@@ -1,17 +1,23 @@
 """The outcome of a forward solve, in canonical form."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.problem.canonical import Blocks
 from spinjax._src.problem.scaling import Scaling
-from spinjax._src.solution import History, Solution, Status
+from spinjax._src.solution import History, Solution, Stats, Status
 
 
 class Result(NamedTuple):
-    """Derivatives reach the first four fields."""
+    """Derivatives reach the first four fields.
+
+    Outside the solver a result is `split`, so that it has an array for each of the user's.
+    """
 
     x: Array
     multipliers: Blocks
@@ -23,6 +29,33 @@ class Result(NamedTuple):
     stats: Any
     history: History | None
     scaling: Scaling
+
+    @classmethod
+    def blank(cls, rows: Any, blocks: tuple[int, int], like: Array, history: Any) -> "Result":
+        """Zeros in unit scaling, for one number of rows or two, and the other blocks' lengths."""
+
+        def filled(fill: Any, *sizes: Any) -> Any:
+            return jax.tree.map(lambda size: fill(size, like.dtype), sizes)
+
+        x, *multipliers = filled(np.zeros, len(like), rows, *blocks)
+        ones, *units = filled(np.ones, len(like), rows, *blocks)
+        zero, one, status = np.zeros((), like.dtype), ones[0], np.int32(Status.MAX_ITER)
+        stats, scaling = Stats(*[np.int32(0)] * 5), Scaling(ones, Blocks(*units), one, one)
+        return cls(x, Blocks(*multipliers), zero, x, status, zero, zero, stats, history, scaling)
+
+    def _with_rows(self, change: Callable[[Any], Any]) -> "Result":
+        multipliers, slack = self.multipliers, self.scaling.slack
+        return self._replace(
+            multipliers=multipliers._replace(rows=change(multipliers.rows)),
+            scaling=self.scaling._replace(slack=slack._replace(rows=change(slack.rows))),
+        )
+
+    def split(self, equalities: int) -> "Result":
+        """With a pair, for A and G, in the place of each vector over the rows."""
+        return self._with_rows(lambda rows: (rows[:equalities], rows[equalities:]))
+
+    def joined(self) -> "Result":
+        return self._with_rows(jnp.concatenate)
 
     def presented(self) -> "Result":
         """Blanks what has no meaning under the status."""
@@ -43,9 +76,9 @@ class Result(NamedTuple):
             dual_residual=jnp.where(void, nan, self.dual_residual),
         )
 
-    def solution(self, equalities: int) -> Solution:
-        """The public form, given the number of rows of A."""
-        y, z = jnp.split(self.multipliers.rows, [equalities])
+    def solution(self) -> Solution:
+        """The public form of a split result."""
+        y, z = self.multipliers.rows
         residuals = self.primal_residual, self.dual_residual
         return Solution(
             self.x,

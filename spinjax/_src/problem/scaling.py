@@ -14,7 +14,8 @@ from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.vectors import epsilon, largest, positive_or, reductions, typical
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.prox.piecewise import Interval, Piecewise
-from spinjax._src.trees import count, loop
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count
 
 _MAX_SWEEPS = 12
 # Sweeps stop when no scale moves by more than this factor, up or down.
@@ -83,7 +84,7 @@ def natural_scaling(
 
     `visited` is a point whose size is known to matter, or zero.
     """
-    columns = balance.columns
+    columns, n = balance.columns, problem.extent.variables
     ends, scales = _ends(problem.rows), positive_or(balance.rows, jnp.inf)
     if problem.box is not None:
         ends = Interval(*map(jnp.concatenate, zip(ends, problem.box.hard, strict=True)))
@@ -92,7 +93,7 @@ def natural_scaling(
     # x is at least as large as the constraints force it to be, and no larger than the objective
     # wants it or the bounds let it be.
     limits = [positive_or(jnp.abs(end / scales), 0) for end in ends]
-    pulls = unopposed = jnp.abs(linear) * columns / len(columns)
+    pulls = unopposed = jnp.abs(linear) * columns / n
     if problem.box is not None:
         unopposed = jnp.where(jnp.isinf(jnp.where(linear > 0, *problem.box.hard)), pulls, 0)
     pull, free_pull, *peaks = reductions(
@@ -113,7 +114,7 @@ def natural_scaling(
     if problem.box is not None:
         widest = jnp.maximum(*map(jnp.abs, problem.box.hard))
         x = jnp.minimum(x, positive_or(widest, jnp.inf))
-        cost = reductions([jnp.abs(linear) * x / len(x)])[0]
+        cost = reductions([jnp.abs(linear) * x / n])[0]
     cost += stiffness * size * size
     if problem.box is not None and problem.box.soft is not None:
         cost = positive_or(cost, typical(problem.box.soft.weight * x, 1.0))

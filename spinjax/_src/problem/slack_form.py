@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.closure import linear_part
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.saddle import ByColumns, Factor, Saddle
 from spinjax._src.linalg.vectors import matmul
 from spinjax._src.problem.canonical import Blocks, Penalty, Problem
 from spinjax._src.prox.piecewise import Piecewise
-from spinjax._src.trees import pytree
+from spinjax._src.tracing.closure import linear_part
+from spinjax._src.tracing.trees import pytree
 
 
 @pytree

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spinjax._src.linalg.vectors import epsilon
-from spinjax._src.trees import count, loop
 
 _Ends = tuple[Array, Array]
 
@@ -51,15 +50,14 @@ def prox(
             force += _hinge_force(s - end, height, weight) - _hinge_force(start - s, height, weight)
         return s - v + step * force
 
-    def bisect(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        steps, left, right = state
+    def bisect(_: Array, ends: _Ends) -> _Ends:
+        left, right = ends
         middle = (left + right) / 2
         beyond = lax.stop_gradient(imbalance(middle)) > 0
-        return steps + 1, jnp.where(beyond, left, middle), jnp.where(beyond, middle, right)
+        return jnp.where(beyond, left, middle), jnp.where(beyond, middle, right)
 
     bracket = jnp.maximum(exact - radius, lower), jnp.minimum(exact + radius, upper)
-    bits = jnp.finfo(v.dtype).nmant
-    _, s, _ = loop(lambda state: state[0] < bits, bisect, (count(), *lax.stop_gradient(bracket)))
+    s, _ = lax.fori_loop(0, jnp.finfo(v.dtype).nmant, bisect, lax.stop_gradient(bracket))
     s = lax.stop_gradient(jnp.clip(s, lower + 2 * floor, upper - 2 * floor))
     for _ in range(_NEWTON_STEPS):
         residual, stiffness = jax.jvp(imbalance, (s,), (jnp.ones_like(s),))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.prox import barrier
-from spinjax._src.trees import pytree, static
+from spinjax._src.tracing.trees import pytree, static
 
 
 class Interval(NamedTuple):

@@ -14,7 +14,8 @@ from spinjax._src.problem.optimality import Report
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.prox.piecewise import whole_line
 from spinjax._src.solver.line_search import Point, search_along
-from spinjax._src.trees import count, loop
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count
 
 # A step keeps this share of its distance from the edge of the domain.
 _KEPT = 0.01

@@ -11,7 +11,7 @@ from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.solution import Status
 from spinjax._src.solver.easing import Easing
-from spinjax._src.trees import count, select
+from spinjax._src.tracing.trees import count, select
 
 
 class Diagnosis(NamedTuple):

@@ -21,7 +21,8 @@ from spinjax._src.solver import backtracking
 from spinjax._src.solver.diagnosis import Diagnosis, diagnosed
 from spinjax._src.solver.easing import Easing, worthwhile_share
 from spinjax._src.solver.state import Run
-from spinjax._src.trees import count, select, when
+from spinjax._src.tracing.loops import when
+from spinjax._src.tracing.trees import count, select
 
 # Certificates are looked for when an iteration leaves more than this share of a residual...
 _STALLED = 0.5

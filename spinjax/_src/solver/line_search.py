@@ -9,7 +9,8 @@ from spinjax._src.linalg.vectors import epsilon, reductions
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.slack_form import SlackForm
-from spinjax._src.trees import count, loop, select
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count, select
 
 _MAX_TRIALS = 80
 # A search ends when the slope along the step has fallen to this share of what it was. So fine a

@@ -22,8 +22,10 @@ from spinjax._src.problem.geometry import Geometry, Magnitudes, from_nearest_end
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Balance, equilibrate, natural_scaling
+from spinjax._src.solution import Status
 from spinjax._src.solver.backtracking import enter_domain
-from spinjax._src.trees import once, select
+from spinjax._src.tracing.loops import once
+from spinjax._src.tracing.trees import select
 
 # Near a bound, curvature counts for at most this many times the force over the size of x.
 _STEEPEST = 1e3
@@ -35,9 +37,10 @@ class Warm(NamedTuple):
     """The parts of an earlier solution that a solve starts from."""
 
     x: Array
-    rows: Array
+    y: Array
+    z: Array
     z_box: Array
-    usable: Array
+    status: Array
 
 
 class Controls(NamedTuple):
@@ -70,11 +73,9 @@ def _curvature(hessian: Operator, plan: Plan, like: Array) -> Curvature:
     return dense_curvature(hessian.matrix(like.dtype), whiten=plan.oracle == "active-set")
 
 
-def set_up(
-    P: Operator | None, C: Operator, pattern: Pattern | None, plan: Plan, dtype: jnp.dtype
-) -> Setup:
+def set_up(P: Operator | None, C: Operator, pattern: Pattern | None, plan: Plan) -> Setup:
     """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
-    ones = jnp.ones(C.shape[1], dtype)
+    dtype, ones = plan.dtype, jnp.ones(plan.size, plan.dtype)
     if pattern is None and (plan.hessian_metric or plan.linear_solver == "cholesky"):
         C = (Dense if plan.oracle == "active-set" else for_gram)(once(C.matrix(dtype)))
     magnitudes = C.magnitudes()
@@ -96,7 +97,11 @@ def quadratic_geometry(problem: Problem, setup: Setup, x0: Array) -> Geometry:
     assert setup.curvature and setup.balance and setup.P_magnitudes
     q, magnitudes = problem.objective.q, Magnitudes(setup.P_magnitudes, setup.C_magnitudes)
     scaling = natural_scaling(problem, setup.balance, setup.curvature.diagonal, q, x0)
-    return Geometry(setup.curvature, q, once(scaling), magnitudes)
+    curvature = setup.curvature
+    if problem.unpadded is not None:
+        used = jnp.arange(len(q), dtype=q.dtype) < problem.unpadded.variables
+        curvature = curvature._replace(flexibility=jnp.where(used, curvature.flexibility, 0))
+    return Geometry(curvature, q, once(scaling), magnitudes)
 
 
 def local_geometry(
@@ -136,7 +141,9 @@ def starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Arr
     """x⁰ with its multipliers; and if there is a warm start, whether they come from it."""
     (_, zeros), x, warm, usable = problem.zeros(), controls.x0, controls.warm, None
     if warm is not None:
-        usable = warm.usable & all_finite(warm.x, warm.rows, warm.z_box)
+        warm = Warm(*(part.astype(x.dtype) for part in warm[:4]), warm.status)
+        rows = jnp.concatenate([warm.y, warm.z])
+        usable = (warm.status <= Status.MAX_ITER.value) & all_finite(warm.x, rows, warm.z_box)
         x = jnp.where(usable, warm.x, x)
     if not isinstance(problem.objective, Quadratic):
         x = enter_domain(problem, x)
@@ -145,8 +152,8 @@ def starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Arr
         return Candidate(x, zeros, anchor), None
 
     # A `Solution` has no multipliers for the L1 term and the penalty: stationarity gives them.
-    missing = -(problem.objective.gradient(x) + problem.C.adjoint(warm.rows) + warm.z_box)
+    missing = -(problem.objective.gradient(x) + problem.C.adjoint(rows) + warm.z_box)
     subgradient, _ = problem.split_box(x, missing)
     box, penalty = (warm.z_box + subgradient)[: len(zeros.box)], (missing - subgradient)
-    multipliers = Blocks(warm.rows, box, penalty[: len(anchor)])
+    multipliers = Blocks(rows, box, penalty[: len(anchor)])
     return Candidate(x, select(usable, multipliers, zeros), anchor), usable

@@ -20,14 +20,14 @@ from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy, Report
 from spinjax._src.problem.residuals import admitted_rows
 from spinjax._src.problem.result import Result
-from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import History, Stats, Status
 from spinjax._src.solver import setup as setups
 from spinjax._src.solver.easing import Easing
 from spinjax._src.solver.iteration import advance
 from spinjax._src.solver.setup import Controls, Setup
 from spinjax._src.solver.state import Best, Model, Run
-from spinjax._src.trees import count, loop, select
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count, select
 
 _ORACLES: dict[str, Oracle] = {
     "active-set": ActiveSet(),
@@ -142,9 +142,8 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
         return _Attempts(result, easing, ray, before.has_ray | found, found | again)
 
     x, zeros = problem.zeros()
-    stats, history = Stats(*[count()] * 5), plan.monitor.blank(x)
-    scaling, status = Scaling(x, zeros, x[0], x[0]), count(_MAX_ITER)
-    blank = Result(x, zeros, x[0], x, status, x[0], x[0], stats, history, scaling)
+    rows, *blocks = map(len, zeros)
+    blank = Result.blank(rows, tuple(blocks), x, plan.monitor.blank(x))
     first = _Attempts(blank, Easing.none(problem), x, jnp.array(False), jnp.array(True))
     result, _, ray, has_ray, _ = loop(lambda state: state.due, attempt, first)
     unbounded = has_ray & (result.status == _SOLVED)

@@ -15,7 +15,8 @@ from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
 from spinjax._src.solver.easing import Easing
 from spinjax._src.solver.setup import local_geometry
-from spinjax._src.trees import count, select, when
+from spinjax._src.tracing.loops import when
+from spinjax._src.tracing.trees import count, select
 
 # Iterations before a diagonal metric is first measured again; the wait then doubles.
 _FIRST_WAIT = 8

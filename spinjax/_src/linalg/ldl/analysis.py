@@ -7,6 +7,7 @@ last columns are often nearly full: that *tail* is left to one dense factorisati
 
 import functools
 import hashlib
+import threading
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -200,12 +201,14 @@ class Analysis:
 
 _CACHED_PATTERNS = 8
 _cache: dict[tuple[bytes, int, int], Analysis] = {}
+_cache_lock = threading.Lock()
 
 
 def analyse(rows: np.ndarray, columns: np.ndarray, size: int, variables: int) -> Analysis:
     """The analysis of a pattern, from a cache of the last few."""
     key = hashlib.sha256(np.array([rows, columns], np.int32).tobytes()).digest(), size, variables
-    _cache[key] = found = _cache.pop(key, None) or Analysis(rows, columns, size, variables)
-    if len(_cache) > _CACHED_PATTERNS:
-        del _cache[next(iter(_cache))]
+    with _cache_lock:  # held throughout, since METIS keeps its random state in a global
+        _cache[key] = found = _cache.pop(key, None) or Analysis(rows, columns, size, variables)
+        if len(_cache) > _CACHED_PATTERNS:
+            del _cache[next(iter(_cache))]
     return found

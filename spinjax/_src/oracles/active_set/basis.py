@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spinjax._src.linalg.vectors import matmul
-from spinjax._src.trees import take
+from spinjax._src.tracing.trees import take
 
 
 class Response(NamedTuple):

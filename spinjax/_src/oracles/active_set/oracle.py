@@ -32,7 +32,8 @@ from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.prox.piecewise import Piecewise, whole_line
 from spinjax._src.solution import Stats
-from spinjax._src.trees import select, when
+from spinjax._src.tracing.loops import when
+from spinjax._src.tracing.trees import select
 
 # Pairs of constants are for float64 and float32, in natural units.
 # A Hessian needs no ridge if its inverse is smaller than this.
@@ -128,7 +129,9 @@ class ActiveSet:
             z = jnp.where(memory.untried & ~_is_promising(form, basis, centre, gradient, z), 0, z)
         terms = setting.form.apply(jnp.abs(y.x), setting.geometry.magnitudes.C)
         noise = _NOISE * epsilon(z) * jnp.pad(terms, (0, len(unit) - rows)) / unit
-        problem = Projection(form, matrix, limits, noise)
+        problem = Projection(
+            form, matrix, limits, noise, setting.problem.extent, setting.plan.lock_step
+        )
         end = pivots.solve(problem, centre, gradient, working._replace(basis=basis), z)
 
         x = end.x

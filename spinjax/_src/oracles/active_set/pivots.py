@@ -24,8 +24,10 @@ from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.vectors import by_precision, epsilon, highest, matmul, reductions
 from spinjax._src.oracles import criterion
 from spinjax._src.oracles.active_set import basis as bases
+from spinjax._src.problem.canonical import Extent
 from spinjax._src.problem.slack_form import SlackForm
-from spinjax._src.trees import branch, count, loop, repeat, take
+from spinjax._src.tracing.loops import branch, loop, repeat
+from spinjax._src.tracing.trees import count, take
 
 # The place of a row that has no slot; and of one that the working rows imply, but for rounding.
 OUTSIDE, _IMPLIED = -1, -2
@@ -45,6 +47,8 @@ class Projection(NamedTuple):
     metric: Array
     limits: Tolerances
     noise: Array  # for each row, the violation that rounding explains
+    extent: Extent
+    lock_step: bool = False
 
 
 class WorkingSet(NamedTuple):
@@ -121,7 +125,8 @@ def _step(problem: Projection, state: State) -> State:
     (rows, targets, leasts, mosts), (row, target, least, most) = working.slots, entering.slot
     side, is_row, tiny = entering.side, row >= 0, by_precision(x, *_DEPENDENT) * epsilon(x)
     response = pull, along, direction = bases.respond(working.basis, working.used, entering.vector)
-    held = (jnp.where(working.used, abs(part), 0) / len(x) for part in (targets, weights))
+    n = problem.extent.variables
+    held = (jnp.where(working.used, abs(part), 0) / n for part in (targets, weights))
     square, reach, value, mass, implied, extent, force = reductions(
         [along**2, direction**2, entering.vector * x, abs(pull), pull * targets, *held]
     )
@@ -201,12 +206,12 @@ def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z
     one, no = jnp.ones_like(y[0]), jnp.array(False)
     entering = Entering(residual, jnp.array([OUTSIDE, 0, 0, 1], y.dtype), one, 0 * one, no)
     start = State(y + move, working, working.per_slot(z), z, entering, *[count()] * 3)
-    limit = _STEPS * (len(y) + len(z))
+    limit = count(_STEPS * sum(problem.extent))
     end = loop(
         lambda state: (state.outcome == RUNNING) & (state.steps < limit),
         lambda state: _step(problem, state),
         start,
-        stride=8,
+        stride=8 if problem.lock_step else 1,
     )
     return end._replace(z=end.working.per_row(end.weights, end.z))
 

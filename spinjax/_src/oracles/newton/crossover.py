@@ -24,7 +24,7 @@ from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
-from spinjax._src.trees import count, select
+from spinjax._src.tracing.trees import count, select
 
 # Pairs of constants are for float64 and float32, in natural units.
 # H's ridge and Σ. Where it slows the outer loop, it is lightened by a factor, at most twice.
@@ -106,7 +106,8 @@ class Crossover:
         fresh = interior_point.begin(sides, model.origin, form.apply(model.origin), depth)
         before = select(memory.stale, fresh, memory.path)
         bias = jnp.array(_BIASES, dtype)[memory.paths % len(_BIASES)]
-        goal = interior_point.Goal(memory.target, jnp.where(memory.cold, count(_ROUND), 0), bias)
+        steps = jnp.where(memory.cold, count(_ROUND), 0)
+        goal = interior_point.Goal(memory.target, steps, bias, setting.plan.lock_step)
         after = interior_point.follow(form, sides, model, scaling, before, goal)
         return after, sides.per_row(after.dual), after.steps - before.steps
 
@@ -148,7 +149,9 @@ class Crossover:
         )
         if setting.plan.linear_solver == "cg":
             metric = metric.factored()
-            linear_solver = functools.partial(by_cg, reduction=by_precision(zero, 1e-10, 1e-5))
+            linear_solver = functools.partial(
+                by_cg, reduction=by_precision(zero, 1e-10, 1e-5), lock_step=setting.plan.lock_step
+            )
         sigma = weight * scaling.cost / unit / unit
         subproblem = Subproblem(form, metric, sigma, y.x, y.slack, y.gradient)
         ready = jnp.where((path.error <= memory.target) | troubled, _COLD_NEWTON_STEPS, 0)

@@ -28,7 +28,7 @@ from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
-from spinjax._src.trees import count
+from spinjax._src.tracing.trees import count
 
 # Summable as Theorem 3.1 requires. Early in a run, `_SHARE_OF_STEP` is the tighter rule.
 _TOLERANCES = PowerLaw(upsilon=1e4, p=3.1, floor=1e-10)
@@ -99,7 +99,7 @@ class Damped:
             share = jnp.minimum(largest(point.residual / unit), memory.damping)
             return jnp.maximum(share, by_precision(unit, 1e-9, 1e-5)) * compliance, _CG_REDUCTION
 
-        linear_solver: LinearSolver = by_cg
+        linear_solver: LinearSolver = functools.partial(by_cg, lock_step=plan.lock_step)
         if plan.linear_solver != "cg":
             linear_solver = functools.partial(
                 by_factor, setting.saddle(metric.hessian, metric.ridge)

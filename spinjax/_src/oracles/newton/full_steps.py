@@ -21,7 +21,8 @@ from spinjax._src.oracles import criterion
 from spinjax._src.oracles.newton.system import Direction, System, factored
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.problem.scaling import Scaling
-from spinjax._src.trees import count, loop, repeat, when
+from spinjax._src.tracing.loops import loop, repeat, when
+from spinjax._src.tracing.trees import count
 
 # In natural units, for float64 and float32. Its product with the ridge must not fall below
 # rounding.

@@ -23,7 +23,8 @@ from spinjax._src.oracles.newton.inequalities import Inequalities
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
-from spinjax._src.trees import count, loop, select
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count, select
 
 # The share of the way to the boundary that a step may go. A short step keeps up to `_CAUTION` of
 # the way in hand, since pairs that hug the boundary can make the path cycle.
@@ -84,6 +85,7 @@ class Goal(NamedTuple):
     error: Array
     steps: Array
     bias: Array
+    lock_step: bool
 
 
 class _Direction(NamedTuple):
@@ -227,5 +229,5 @@ def follow(
         proceed,
         lambda path: _step(form, sides, model, scaling, goal.bias, path),
         path._replace(stuck=jnp.array(False)),
-        stride=3,
+        stride=3 if goal.lock_step else 1,
     )

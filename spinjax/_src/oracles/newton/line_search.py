@@ -11,7 +11,8 @@ from jax import Array
 
 from spinjax._src.linalg.vectors import dot
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
-from spinjax._src.trees import count, loop
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count
 
 _MAX_TRIALS = 30
 # A step is taken when the slope along it has fallen to this share of the initial slope.

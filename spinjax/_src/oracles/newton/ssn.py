@@ -9,7 +9,8 @@ from jax import Array
 from spinjax._src.oracles.newton import line_search
 from spinjax._src.oracles.newton.system import LinearSolver, System
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
-from spinjax._src.trees import count, loop
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count
 
 Criterion = Callable[[DualPoint, Any], tuple[Array, Any]]
 """Says whether a point is good enough. It may keep notes, such as a projection that it made."""

@@ -18,7 +18,7 @@ from spinjax._src.linalg.krylov import Map, conjugate_gradient
 from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.vectors import epsilon, matmul
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
-from spinjax._src.trees import count
+from spinjax._src.tracing.trees import count
 
 Pair = tuple[Array, Array]
 
@@ -86,7 +86,10 @@ def jacobi(system: System) -> Map:
 
 
 def by_cg(
-    system: System, reduction: Array | float, preconditioner: Callable[[System], Map] = jacobi
+    system: System,
+    reduction: Array | float,
+    preconditioner: Callable[[System], Map] = jacobi,
+    lock_step: bool = False,
 ) -> Direction:
     subproblem, point, damping, stationarity = system
     form, step = subproblem.form, 1 / subproblem.sigma
@@ -103,6 +106,6 @@ def by_cg(
         offset = displacement(stationarity)
         right_side -= form.apply(offset)
     dz, steps = conjugate_gradient(
-        hessian, right_side, preconditioner(system), reduction, _MAX_CG_STEPS
+        hessian, right_side, preconditioner(system), reduction, _MAX_CG_STEPS, lock_step
     )
     return Direction(-offset - displacement(form.adjoint(dz)), dz, steps)

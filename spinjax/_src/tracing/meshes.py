@@ -16,6 +16,9 @@ class Typed:
 
     on_mesh: bool  # whether those types name a mesh
 
+    def declare_effects(self) -> None:
+        """Tells JAX of the program's effects, such as printing."""
+
 
 def typed_parts(tree: Any) -> list[Typed]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Typed))
@@ -49,8 +52,9 @@ def varying_axes(tree: Any) -> frozenset[str]:
     return frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(tree)))
 
 
-def vary(tree: T, axes: frozenset[str]) -> T:
-    """Declares that the leaves may differ over `axes`."""
+def vary(tree: T, axes: frozenset[str] | None = None) -> T:
+    """Declares that the leaves may differ over `axes`, or over all those of the `shard_map`."""
+    axes = manual_axes() if axes is None else axes
 
     def cast(leaf: Any) -> Any:
         missing = () if isinstance(leaf, Typed) else tuple(sorted(axes - varying_axes(leaf)))

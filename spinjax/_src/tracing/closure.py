@@ -1,4 +1,4 @@
-"""Turns a user's function into a pytree whose leaves are the arrays it closes over.
+"""Turns a user's function into a pytree whose leaves are the arrays and numbers it closes over.
 
 Derivative and batching rules see only their explicit arguments, so closed-over values have to
 become arguments. The function is traced anew on every call, which picks up changed globals, and
@@ -15,12 +15,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, Literal, Var
 from jax.interpreters import partial_eval
 
-from spinjax._src import meshes
-from spinjax._src.fingerprint import bare, fingerprint
-from spinjax._src.trees import pytree, static
+from spinjax._src.tracing import meshes
+from spinjax._src.tracing.fingerprint import bare, fingerprint
+from spinjax._src.tracing.trees import pytree, static
 
 
 class _Program:
@@ -31,6 +33,7 @@ class _Program:
         whole = bare(jax.make_jaxpr(function)(*values, *args))
         live, _ = partial_eval.dce_jaxpr(whole, [True], instantiate=True)
         self.call = functools.partial(jax.core.eval_jaxpr, live, ())
+        self.effects, self.shapes = live.effects, [(arg.shape, arg.dtype) for arg in args]
         self._key = fingerprint(live, values, args)
         self._hash = hash(self._key)
 
@@ -50,7 +53,11 @@ class Closure(meshes.Typed):
     on_mesh: bool = static()
 
     def __call__(self, *args: Array) -> Array:
-        return self.program.call(*self.values, *meshes.vary(args, meshes.manual_axes()))[0]
+        return self.program.call(*self.values, *meshes.vary(args))[0]
+
+    def declare_effects(self) -> None:
+        if self.program.effects:
+            self(*(jnp.zeros(*shape) for shape in self.program.shapes))
 
 
 def linear_part(function: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
@@ -61,23 +68,37 @@ def linear_part(function: Callable[[Array], Array], x: Array) -> Callable[[Array
     )
 
 
+def _opened(jaxpr: Jaxpr) -> tuple[Callable[..., Array], list[np.ndarray]]:
+    """The jaxpr as a function of its floating-point literals, its constants and its arguments.
+
+    Also returns those literals. A Python number in the function has become one of them.
+    """
+    variables, numbers = [], []
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(Var(atom.aval))
+        return variables[-1]
+
+    equations = [own.replace(invars=list(map(lifted, own.invars))) for own in jaxpr.eqns]
+    inputs = [*variables, *jaxpr.constvars, *jaxpr.invars]
+    unnamed = jaxpr.debug_info._replace(arg_names=None)
+    whole = Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, unnamed)
+    return lambda *inputs: jax.core.eval_jaxpr(whole, (), *inputs)[0], numbers
+
+
 def close(function: Callable[..., Any], *shapes: jax.ShapeDtypeStruct) -> tuple[Closure, Any]:
     """Traces `function`. Returns its closure and the shapes of its result."""
-    args = meshes.vary(
-        [jnp.zeros(shape.shape, shape.dtype) for shape in shapes], meshes.manual_axes()
-    )
+    args = meshes.vary([jnp.zeros(shape.shape, shape.dtype) for shape in shapes])
     with jax.default_matmul_precision("highest"):
         traced, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
-        values = list(traced.consts)
-        if meshes.mesh_of(values).explicit_axes and meshes.mesh_of(()).empty:
-            with meshes.assumed(values):
+        arrays = list(traced.consts)
+        if meshes.mesh_of(arrays).explicit_axes and meshes.mesh_of(()).empty:
+            with meshes.assumed(arrays):
                 return close(function, *shapes)
-
-        def opened(*inputs: Array) -> Array:
-            return jax.core.eval_jaxpr(bare(traced), inputs[: len(values)], *inputs[len(values) :])[
-                0
-            ]
-
-        return Closure(
-            tuple(values), _Program(opened, values, args), not meshes.mesh_of(values).empty
-        ), result
+        opened, numbers = _opened(bare(traced))
+        values = [*numbers, *arrays]
+        on_mesh = not meshes.mesh_of(arrays).empty
+        return Closure(tuple(values), _Program(opened, values, args), on_mesh), result

@@ -1,0 +1,90 @@
+"""A solve as a `Job` of the primitive."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from spinjax._src.apg.loop import Monitor
+from spinjax._src.api import padding, planning
+from spinjax._src.derivatives.implicit import Differentiable, Inputs
+from spinjax._src.method import Plan
+from spinjax._src.problem import inputs as reading
+from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.result import Result
+from spinjax._src.solver import solve as forward
+from spinjax._src.solver.setup import Setup, set_up
+from spinjax._src.tracing import meshes
+from spinjax._src.tracing.job import Frame
+from spinjax._src.tracing.primitive import run
+from spinjax._src.tracing.trees import absent
+
+
+@dataclass(frozen=True)
+class Solve(Differentiable):
+    plan: Plan
+    barrier: bool = False  # whether it is of the smoothed problem
+
+    @property
+    def factored(self) -> bool:
+        return self.plan.hessian_metric
+
+    @property
+    def fused(self) -> bool:
+        return self.plan.oracle == "active-set"
+
+    def problem(self, inputs: Inputs) -> Problem:
+        problem = super().problem(inputs)
+        return (
+            problem.smoothed(jax.lax.stop_gradient(inputs.smoothing)) if self.barrier else problem
+        )
+
+    def common(self, inputs: Inputs) -> Any:
+        P = inputs.objective.P if isinstance(inputs.objective, Quadratic) else None
+        return P, inputs.terms.A, inputs.terms.G, inputs.pattern
+
+    def prepare(self, common: Any) -> Setup:
+        P, A, G, pattern = common
+        return set_up(P, reading.stacked(A, G, self.plan.size, self.plan.dtype), pattern, self.plan)
+
+    def finish(self, setup: Setup, inputs: Inputs) -> Result:
+        objective, terms, controls, *_ = inputs
+        valid = controls.valid & reading.has_meaning(objective, terms, controls.x0)
+        result = forward.solve(
+            self.problem(inputs), setup, controls._replace(valid=valid), self.plan
+        )
+        return result.split(terms.rows()[0])
+
+    def outline(self, inputs: Inputs) -> Result:
+        x, terms = inputs.controls.x0, inputs.terms
+        for function in meshes.typed_parts(inputs):
+            function.declare_effects()
+        self.plan.monitor.declare_effects()
+        blank = Result.blank(terms.rows(), terms.blocks(len(x)), x, self.plan.monitor.blank(x))
+        return jax.tree.map(jnp.asarray, blank)
+
+    def tangent(self, result: Result, inputs: Inputs, changes: Inputs) -> Result:
+        if inputs.smoothing is None or self.barrier:
+            return super().tangent(result, inputs, changes)
+        # The values are exact, and the derivatives are the barrier problem's. It has no active set.
+        oracle = "crossover" if self.plan.oracle == "active-set" else self.plan.oracle
+        job = Solve(
+            self.plan._replace(oracle=oracle, lock_step_oracle=oracle, monitor=Monitor()), True
+        )
+        nearby = run(job, inputs)
+        # A member without a solution has no derivative, whatever its barrier problem came to.
+        nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
+        return job.tangent(nearby, inputs, changes)._replace(history=absent(result.history))
+
+    def chunk(self, inputs: Inputs) -> int:
+        return planning.chunk(self.plan, sum(inputs.terms.rows()))
+
+    def in_lock_step(self) -> "Solve":
+        plan = self.plan._replace(oracle=self.plan.lock_step_oracle, lock_step=True)
+        return replace(self, plan=plan)
+
+    def frame(self, inputs: Inputs) -> Frame | None:
+        found = padding.frame(self.plan, inputs)
+        return found and Frame(Solve(found[0]), *found[1:])

@@ -1,0 +1,89 @@
+"""The program of a job for a batch on one device.
+
+On a CPU, a batch in lock step falls out of cache and waits for its slowest member, so it is cut
+into small chunks that run one after another. Everywhere else it runs in lock step.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import PyTreeDef
+
+from spinjax._src.tracing.job import Job, Levels, finish, mapped, member_types, prepare
+from spinjax._src.tracing.loops import once, when
+
+# Beyond this many matrix entries, a problem alone outweighs the cost of launching its kernels.
+_LOCK_STEP_ENTRIES = 1_500
+# The matrix entries of a whole chunk, which with their temporaries fill a core's cache.
+_CACHED_ENTRIES = 40_000
+
+
+def chunk_size(variables: int, rows: int) -> int:
+    """How many problems to solve in lock step on a CPU."""
+    entries = variables * (variables + rows)
+    return _CACHED_ENTRIES // entries if entries <= _LOCK_STEP_ENTRIES else 1
+
+
+def _in_chunks(member: Callable[[list[Array]], Any], batch: list[Array], chunk: int) -> Any:
+    size = batch[0].shape[0]
+    if not jax.export.is_symbolic_dim(size):
+        chunk = math.ceil(size / math.ceil(size / chunk))  # the same number of chunks, but even
+    if chunk == 1:
+        return lax.map(member, batch)
+    # Padding with copies of the last member spares the compiler a second, shorter chunk.
+    chunks = (size + chunk - 1) // chunk
+
+    def resized(leaf: Array, length: int) -> Array:
+        return leaf.at[lax.iota(jnp.int32, length)].get(mode="clip")
+
+    def cut(leaf: Array) -> Array:
+        whole = leaf if chunks * chunk == size else resized(leaf, chunks * chunk)
+        return whole.reshape(chunks, chunk, *leaf.shape[1:])
+
+    results = lax.map(jax.vmap(member), [cut(leaf) for leaf in batch])
+    return jax.tree.map(
+        lambda leaf: resized(leaf.reshape(chunks * chunk, *leaf.shape[2:]), size), results
+    )
+
+
+def _in_one_kernel(job: Job, inputs: Any) -> Any:
+    """XLA makes a single CPU kernel of a small loop, even of one that has one pass."""
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(job.outline, inputs))
+    return when(once(jnp.array(True)), lambda _: job(inputs), blank)
+
+
+def in_lock_step(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
+    return mapped(lambda leaves: job.in_lock_step()(tree.unflatten(leaves)), levels)(leaves)
+
+
+def on_a_cpu(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
+    if not levels:
+        inputs = tree.unflatten(leaves)
+        return _in_one_kernel(job, inputs) if job.fused else job(inputs)
+    chunk = job.chunk(tree.unflatten(member_types(leaves, levels)))
+    if chunk is None:
+        return mapped(lambda leaves: job(tree.unflatten(leaves)), levels)(leaves)
+
+    def over(levels: Levels, leaves: list[Array], prepared: list[Any]) -> Any:
+        """`prepared` is empty until no level is left that the common part has."""
+        inputs = tree.unflatten(leaves)
+        varies = [jax.tree.leaves(job.common(tree.unflatten(level))) for level in levels]
+        if not prepared and not any(map(any, varies)):
+            prepared = [prepare(job, job.common(inputs))]
+        if not levels:
+            return finish(job, prepared[0], inputs)
+        level, inner = levels[0], levels[1:]
+
+        def member(own: list[Array]) -> Any:
+            source = iter(own)
+            merged = [next(source) if f else leaf for leaf, f in zip(leaves, level, strict=True)]
+            return over(inner, merged, prepared)
+
+        batch = [leaf for leaf, flag in zip(leaves, level, strict=True) if flag]
+        return _in_chunks(member, batch, 1 if inner else chunk)
+
+    return over(levels, leaves, [])

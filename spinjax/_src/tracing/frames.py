@@ -1,0 +1,80 @@
+"""Runs small jobs outside `jit`, in programs that all their shapes share.
+
+The arrays are copied into a `Frame` on the host, since a program to pad them would have to be
+compiled for each shape. The members of a batch go through the same program one by one. It is
+compiled without optimisation, which costs less than a millisecond a member and saves seconds.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from spinjax._src.tracing.job import Frame, Job, Levels, batch_shape
+from spinjax._src.tracing.trees import restricted
+
+# A larger batch gets optimised code of its own.
+_MOST_MEMBERS = 64
+QUICK = {"xla_backend_optimization_level": 0}
+
+
+def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:
+    """Whether it has few members, and lies on no mesh."""
+    shape = batch_shape(leaves, levels)
+    known = not any(map(jax.export.is_symbolic_dim, shape))
+    unplaced = all(
+        jax.typeof(leaf).sharding.mesh.empty for leaf in leaves if isinstance(leaf, Array)
+    )
+    return known and 0 < math.prod(shape) <= _MOST_MEMBERS and unplaced
+
+
+def _places(inner: PyTreeDef, outer: Any) -> list[int]:
+    """Where each leaf of `inner` is among those of `outer`, which may fill the place of a None."""
+    leaves, structure = jax.tree.flatten(outer)
+    return jax.tree.leaves(restricted(structure.unflatten(range(len(leaves))), inner))
+
+
+def _corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(map(slice, shape))
+
+
+class Embedding:
+    """The places of a job's arrays in its frame."""
+
+    def __init__(self, frame: Frame, tree: PyTreeDef, results: Any) -> None:
+        """`results` has the types of one member's outputs."""
+        self._blanks, self._tree = jax.tree.flatten(frame.inputs)
+        self._job, self._places = frame.job, _places(tree, frame.inputs)
+        self._results, structure = jax.tree.flatten(results)
+        self._sources = _places(structure, frame.outputs)
+
+    def _member(self, program: Callable[[Job, Any], Any], leaves: list[np.ndarray]) -> list[Any]:
+        padded = list(self._blanks)
+        for place, leaf in zip(self._places, leaves, strict=True):
+            padded[place] = np.array(padded[place])
+            padded[place][_corner(leaf.shape)] = leaf
+        found = jax.tree.leaves(program(self._job, self._tree.unflatten(padded)))
+        return [found[source] for source in self._sources]
+
+    def run(
+        self, program: Callable[[Job, Any], Any], leaves: Sequence[Any], levels: Levels
+    ) -> list[Array]:
+        """The results of all members, on the device that the leaves are committed to, if any."""
+        homes = (leaf.devices() for leaf in leaves if isinstance(leaf, Array) and leaf.committed)
+        (device,), batch = next(homes, [None]), batch_shape(leaves, levels)
+        arrays = list(map(np.asarray, leaves))
+        results = [np.empty(batch + kind.shape, kind.dtype) for kind in self._results]
+        with contextlib.nullcontext() if device is None else jax.default_device(device):
+            for index in np.ndindex(batch):
+                own = [
+                    array[tuple(i for i, flag in zip(index, flags, strict=True) if flag)]
+                    for array, *flags in zip(arrays, *levels, strict=True)
+                ]
+                for result, part in zip(results, self._member(program, own), strict=True):
+                    result[index] = np.asarray(part)[_corner(result.shape[len(batch) :])]
+        return jax.device_put(results, device)

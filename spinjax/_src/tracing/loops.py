@@ -1,0 +1,60 @@
+"""Control flow for the inside of a `Job`.
+
+Inside `shard_map`, a loop's state that begins as a constant would be refused once it came to differ
+between devices. So every state is declared to differ from the start.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spinjax._src.tracing.meshes import vary
+from spinjax._src.tracing.trees import count, select
+
+T = TypeVar("T")
+
+
+def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T, stride: int = 1) -> T:
+    """`lax.while_loop`. A GPU waits for the host at each test, so one may serve `stride` passes."""
+
+    def guarded(_: Array, state: T) -> T:
+        return select(proceed(state), body(state), state)
+
+    run = functools.partial(repeat, stride, guarded) if stride > 1 else body
+    return lax.while_loop(proceed, lambda state: vary(run(state)), vary(state))
+
+
+def repeat(times: int, body: Callable[[Array, T], T], state: T) -> T:
+    """`lax.fori_loop`. A batch needs no test for its end."""
+    return lax.fori_loop(count(), count(times), lambda i, s: vary(body(i, s)), vary(state))
+
+
+def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """Applies `update` if `condition` holds.
+
+    Under `vmap`, `lax.cond` always runs both branches. A loop of at most one pass runs only if
+    some member of the batch needs it.
+    """
+    _, state = loop(
+        lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), (condition, state)
+    )
+    return state
+
+
+def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, for cheap work that a batch in lock step should do rather than test for."""
+    return lax.cond(condition, lambda: vary(if_true()), lambda: vary(if_false()))
+
+
+def by_platform(on_a_cpu: Callable[[Any], T], elsewhere: Callable[[Any], T], operand: Any) -> T:
+    return lax.platform_dependent(
+        operand, cpu=lambda a: vary(on_a_cpu(a)), default=lambda a: vary(elsewhere(a))
+    )
+
+
+def once(tree: T) -> T:
+    """Keeps XLA from computing these values again inside each kernel that uses them."""
+    return lax.optimization_barrier(tree)

@@ -1,0 +1,178 @@
+"""The one primitive under every solve, with all its rules.
+
+It stands for a `Job`. `vmap` only adds an axis to it, so the whole batch is known when a platform's
+program is chosen, and a program that no platform needs is never traced. Its derivative is a rule of
+the primitive because `jax.custom_jvp` is dropped when a differentiated `lax.scan` hoists its loop
+invariants, which breaks second derivatives.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, mlir
+from jax.interpreters.batching import fancy_primitive_batchers
+from jax.tree_util import PyTreeDef
+
+from spinjax._src.tracing import batching, devices, frames, meshes
+from spinjax._src.tracing.job import Job, Levels, batch_shape, mapped
+from spinjax._src.tracing.linear import Linear
+
+_primitive = Primitive("spinjax")
+_primitive.multiple_results = True
+
+
+class _Call:
+    """A job with the types of one member's inputs. Equal ones are the same object, while cached."""
+
+    def __init__(self, job: Job, tree: PyTreeDef, types: Sequence[Any], x64: bool) -> None:
+        self.job, self.tree, self.x64 = job, tree, x64
+        inputs = tree.unflatten(types)
+        self.bound = any(part.on_mesh for part in meshes.typed_parts(inputs))
+        outline, self.results = jax.make_jaxpr(job.outline, return_shape=True)(inputs)
+        self.effects, frame = outline.effects, job.frame(inputs)
+        self.embedding = frame and frames.Embedding(frame, tree, self.results)
+
+    def __repr__(self) -> str:
+        return type(self.job).__name__
+
+
+_call = functools.lru_cache(maxsize=256)(_Call)
+
+
+def run(job: Job, inputs: Any) -> Any:
+    """`job(inputs)`, under any transformation."""
+    leaves, tree = jax.tree.flatten(meshes.vary(inputs, meshes.varying_axes(inputs)))
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    call = _call(job, tree, tuple(map(jax.typeof, leaves)), x64)
+    results = _primitive.bind(*leaves, call=call, levels=())
+    return jax.tree.structure(call.results).unflatten(results)
+
+
+@_primitive.def_effectful_abstract_eval
+def _types(*operands: Any, call: _Call, levels: Levels) -> tuple[list[Any], Any]:
+    return devices.result_types(operands, levels, jax.tree.leaves(call.results)), call.effects
+
+
+def _batch(_: Any, operands: Any, axes: Any, *, call: _Call, levels: Levels) -> tuple[Any, Any]:
+    level = tuple(axis is not None for axis in axes)
+    leaves = [
+        jnp.moveaxis(a, axis, 0) if axis else a for a, axis in zip(operands, axes, strict=True)
+    ]
+    results = _primitive.bind(*leaves, call=call, levels=(level, *levels) if any(level) else levels)
+    return results, [0 if any(level) else None] * len(results)
+
+
+def _program(batched: Callable[..., Any], *operands: Array, call: _Call, levels: Levels) -> Any:
+    """What the primitive is lowered to, given how the platform runs a batch."""
+    if 0 in batch_shape(operands, levels):
+        shape, results = batch_shape(operands, levels), jax.tree.leaves(call.results)
+        return [jnp.zeros(shape + kind.shape, kind.dtype) for kind in results]
+
+    def by(way: Callable[..., Any]) -> Callable[[list[Array]], Any]:
+        return lambda leaves: jax.tree.leaves(way(call.job, call.tree, levels, leaves))
+
+    with jax.enable_x64(call.x64), jax.debug_nans(False):
+        inputs = call.tree.unflatten(operands)
+        leaves = jax.tree.leaves(meshes.vary(inputs))
+        return devices.spread(by(batched), by(batching.in_lock_step), levels, call.bound, leaves)
+
+
+def _on_a_cpu(*operands: Array, call: _Call, levels: Levels) -> Any:
+    return _program(batching.on_a_cpu, *operands, call=call, levels=levels)
+
+
+def _bind(operands: Sequence[Array], call: _Call, levels: Levels) -> list[Array]:
+    return _primitive.bind(*operands, call=call, levels=levels)
+
+
+_optimised = jax.jit(_bind, static_argnums=(1, 2))
+_shared = jax.jit(run, static_argnums=0, compiler_options=frames.QUICK)
+
+
+@_primitive.def_impl
+def _evaluate(*operands: Array, call: _Call, levels: Levels) -> list[Array]:
+    # With `jit` disabled, or to locate a NaN, JAX would come back here without end.
+    with (
+        jax.enable_x64(call.x64),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        if call.embedding and frames.is_small_batch(operands, levels):
+            return call.embedding.run(_shared, operands, levels)
+        return _optimised(operands, call, levels)
+
+
+_tangent = jax.jit(lambda job, *args: job.tangent(*args), static_argnums=0)
+
+
+def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels) -> tuple[Any, Any]:
+    job, results = call.job, _bind(operands, call, levels)
+    structure, size = jax.tree.structure(call.results), len(operands)
+    indices = structure.unflatten(range(len(results))), call.tree.unflatten(range(size))
+    moving, read = job.moving(*indices)
+    read = set(jax.tree.leaves(read))
+    changes = [
+        None if i not in read or isinstance(own, ad.Zero) or own.dtype == jax.dtypes.float0 else own
+        for i, own in enumerate(tangents)
+    ]
+    # A derivative that may share a program stays one operation. Any other is traced in place, where
+    # the sum over a batch that a shared parameter needs becomes a matrix product.
+    whole = (
+        call.embedding and not isinstance(job, Linear) and frames.is_small_batch(operands, levels)
+    )
+
+    def member(leaves: list[Any]) -> list[Any]:
+        point = structure.unflatten(leaves[2 * size :]), call.tree.unflatten(leaves[:size])
+        change = call.tree.unflatten(leaves[size : 2 * size])
+        if whole:
+            found = run(Linear(job, True, jax.tree.structure(moving)), (point, change))
+        else:
+            found = _tangent(job, *point, change)
+        return structure.flatten_up_to(found)
+
+    found = [None] * len(results)
+    if any(change is not None for change in changes):
+        every = tuple((*level, *level, *[True] * len(results)) for level in levels)
+        found = mapped(member, every)([*operands, *changes, *results])
+    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+    return results, [zero if own is None else own for own, zero in zip(found, zeros, strict=True)]
+
+
+def _transpose(cotangents: Any, *operands: Any, call: _Call, levels: Levels) -> list[Any]:
+    """Only a `Linear` job is linear, in the vector that ends its operands."""
+    assert isinstance(call.job, Linear)
+    point, vector = call.tree.children()
+    fixed, linear = list(operands[: point.num_leaves]), operands[point.num_leaves :]
+    wanted = vector.unflatten([0 if ad.is_undefined_primal(own) else None for own in linear])
+    job = Linear(call.job.job, not call.job.forward, jax.tree.structure(wanted))
+    given = [None if isinstance(own, ad.Zero) else own for own in cotangents]
+    if all(own is None for own in given):
+        return [None] * len(operands)
+
+    def member(leaves: list[Any]) -> list[Any]:
+        back = jax.tree.structure(call.results).unflatten(leaves[len(fixed) :])
+        return vector.flatten_up_to(run(job, (point.unflatten(leaves[: len(fixed)]), back)))
+
+    every = tuple((*level[: len(fixed)], *[True] * len(given)) for level in levels)
+    found: list[Any] = [None] * len(fixed) + mapped(member, every)([*fixed, *given])
+    for i, own in enumerate(found):
+        shared = [depth for depth, level in enumerate(levels) if not level[i]]
+        if own is not None and shared:
+            found[i] = jnp.sum(own, axis=shared)
+    return found
+
+
+fancy_primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _differentiate
+ad.primitive_transposes[_primitive] = _transpose
+mlir.register_lowering(
+    _primitive, mlir.lower_fun(functools.partial(_program, batching.in_lock_step))
+)
+mlir.register_lowering(_primitive, mlir.lower_fun(_on_a_cpu), platform="cpu")

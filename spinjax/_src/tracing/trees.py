@@ -1,0 +1,57 @@
+"""Pytree helpers used by every layer."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import PyTreeDef
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Marks a field of a `pytree` class as part of its structure."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes `cls` a frozen dataclass that JAX can trace."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def take(tree: T, index: Array) -> T:
+    """Entry `index` of each array in `tree`. The index must be in range."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(
+            leaf, index, keepdims=False, allow_negative_indices=False
+        ),
+        tree,
+    )
+
+
+def absent(tree: Any) -> Any:
+    """None for each leaf, which in a tangent or a cotangent stands for zero."""
+    return jax.tree.map(lambda _: None, tree)
+
+
+def restricted(tree: Any, structure: PyTreeDef) -> Any:
+    """`tree`, with None wherever `structure` has it."""
+    return jax.tree.map(
+        lambda own, node: None if own is None else node,
+        structure.unflatten(range(structure.num_leaves)),
+        tree,
+        is_leaf=lambda node: node is None,
+    )
+
+
+def count(value: Array | int = 0) -> Array:
+    """An iteration counter, 32 bits wide whether or not x64 is enabled."""
+    return jnp.asarray(value, jnp.int32)
