@@ -70,7 +70,7 @@ def _program(path: str, precision: str) -> tuple[Callable[[Any], Any], Any]:
 
 
 def _labelled(function: Callable[[Any], Any], batch: Any, trips: collections.Counter | None) -> Any:
-    """`function` lowered, with each open-ended loop named after its place, and counted in `trips`."""
+    """Lowers `function`, with each loop named after its place and counted in `trips`."""
     while_loop, fori_loop = jax.lax.while_loop, jax.lax.fori_loop
     numbers: Iterator[int] = iter(range(10**6))
 
@@ -93,9 +93,9 @@ def _labelled(function: Callable[[Any], Any], batch: Any, trips: collections.Cou
 
     jax.clear_caches()
     # A solve is traced when it is lowered.
-    with mock.patch.multiple(jax.lax, while_loop=watched_while, fori_loop=watched_fori):
-        with in_lock_step():
-            return jax.jit(function).lower(batch)
+    watched = mock.patch.multiple(jax.lax, while_loop=watched_while, fori_loop=watched_fori)
+    with watched, in_lock_step():
+        return jax.jit(function).lower(batch)
 
 
 def _bytes(body: str) -> int:

@@ -46,6 +46,8 @@ def test_only_what_is_singular_to_working_precision_is_left_out(least):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_cheap_maximum_and_mean_are_right(dtype):
     for values in np.exp(8 * SIDES).astype(dtype):
-        assert int(highest(np.append(values, np.array([np.nan, -1e30], dtype)))) == values.argmax()
+        assert (
+            int(highest(np.append(values, np.array([np.nan, -1e30], dtype)))[0]) == values.argmax()
+        )
         mean = typical(np.append(values, np.array([0, np.inf], dtype)), 0.0)
         np.testing.assert_allclose(mean, np.exp(np.log(values).mean()), rtol=0.07)

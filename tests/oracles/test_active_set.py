@@ -18,16 +18,16 @@ def test_the_basis_keeps_its_definition_through_adds_and_drops():
         used = np.isin(np.arange(n), list(rows))
         if used.all() or (rows and rng.random() < 0.4):
             slot = rng.choice(list(rows))
-            basis = bases.dropping(basis, H, np.int32(slot)).apply(basis, np.zeros(n))
+            update = bases.dropping(basis, H, basis[slot], np.int32(slot))
+            basis = update.apply(basis, basis[slot], np.zeros(n))
             del rows[slot]
         else:
             row = rng.normal(size=n)
             response = bases.respond(basis, used, row)
             slot = np.abs(response.along).argmax()
-            update = bases.adding(
-                basis, response, response.along @ response.along, np.int32(slot), np.True_
-            )
-            basis, rows[slot] = update.apply(basis, response.direction), row
+            reflection = bases.Reflection.of(response.along @ response.along, response.along[slot])
+            update = bases.adding(response, reflection, np.int32(slot), np.True_)
+            basis, rows[slot] = update.apply(basis, basis[slot], response.direction), row
         basis, free = np.asarray(basis), np.setdiff1d(np.arange(n), list(rows))
         assert_close(basis @ H @ basis[free].T, np.eye(n)[:, free], 1e-10)
         for slot, row in rows.items():

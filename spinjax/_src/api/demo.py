@@ -2,7 +2,6 @@
 
 import argparse
 import time
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,11 +47,7 @@ def main(argv: list[str] | None = None) -> int:
     )
     parser.add_argument("--batch", type=_positive, default=64, help="number of problems")
     parser.add_argument("--seed", type=int, default=0, help="seed of the problems")
-    parser.add_argument(
-        "--optimise",
-        action="store_true",
-        help="compile for longer, as jax.jit does, to solve faster",
-    )
+    parser.add_argument("--optimise", action="store_true", help="has no effect: it always is")
     arguments = parser.parse_args(argv)
     n, batch = arguments.size, arguments.batch
 
@@ -60,9 +55,8 @@ def main(argv: list[str] | None = None) -> int:
     print(f"float64 on {jax.devices()[0].device_kind}, JAX {jax.__version__}", flush=True)
     with jax.enable_x64(True):
         data = jax.device_put(_problems(arguments.seed, batch, n))
-        options: Any = {} if arguments.optimise else {"xla_backend_optimization_level": 0}
         started = time.perf_counter()
-        compiled = jax.jit(jax.vmap(_solve)).lower(*data).compile(options)
+        compiled = jax.jit(jax.vmap(_solve)).lower(*data).compile()
         compile_time = time.perf_counter() - started
         started = time.perf_counter()
         solution = jax.device_get(compiled(*data))
@@ -72,6 +66,4 @@ def main(argv: list[str] | None = None) -> int:
         print(f"zeros in x    {np.mean(solution.x == 0):.0%}")
         print(f"compile time  {compile_time:.2f} s")
         print(f"solve time    {solve_time:.3f} s, or {1e3 * solve_time / batch:.2f} ms a problem")
-        if not arguments.optimise:
-            print("That was an unoptimised build. With --optimise it solves several times faster.")
         return int(not np.all(solution.success))

@@ -25,7 +25,7 @@ from spinjax._src.problem.result import Result
 from spinjax._src.solution import Status
 from spinjax._src.tracing import batching
 from spinjax._src.tracing.job import Job
-from spinjax._src.tracing.meshes import varying_axes
+from spinjax._src.tracing.meshes import Typed, varying_axes
 from spinjax._src.tracing.primitive import run
 from spinjax._src.tracing.trees import absent
 
@@ -48,6 +48,12 @@ def _only_if(keep: Array, tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tree)
 
 
+def _within(kind: Any, tree: Any) -> list[bool]:
+    """For each leaf, whether it belongs to a node of this kind."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [isinstance(node, kind) for node in nodes for _ in jax.tree.leaves(node)]
+
+
 def _varying_part(
     inputs: Inputs, tangent: Inputs, keep: Array
 ) -> tuple[Callable[[list[Array]], Inputs], list[Array], list[Array]]:
@@ -59,19 +65,14 @@ def _varying_part(
     """
     leaves, structure = jax.tree.flatten(inputs)
     changes = structure.flatten_up_to(tangent)
-    stored = jax.tree.map(
-        lambda node: jax.tree.map(lambda _: isinstance(node, Dense | Sparse), node),
-        inputs,
-        is_leaf=lambda node: isinstance(node, Dense | Sparse),
-    )
-    safe = jax.tree.leaves(stored)
+    stored, typed = _within(Dense | Sparse, inputs), _within(Typed, inputs)
     moving = [i for i, change in enumerate(changes) if change is not None]
 
     def rebuild(values: list[Array]) -> Inputs:
         replaced = dict(zip(moving, values, strict=True))
         for i, value in replaced.items():
             # A closure's value that all devices share cannot be masked by one of them.
-            if not safe[i] and varying_axes(keep) <= varying_axes(value):
+            if not stored[i] and (not typed[i] or varying_axes(keep) <= varying_axes(value)):
                 replaced[i] = jnp.where(keep, value, lax.stop_gradient(value))
         return jax.tree.unflatten(
             structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]

@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spinjax._src.linalg.operators import diagonal_of
 from spinjax._src.linalg.vectors import epsilon, matmul
+from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.loops import by_platform, repeat
 from spinjax._src.tracing.trees import take
 
@@ -94,16 +96,15 @@ def _whiten_by_sweeps(matrix: Array) -> Array:
     n = len(matrix)
     index, (rows, columns) = lax.iota(np.int32, n), _grid(n)
 
-    def sweep(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, row, pivots = state
-        pivot, other = take(row, k), (index != k).astype(row.dtype)
-        ratios = jnp.where(index > k, row * (1 / pivot), 0)
-        table = table * other[None] - ratios[:, None] * jnp.where(index == k, 1, row)[None]
-        return table, take(table, jnp.minimum(k + 1, n - 1)), jnp.where(index == k, pivot, pivots)
+    def sweep(k: Array, table: Array) -> Array:
+        row = once(take(table, k))
+        ratios = jnp.where(index > k, row * (1 / take(row, k)), 0)
+        kept = jnp.where((index == k)[None] & (index > k)[:, None], 0, table)
+        return kept - ratios[:, None] * jnp.where(index == k, 1, row)[None]
 
-    table, _, pivots = repeat(n, sweep, (matrix, matrix[0], matrix[0]))
+    table = repeat(n, sweep, matrix)
     unit = jnp.where(columns < rows, table, (columns == rows).astype(table.dtype))
-    return unit * lax.rsqrt(pivots)[:, None]
+    return unit * lax.rsqrt(diagonal_of(table))[:, None]
 
 
 def whitening(matrix: Array, jitter: Array | float = 16.0) -> Array:

@@ -1,16 +1,14 @@
 """Reductions that accept empty vectors, and products in full precision."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# An ordinary sum is one kernel up to the first length. Beyond the second, separate reductions are
-# faster than a joint one.
-_ONE_KERNEL, _JOINT = 32, 1024
+from spinjax._src.tracing.kernels import SHORT, reduced
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -21,55 +19,42 @@ def matmul(left: Array, right: Array) -> Array:
 def reductions(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> list[Array]:
     """The sum of each of `sums`, then the largest magnitude in each of `peaks` (infinite for NaN).
 
-    For small problems the number of kernels is the cost, at compile time and at run time, so
-    arrays of one length are reduced together. The results have no derivative.
+    Short arrays of one length share a kernel. The results have no derivative.
     """
     return _reductions(list(sums), list(peaks))
 
 
 @functools.partial(jax.jit, inline=True)
 def _reductions(sums: list[Array], peaks: list[Array]) -> list[Array]:
-    sums, peaks = lax.stop_gradient((sums, peaks))
-
-    def total(rows: Array) -> Array:
-        joint = len(rows) > 1 or _ONE_KERNEL < rows.size <= _JOINT
-        return matmul(rows, jnp.ones_like(rows[0])) if joint else jnp.sum(rows, axis=1)
-
-    found = _by_length(sums, total)
-    if not peaks:
-        return found
+    arrays = [array.ravel() for array in lax.stop_gradient([*sums, *peaks])]
+    dtype, integers = arrays[0].dtype, _integers(arrays[0])
     # As integers, magnitudes keep their order and NaN is the largest, on every backend.
-    integers, dtype = _integers(peaks[0]), peaks[0].dtype
-    infinity: np.ndarray = np.array(np.inf, dtype).view(integers)
-
-    def peak(rows: Array) -> Array:
-        bits = lax.bitcast_convert_type(rows, integers) & np.iinfo(integers).max
-        most = lax.reduce(bits, integers(0), lax.max, (1,))
-        return lax.bitcast_convert_type(lax.min(most, infinity), dtype)
-
-    return [*found, *_by_length(peaks, peak)]
-
-
-def _by_length(arrays: list[Array], reduce_rows: Callable[[Array], Array]) -> list[Array]:
+    for i in range(len(sums), len(arrays)):
+        arrays[i] = lax.bitcast_convert_type(arrays[i], integers) & np.iinfo(integers).max
     found: dict[int, Array] = {}
-    for length in dict.fromkeys(array.size for array in arrays):
-        own = [index for index, array in enumerate(arrays) if array.size == length]
-        for group in [own] if length <= _JOINT else [[index] for index in own]:
-            rows = jnp.concatenate([arrays[index].reshape(1, length) for index in group])
-            results = reduce_rows(rows) if length else jnp.zeros(len(group), rows.dtype)
-            found |= zip(group, results, strict=True)
-    return [found[index] for index in range(len(arrays))]
+    for length in dict.fromkeys(map(len, arrays)):
+        own = [index for index, array in enumerate(arrays) if len(array) == length]
+        for group in [own] if length <= SHORT else [[index] for index in own]:
+            ways = [lax.add if index < len(sums) else lax.max for index in group]
+            found |= zip(group, reduced([arrays[index] for index in group], ways), strict=True)
+    infinity: np.ndarray = np.array(np.inf, dtype).view(integers)
+    return [
+        found[i] if i < len(sums) else lax.bitcast_convert_type(lax.min(found[i], infinity), dtype)
+        for i in range(len(arrays))
+    ]
 
 
-def highest(values: Array) -> Array:
-    """The index of the largest entry, if it is positive. Its last few bits do not count.
+def highest(*vectors: Array) -> list[Array]:
+    """For each vector, the index of its largest entry, if that is positive.
 
-    They make way for the index, so that a plain integer maximum finds it, without a branch.
+    The last few bits of the entries do not count. They make way for the index, so that a plain
+    integer maximum finds it, without a branch.
     """
-    integers, mask = _integers(values), (1 << len(values).bit_length()) - 1
-    bits = lax.bitcast_convert_type(jnp.where(values > 0, values, 0), integers)
-    keys = (bits & ~mask) | lax.iota(integers, len(values))
-    return (lax.reduce(keys, integers(0), lax.max, (0,)) & mask).astype(np.int32)
+    integers, length = _integers(vectors[0]), len(vectors[0])
+    mask, index = (1 << length.bit_length()) - 1, lax.iota(integers, length)
+    bits = (lax.bitcast_convert_type(jnp.where(own > 0, own, 0), integers) for own in vectors)
+    keys = reduced([(own & ~mask) | index for own in bits], [lax.max] * len(vectors))
+    return [(key & mask).astype(np.int32) for key in keys]
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -94,17 +79,29 @@ def _integers(like: Array) -> type:
     return np.int64 if like.dtype == np.float64 else np.int32
 
 
-def typical(values: Array, default: Array | float) -> Array:
-    """The geometric mean of the positive, finite entries, to 6%, or `default` if there are none.
+def logarithms(*vectors: Array) -> list[Array]:
+    """Two vectors, from whose sums `geometric_mean` finds that of the positive, finite entries.
 
     The bits of a positive number, read as an integer, are close to an affine function of its
     logarithm, and far cheaper to compile.
     """
-    usable = (values > 0) & (values < jnp.inf)
-    bits = lax.bitcast_convert_type(values, _integers(values)).astype(values.dtype)
-    total, number = reductions([jnp.where(usable, bits, 0), usable.astype(values.dtype)])
-    mean = lax.bitcast_convert_type((total / number).astype(_integers(values)), values.dtype)
+    dtype, integers = vectors[0].dtype, _integers(vectors[0])
+    usable = [(values > 0) & (values < jnp.inf) for values in vectors]
+    bits = (lax.bitcast_convert_type(values, integers).astype(dtype) for values in vectors)
+    terms = map(jnp.where, usable, bits, [0] * len(vectors)), (own.astype(dtype) for own in usable)
+    return [functools.reduce(jnp.add, own) for own in terms]
+
+
+def geometric_mean(total: Array, number: Array, default: Array | float) -> Array:
+    """To 6%, from the sums of `logarithms`; or `default` if there were no entries."""
+    mean = lax.bitcast_convert_type((total / number).astype(_integers(total)), total.dtype)
     return jnp.where(number > 0, mean, default)
+
+
+def typical(values: Array, default: Array | float) -> Array:
+    """The `geometric_mean` of the positive, finite entries."""
+    total, number = reductions(logarithms(values))
+    return geometric_mean(total, number, default)
 
 
 def power_of_two(values: Array) -> Array:

@@ -6,6 +6,7 @@ that a change of the data in its last digits would remove it. For infeasibility,
 that change are those of the rows in conflict, so the objective has no say.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy
 from spinjax._src.problem.scaling import Scaling
+from spinjax._src.tracing.kernels import once, together
 
 # A sum counts as negative when it is so by this many rounding errors of its terms.
 _ROUNDING_ERRORS = 32
@@ -108,8 +110,9 @@ def infeasibility(
     total += _doubt(error) * size
     proved = total < -(_ROUNDING_ERRORS * epsilon(z) * size + margin)
     slight = ~proved & (total + removed < -(_VISIBLE * epsilon(z) + 2 * error) * size)
-    shift += jnp.sign(z) * leeway * ((_doubt(error) * size - total - removed) / margin)
-    return Conflict(Blocks(z, z_box, normal), proved, slight & (margin > 0), shift)
+    share = (_doubt(error) * size - total - removed) / margin
+    proved, slight, share = together((proved, slight & (margin > 0), share))
+    return Conflict(Blocks(z, z_box, normal), proved, slight, shift + jnp.sign(z) * leeway * share)
 
 
 def unboundedness(
@@ -150,6 +153,7 @@ def unboundedness(
         slopes.append(jnp.where(value < jnp.inf, gradient * ray, jnp.nan))
 
     terms = jnp.concatenate(slopes) / scaling.cost
-    total, size, bent, leak = reductions([terms, jnp.abs(terms), bends], [jnp.concatenate(leaks)])
+    total, size, bent, *leaked = reductions([terms, jnp.abs(terms), bends], leaks)
+    leak = functools.reduce(jnp.maximum, leaked)
     falls = total < -(_ROUNDING_ERRORS * epsilon(ray) * size + _doubt(leak) + _least_descent(ray))
-    return ray, falls & (bent <= epsilon(ray) ** 1.3)
+    return ray, once(falls & (bent <= epsilon(ray) ** 1.3))

@@ -1,6 +1,5 @@
 """The constraints and penalties of a call: checked as given, then put in canonical form."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from spinjax._src.linalg.operators import Dense, Function, Operator, Stack
+from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative
 from spinjax._src.problem.canonical import Penalty, Problem
 from spinjax._src.problem.objective import Objective, Quadratic
@@ -159,8 +159,7 @@ def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:
     finite += [jnp.sqrt(weight) for weight in (terms.l1, terms.elastic) if weight is not None]
     bounds = terms.h, terms.h_lower, terms.lb, terms.ub
     finite += [jnp.clip(bound, -1, 1) for bound in bounds if bound is not None]
-    checks = [jnp.isfinite(vector) for vector in finite if vector is not None]
     for matrix in matrices:
         if isinstance(matrix, Function):  # an affine function has a transpose too
-            checks.append(matrix.apply(jnp.zeros_like(x0)) == 0)
-    return functools.reduce(jnp.logical_and, map(jnp.all, checks))
+            finite.append(jnp.where(matrix.apply(jnp.zeros_like(x0)) == 0, x0[0], jnp.nan))
+    return all_finite(*(vector for vector in finite if vector is not None))

@@ -12,6 +12,7 @@ from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.residuals import Residuals, Trial, residuals
 from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.tracing.kernels import together
 
 # A residual must pass with this many rounding errors to spare, so that it also passes when
 # someone else computes it with the sums in another order.
@@ -194,7 +195,7 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
         # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
         error = most_gap + rounding * gap_terms if trial.value is None else tol + rtol * abs(value)
         doubt = jnp.where(within <= 1, error + total["price"], doubt)
-    return Report(
+    report = Report(
         primal=total["primal"],
         dual=total["dual"],
         kkt_ratio=jnp.where(accuracy.optimal, jnp.maximum(feasible, optimal), feasible),
@@ -206,3 +207,4 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
         value=value + SlackForm.of(problem).value(found.slack),
         doubt=doubt,
     )
+    return together(report)

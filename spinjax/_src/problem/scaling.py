@@ -11,9 +11,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.vectors import epsilon, largest, positive_or, reductions, typical
+from spinjax._src.linalg.vectors import (
+    epsilon,
+    geometric_mean,
+    largest,
+    logarithms,
+    positive_or,
+    reductions,
+    typical,
+)
 from spinjax._src.problem.canonical import Blocks, Problem
 from spinjax._src.prox.piecewise import Interval, Piecewise
+from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 
@@ -96,19 +105,18 @@ def natural_scaling(
     pulls = unopposed = jnp.abs(linear) * columns / n
     if problem.box is not None:
         unopposed = jnp.where(jnp.isinf(jnp.where(linear > 0, *problem.box.hard)), pulls, 0)
-    pull, free_pull, *peaks = reductions(
-        sums=[pulls, unopposed],
+    pull, free_pull, bends, curved, *peaks = reductions(
+        sums=[pulls, unopposed, *logarithms(curvature * columns * columns)],
         peaks=[ends.violation(jnp.zeros_like(scales)) / scales, visited / columns, *limits],
     )
-    forced, stiffness = jnp.maximum(*peaks[:2]), typical(curvature * columns * columns, 0.0)
+    forced, stiffness = jnp.maximum(*peaks[:2]), geometric_mean(bends, curved, 0.0)
     reached = jnp.maximum(jnp.maximum(*peaks[2:]), positive_or(free_pull / stiffness, 0))
     # A bound that is rounding beside the others is a zero, and says nothing of size.
-    noise = _ROUNDING_ERRORS * epsilon(linear) * reached
-    both = jnp.concatenate(limits)
-    allowed = typical(jnp.where(both > noise, both, 0), jnp.inf)
-    wanted = positive_or(pull / stiffness, jnp.inf)
+    noise, stiffness = together((_ROUNDING_ERRORS * epsilon(linear) * reached, stiffness))
+    total, number = reductions(logarithms(*(jnp.where(end > noise, end, 0) for end in limits)))
+    allowed, wanted = geometric_mean(total, number, jnp.inf), positive_or(pull / stiffness, jnp.inf)
     size = jnp.maximum(forced, positive_or(jnp.minimum(wanted, allowed), 0))
-    size = positive_or(size, 1)
+    size = once(positive_or(size, 1))
 
     x, cost = size * columns, pull * size
     if problem.box is not None:

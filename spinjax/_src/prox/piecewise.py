@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.prox import barrier
+from spinjax._src.tracing.kernels import reduced
 from spinjax._src.tracing.trees import pytree, static
 
 
@@ -141,8 +142,10 @@ class Piecewise:
     def is_empty(self) -> Array:
         """Whether some entry has no value of finite cost."""
         ends = [self.hard] if self.soft is None else [self.hard, self.soft.interval]
-        out_of_reach = [(end.upper == -jnp.inf) | (end.lower == jnp.inf) for end in ends]
-        return jnp.any(jnp.concatenate([self.hard.lower > self.hard.upper, *out_of_reach]))
+        empty = self.hard.lower > self.hard.upper
+        for end in ends:
+            empty |= (end.upper == -jnp.inf) | (end.lower == jnp.inf)
+        return reduced([empty], [jax.lax.bitwise_or])[0]
 
     def _hinges(self) -> Hinges:
         absent = Hinges(jnp.zeros_like(self.hard.upper), whole_line(self.hard.upper))

@@ -21,6 +21,7 @@ from spinjax._src.solver import backtracking
 from spinjax._src.solver.diagnosis import Diagnosis, diagnosed
 from spinjax._src.solver.easing import Easing, worthwhile_share
 from spinjax._src.solver.state import Run
+from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.trees import count, select
 
@@ -102,6 +103,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
     )
     running = ~done & ~again & (status <= Status.MAX_ITER.value)
     stats = jax.tree.map(jnp.add, run.stats, answer.work._replace(outer_iterations=1))
+    restart, running, memory = together((restart, running, memory), known=answer.memory)
     state, best = algorithm.restart(state, restart), best._replace(candidate=shown)
     carried = memory, stretch, model, stats, proposal, again
     return Run(state, answer.candidate, report, best, status, running, *carried)
@@ -130,13 +132,14 @@ def _step(setting: Setting, oracle: Oracle, run: Run) -> tuple[algorithm.State, 
         value, y = local[0], y._replace(gradient=local[1])
         answer = oracle.answer(setting, y, limits, run.candidate, run.memory)
         step = backtracking.following(setting, y, value, answer, run.report)
-        usable = (step.length > 0) & all_finite(*step.iterate, *step.candidate.multipliers)
-        candidate = select(usable, step.candidate, run.candidate)
+        usable = once((step.length > 0) & all_finite(*step.iterate, *step.candidate.multipliers))
+        reached = select(usable, (step.candidate, step.iterate), (run.candidate, run.state.x))
+        candidate, iterate = together(reached)
         answer = answer._replace(candidate=candidate, met=answer.met & usable)
         value = None if step.value is None else jnp.where(usable, step.value, jnp.nan)
         length = jnp.where(usable, step.length, 0)
         taken = _Taken(y, answer, value, length, (length == 1) & jnp.logical_not(step.on_the_way))
-        return select(usable, step.iterate, run.state.x), taken
+        return iterate, taken
 
     schedule = oracle.schedule(setting, run.stats.outer_iterations)
     state = algorithm.step(

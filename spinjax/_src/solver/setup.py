@@ -24,7 +24,7 @@ from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Balance, equilibrate, natural_scaling
 from spinjax._src.solution import Status
 from spinjax._src.solver.backtracking import enter_domain
-from spinjax._src.tracing.loops import once
+from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import select
 
 # Near a bound, curvature counts for at most this many times the force over the size of x.

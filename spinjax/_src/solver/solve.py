@@ -64,7 +64,7 @@ def _begin(
     report = Report(*[jnp.inf * one] * len(Report._fields))
     memory = _ORACLES[plan.oracle].begin(setting, warm)
     state = algorithm.init(setting.iterate_at(x))
-    best = Best(start, report, model and geometry.scaling, jnp.full(4, jnp.inf, x.dtype), count())
+    best = Best(start, report, model and geometry.scaling, (jnp.inf * one,) * 4, count())
     carried = memory, one, model, Stats(*[count()] * 5), easing, jnp.array(False)
     return setting, Run(state, start, report, best, status, status == _MAX_ITER, *carried)
 

@@ -1,5 +1,6 @@
 """What the outer loop carries from one iteration to the next."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
 from spinjax._src.solver.easing import Easing
 from spinjax._src.solver.setup import local_geometry
+from spinjax._src.tracing.kernels import together
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.trees import count, select
 
@@ -65,7 +67,7 @@ class Best(NamedTuple):
     candidate: Candidate
     report: Report
     scaling: Scaling | None  # where it was found, if the geometry changes
-    marks: Array  # the least merit, residual, entry of x and value by then
+    marks: tuple[Array, ...]  # the least merit, residual, entry of x and value by then
     iteration: Array
 
     def updated(
@@ -76,17 +78,22 @@ class Best(NamedTuple):
         # On the way to the domain's edge not even that changes, and only the least entry falls.
         least = report.merit if self.scaling is None else jnp.min(jnp.abs(candidate.x))
         residual = jnp.maximum(report.primal, report.dual)
-        found = jnp.stack([report.merit, residual, least, report.value])
-        needed = jnp.append(_PROGRESS * self.marks[:3], self.marks[3] - report.doubt)
+        found = report.merit, residual, least, report.value
+        needed = *(_PROGRESS * mark for mark in self.marks[:3]), self.marks[3] - report.doubt
+        advanced = functools.reduce(jnp.logical_or, map(jnp.less, found, needed))
         # A feasible point with a lower value refutes one that passed the check.
         refutes = report.value + report.doubt < self.report.value - self.report.doubt
-        refutes &= self.report.solved
-        better = (report.merit <= self.report.merit) | refutes
-        marks = jnp.fmin(found, self.marks)
-        return Best(
-            *select(better, (candidate, report, self.scaling and scaling), self[:3]),
-            *select(jnp.any(found < needed), (marks, iteration), self[3:]),
+        better = (report.merit <= self.report.merit) | (refutes & self.report.solved)
+        marks = tuple(map(jnp.fmin, found, self.marks))
+        better, report, progress = together(
+            (
+                better,
+                select(better, report, self.report),
+                select(advanced, (marks, iteration), self[3:]),
+            )
         )
+        candidate, kept = select(better, (candidate, self.scaling and scaling), self[:3:2])
+        return Best(candidate, report, kept, *progress)
 
 
 class Run(NamedTuple):

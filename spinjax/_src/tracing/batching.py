@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from spinjax._src.tracing.job import Job, Levels, finish, mapped, member_types, prepare
-from spinjax._src.tracing.loops import once, when
+from spinjax._src.tracing.kernels import once
+from spinjax._src.tracing.loops import when
 
 # Beyond this many matrix entries, a problem alone outweighs the cost of launching its kernels.
 _LOCK_STEP_ENTRIES = 1_500

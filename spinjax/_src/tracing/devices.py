@@ -26,13 +26,14 @@ def _explicit_parts(types: Sequence[Any], levels: Levels) -> list[Any]:
 
 def result_types(types: Sequence[Any], levels: Levels, members: Sequence[Any]) -> list[Any]:
     """Those of a batch of results, given the types of the operands and of one member's results."""
-    like = max(types, key=lambda kind: len(kind.mat.varying))
+    like, varying = types[0], frozenset().union(*(kind.mat.varying for kind in types))
     mesh, parts, batch = _mesh(types), _explicit_parts(types, levels), batch_shape(types, levels)
     return [
         like.update(
             shape=(*batch, *member.shape),
             dtype=member.dtype,
             weak_type=False,
+            manual_axis_type=like.mat.update(varying=varying),
             sharding=jax.NamedSharding(mesh, PartitionSpec(*parts, *[None] * member.ndim)),
         )
         for member in members

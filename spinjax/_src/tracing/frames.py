@@ -6,6 +6,7 @@ compiled without optimisation, which costs less than a millisecond a member and 
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -68,13 +69,19 @@ class Embedding:
         homes = (leaf.devices() for leaf in leaves if isinstance(leaf, Array) and leaf.committed)
         (device,), batch = next(homes, [None]), batch_shape(leaves, levels)
         arrays = list(map(np.asarray, leaves))
-        results = [np.empty(batch + kind.shape, kind.dtype) for kind in self._results]
+        members = []
         with contextlib.nullcontext() if device is None else jax.default_device(device):
             for index in np.ndindex(batch):
                 own = [
-                    array[tuple(i for i, flag in zip(index, flags, strict=True) if flag)]
+                    array[tuple(itertools.compress(index, flags))]
                     for array, *flags in zip(arrays, *levels, strict=True)
                 ]
-                for result, part in zip(results, self._member(program, own), strict=True):
-                    result[index] = np.asarray(part)[_corner(result.shape[len(batch) :])]
-        return jax.device_put(results, device)
+                members.append(self._member(program, own))
+
+        def gathered(kind: Any, *parts: Array) -> Array:
+            if not batch and device is None and parts[0].shape == kind.shape:
+                return parts[0]
+            cut = np.array([np.asarray(part)[_corner(kind.shape)] for part in parts])
+            return jax.device_put(cut.reshape(batch + kind.shape), device)
+
+        return list(map(gathered, self._results, *members))

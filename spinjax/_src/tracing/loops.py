@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from spinjax._src.tracing.meshes import vary
 from spinjax._src.tracing.trees import count, select
@@ -17,14 +18,25 @@ from spinjax._src.tracing.trees import count, select
 T = TypeVar("T")
 
 
+@custom_vmap
+def _in_any_member(flag: Array) -> Array:
+    return flag
+
+
+_in_any_member.def_vmap(lambda _, __, flags: (_in_any_member(jnp.any(flags)), False))
+
+
 def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T, stride: int = 1) -> T:
     """`lax.while_loop`. A GPU waits for the host at each test, so one may serve `stride` passes."""
+    if stride == 1:
+        return lax.while_loop(proceed, lambda state: vary(body(state)), vary(state))
 
     def guarded(_: Array, state: T) -> T:
         return select(proceed(state), body(state), state)
 
-    run = functools.partial(repeat, stride, guarded) if stride > 1 else body
-    return lax.while_loop(proceed, lambda state: vary(run(state)), vary(state))
+    # With one test for the whole batch, `vmap` adds no second guard around the first.
+    passes = functools.partial(repeat, stride, guarded)
+    return loop(lambda state: _in_any_member(proceed(state)), passes, state)
 
 
 def repeat(times: int, body: Callable[[Array, T], T], state: T) -> T:
@@ -53,8 +65,3 @@ def by_platform(on_a_cpu: Callable[[Any], T], elsewhere: Callable[[Any], T], ope
     return lax.platform_dependent(
         operand, cpu=lambda a: vary(on_a_cpu(a)), default=lambda a: vary(elsewhere(a))
     )
-
-
-def once(tree: T) -> T:
-    """Keeps XLA from computing these values again inside each kernel that uses them."""
-    return lax.optimization_barrier(tree)

@@ -31,7 +31,7 @@ class _Call:
     """A job with the types of one member's inputs. Equal ones are the same object, while cached."""
 
     def __init__(self, job: Job, tree: PyTreeDef, types: Sequence[Any], x64: bool) -> None:
-        self.job, self.tree, self.x64 = job, tree, x64
+        self.job, self.tree, self.types, self.x64 = job, tree, types, x64
         inputs = tree.unflatten(types)
         self.bound = any(part.on_mesh for part in meshes.typed_parts(inputs))
         outline, self.results = jax.make_jaxpr(job.outline, return_shape=True)(inputs)
@@ -47,7 +47,7 @@ _call = functools.lru_cache(maxsize=256)(_Call)
 
 def run(job: Job, inputs: Any) -> Any:
     """`job(inputs)`, under any transformation."""
-    leaves, tree = jax.tree.flatten(meshes.vary(inputs, meshes.varying_axes(inputs)))
+    leaves, tree = jax.tree.flatten(inputs)
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     call = _call(job, tree, tuple(map(jax.typeof, leaves)), x64)
     results = _primitive.bind(*leaves, call=call, levels=())
@@ -68,23 +68,26 @@ def _batch(_: Any, operands: Any, axes: Any, *, call: _Call, levels: Levels) -> 
     return results, [0 if any(level) else None] * len(results)
 
 
-def _program(batched: Callable[..., Any], *operands: Array, call: _Call, levels: Levels) -> Any:
-    """What the primitive is lowered to, given how the platform runs a batch."""
-    if 0 in batch_shape(operands, levels):
-        shape, results = batch_shape(operands, levels), jax.tree.leaves(call.results)
-        return [jnp.zeros(shape + kind.shape, kind.dtype) for kind in results]
+def _program(on_a_cpu: bool, call: _Call, levels: Levels, *operands: Array) -> list[Array]:
+    if 0 in (shape := batch_shape(operands, levels)):
+        return [jnp.zeros(shape + kind.shape, kind.dtype) for kind in jax.tree.leaves(call.results)]
 
     def by(way: Callable[..., Any]) -> Callable[[list[Array]], Any]:
         return lambda leaves: jax.tree.leaves(way(call.job, call.tree, levels, leaves))
 
-    with jax.enable_x64(call.x64), jax.debug_nans(False):
-        inputs = call.tree.unflatten(operands)
-        leaves = jax.tree.leaves(meshes.vary(inputs))
-        return devices.spread(by(batched), by(batching.in_lock_step), levels, call.bound, leaves)
+    own = batching.on_a_cpu if on_a_cpu else batching.in_lock_step
+    leaves = jax.tree.leaves(meshes.vary(call.tree.unflatten(operands)))
+    return devices.spread(by(own), by(batching.in_lock_step), levels, call.bound, leaves)
 
 
-def _on_a_cpu(*operands: Array, call: _Call, levels: Levels) -> Any:
-    return _program(batching.on_a_cpu, *operands, call=call, levels=levels)
+def _lower(on_a_cpu: bool, context: Any, *operands: Any, call: _Call, levels: Levels) -> Any:
+    # Inside `shard_map`, JAX may have let an operand vary that a traced function takes as shared.
+    pairs = zip(context.avals_in, call.types, strict=True)
+    context = context.replace(avals_in=[now.update(manual_axis_type=was.mat) for now, was in pairs])
+    with jax.enable_x64(call.x64):
+        return mlir.lower_fun(functools.partial(_program, on_a_cpu, call, levels))(
+            context, *operands
+        )
 
 
 def _bind(operands: Sequence[Array], call: _Call, levels: Levels) -> list[Array]:
@@ -172,7 +175,5 @@ def _transpose(cotangents: Any, *operands: Any, call: _Call, levels: Levels) -> 
 fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _differentiate
 ad.primitive_transposes[_primitive] = _transpose
-mlir.register_lowering(
-    _primitive, mlir.lower_fun(functools.partial(_program, batching.in_lock_step))
-)
-mlir.register_lowering(_primitive, mlir.lower_fun(_on_a_cpu), platform="cpu")
+mlir.register_lowering(_primitive, functools.partial(_lower, False))
+mlir.register_lowering(_primitive, functools.partial(_lower, True), platform="cpu")

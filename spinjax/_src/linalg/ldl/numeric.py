@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.ldl.analysis import Shape, Tables
 from spinjax._src.linalg.vectors import all_finite, matmul
-from spinjax._src.tracing.loops import once, repeat
+from spinjax._src.tracing.kernels import once
+from spinjax._src.tracing.loops import repeat
 from spinjax._src.tracing.trees import pytree, static, take
 
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -28,10 +28,9 @@ class Update(NamedTuple):
     keep: Array
     first: Array
     second: Array
-    row: Array
 
-    def apply(self, basis: Array, direction: Array) -> Array:
-        kept = self.keep[:, None] * basis - self.second[:, None] * self.row[None]
+    def apply(self, basis: Array, row: Array, direction: Array) -> Array:
+        kept = self.keep[:, None] * basis - self.second[:, None] * row[None]
         return kept - self.first[:, None] * direction[None]
 
 
@@ -41,24 +40,35 @@ def respond(basis: Array, used: Array, force: Array) -> Response:
     return Response(jnp.where(used, coordinates, 0), along, matmul(along, basis))
 
 
-def adding(basis: Array, response: Response, square: Array, slot: Array, wanted: Array) -> Update:
-    """Gives a free slot to the row that caused `response`; `square` is ‖along‖².
+class Reflection(NamedTuple):
+    """The numbers with which a free slot's row is turned into a response's direction."""
 
-    A reflection turns that slot's row into the direction, and the used rows lose their part
-    along it. Unless `wanted`, nothing changes.
+    pad: Array
+    mirror: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, square: Array, own: Array) -> "Reflection":
+        """`square` is ‖along‖², and `own` is the slot's entry of `along`."""
+        pad = jnp.where(own < 0, -jnp.sqrt(square), jnp.sqrt(square))
+        return cls(pad, 1 / (square + pad * own), 1 / square)
+
+
+def adding(response: Response, reflection: Reflection, slot: Array, wanted: Array) -> Update:
+    """Gives a free slot to the row that caused `response`.
+
+    The used rows lose their part along the direction. Unless `wanted`, nothing changes.
     """
-    here, (row, own) = lax.iota(jnp.int32, len(basis)) == slot, take((basis, response.along), slot)
-    pad = jnp.where(own < 0, -jnp.sqrt(square), jnp.sqrt(square))
-    mirror = jnp.where(wanted & ~here, response.along * (1 / (square + pad * own)), 0)
-    first = jnp.where(wanted, jnp.where(here, -1, response.pull) * (1 / square) + mirror, 0)
-    second = jnp.where(wanted, mirror * pad, 0)
-    return Update((~(wanted & here)).astype(basis.dtype), first, second, row)
+    here = lax.iota(jnp.int32, len(response.along)) == slot
+    mirror = jnp.where(wanted & ~here, response.along * reflection.mirror, 0)
+    first = jnp.where(wanted, jnp.where(here, -1, response.pull) * reflection.scale + mirror, 0)
+    second = jnp.where(wanted, mirror * reflection.pad, 0)
+    return Update((~(wanted & here)).astype(first.dtype), first, second)
 
 
-def dropping(basis: Array, metric: Array, slot: Array) -> Update:
-    """Frees a slot: its row is normalised, and the others become H-orthogonal to it."""
-    here, row = lax.iota(jnp.int32, len(basis)) == slot, take(basis, slot)
-    overlap = matmul(basis, matmul(metric, row))
+def dropping(basis: Array, metric: Array, row: Array, slot: Array) -> Update:
+    """Frees a slot: its `row` is normalised, and the others become H-orthogonal to it."""
+    here, overlap = lax.iota(jnp.int32, len(basis)) == slot, matmul(basis, matmul(metric, row))
     square = take(overlap, slot)
     keep, second = jnp.where(here, lax.rsqrt(square), 1), jnp.where(here, 0, overlap * (1 / square))
-    return Update(keep, jnp.zeros_like(row), second, row)
+    return Update(keep, jnp.zeros_like(row), second)

@@ -32,6 +32,7 @@ from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.prox.piecewise import Piecewise, whole_line
 from spinjax._src.solution import Stats
+from spinjax._src.tracing.kernels import together
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.trees import select
 
@@ -57,19 +58,31 @@ class Memory(NamedTuple):
     untried: Array | None  # whether the multipliers come from another problem
 
 
-def _scaled(setting: Setting) -> tuple[SlackForm, Array, Array, Array]:
-    """K and g in natural units, with the units of x, the rows and the cost."""
+class _Units(NamedTuple):
+    """Natural units, rounded to powers of two. Each multiplies one kind of number into them."""
+
+    point: Array
+    gradient: Array
+    row: Array
+    multiplier: Array
+    whitening: Array
+    stiffness: Array  # that of the ridge, in the user's units
+
+
+def _scaled(setting: Setting) -> tuple[SlackForm, _Units]:
+    """K and g in natural units, and those units."""
     form, (_, _, scaling, magnitudes) = setting.form, setting.geometry
     x, cost, rows = power_of_two(scaling.x), power_of_two(scaling.cost), scaling.slack.rows
     if form.has_box_rows:  # narrow bounds make some variables small, and with them their rows
         rows = jnp.minimum(rows, positive_or(magnitudes.C.apply(x), jnp.inf))
-    rows = power_of_two(rows)
-    C = form.C.matrix(x.dtype) * x[None] * (1 / rows)[:, None]
-    unit = form.pack(Blocks(rows, x, x[:0]))
+    unit = form.pack(Blocks(power_of_two(rows), x, x[:0]))
+    C, pieces = form.C.matrix(x.dtype), form.pieces.scaled(unit, cost)
     if not unit.size:  # a row that asks nothing spares the method the case of no rows
         C, unit = jnp.zeros_like(x)[None], jnp.ones_like(x[:1])
-        return SlackForm(Dense(C), Piecewise(whole_line(unit)), None, None), x, unit, cost
-    return SlackForm(Dense(C), form.pieces.scaled(unit, cost), None, None), x, unit, cost
+        pieces = Piecewise(whole_line(unit))
+    units = _Units(1 / x, x / cost, 1 / unit, unit / cost, jnp.sqrt(cost) / x, cost / x / x)
+    pieces, units = together((pieces, units))
+    return SlackForm(Dense(C * x[None] * units.row[: len(C), None]), pieces, None, None), units
 
 
 def _is_promising(form: SlackForm, whitening: Array, y: Array, gradient: Array, z: Array) -> Array:
@@ -107,28 +120,31 @@ class ActiveSet:
     ) -> Answer:
         curvature, dtype = setting.geometry.curvature, y.x.dtype
         assert curvature.whitening is not None
-        form, x_unit, unit, cost = _scaled(setting)
-        well = setting.geometry.amplification <= by_precision(cost, *_WELL_CONDITIONED)
-        ridge = jnp.where(
-            well | (memory.ridge > 0), memory.ridge, by_precision(cost, *_FIRST_RIDGE)
-        )
-        metric = Metric(curvature.bound, curvature.shift + ridge * cost / x_unit / x_unit)
+        (form, units), rows = _scaled(setting), setting.form.separable
+        x_unit, spare = power_of_two(setting.geometry.scaling.x), (0, len(units.row) - rows)
+        well = setting.geometry.amplification <= by_precision(y.x, *_WELL_CONDITIONED)
+        ridge = jnp.where(well | (memory.ridge > 0), memory.ridge, by_precision(y.x, *_FIRST_RIDGE))
+        ridge, refactor, limits = together((ridge, memory.stale & (ridge > 0), limits))
+        metric = Metric(curvature.bound, curvature.shift + ridge * units.stiffness)
         matrix = cholesky.add_diagonal(metric.hessian.matrix(dtype), metric.ridge)
-        matrix *= (x_unit / cost)[:, None] * x_unit[None]
+        matrix = matrix * units.gradient[:, None] * x_unit[None]
 
-        whitening = curvature.whitening * (jnp.sqrt(cost) / x_unit)[None]
-        working = select(memory.stale, WorkingSet.empty(whitening, len(unit)), memory.working)
-        basis = when(
-            memory.stale & (ridge > 0), lambda _: cholesky.whitening(matrix), working.basis
+        empty = WorkingSet.empty(curvature.whitening * units.whitening[None], len(units.row))
+        working, centre, gradient = together(
+            (
+                select(memory.stale, empty, memory.working),
+                y.x * units.point,
+                y.gradient * units.gradient,
+            )
         )
-        centre, gradient, rows = y.x / x_unit, y.gradient * (x_unit / cost), setting.form.separable
-        z = jnp.pad(setting.form.pack(start.multipliers), (0, len(unit) - rows)) * (unit / cost)
+        basis = when(refactor, lambda _: cholesky.whitening(matrix), working.basis)
+        z = jnp.pad(setting.form.pack(start.multipliers), spare) * units.multiplier
         if memory.untried is not None:
             lower, upper = form.pieces.face(z)
             z = jnp.where((lower < jnp.inf) & (upper > -jnp.inf), z, 0)
             z = jnp.where(memory.untried & ~_is_promising(form, basis, centre, gradient, z), 0, z)
         terms = setting.form.apply(jnp.abs(y.x), setting.geometry.magnitudes.C)
-        noise = _NOISE * epsilon(z) * jnp.pad(terms, (0, len(unit) - rows)) / unit
+        noise = _NOISE * epsilon(z) * jnp.pad(terms, spare) * units.row
         problem = Projection(
             form, matrix, limits, noise, setting.problem.extent, setting.plan.lock_step
         )
@@ -136,11 +152,13 @@ class ActiveSet:
 
         x = end.x
         if form.has_box_rows:  # bounds and zeros hold exactly
-            faces = (end.working.per_row(end.working.slots[1], e) for e in form.pieces.face(end.z))
+            faces = (
+                end.working.per_row(end.working.slots.target, e) for e in form.pieces.face(end.z)
+            )
             x = jnp.clip(x, *(form.unpack(ends).box for ends in faces))
 
         def multipliers(z: Array) -> Blocks:
-            return setting.form.unpack((z * (cost / unit))[:rows])
+            return setting.form.unpack((z / units.multiplier)[:rows])
 
         def farkas(change: Blocks) -> Blocks:
             conflict = multipliers(pivots.farkas(form, end))
@@ -148,9 +166,9 @@ class ActiveSet:
 
         def ray(change: Array) -> Array:
             def hessian(step: Array) -> Array:
-                return metric.hessian.apply(step * x_unit) * (x_unit / cost)
+                return metric.hessian.apply(step * x_unit) * units.gradient
 
-            return pivots.ray(form, hessian, end.working, change / x_unit) * x_unit
+            return pivots.ray(form, hessian, end.working, change * units.point) * x_unit
 
         tried = None if memory.untried is None else jnp.array(False)
         return Answer(

@@ -26,8 +26,9 @@ from spinjax._src.oracles import criterion
 from spinjax._src.oracles.active_set import basis as bases
 from spinjax._src.problem.canonical import Extent
 from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.tracing.kernels import together
 from spinjax._src.tracing.loops import branch, loop, repeat
-from spinjax._src.tracing.trees import count, take
+from spinjax._src.tracing.trees import count, select, take
 
 # The place of a row that has no slot; and of one that the working rows imply, but for rounding.
 OUTSIDE, _IMPLIED = -1, -2
@@ -51,27 +52,36 @@ class Projection(NamedTuple):
     lock_step: bool = False
 
 
+class Slot(NamedTuple):
+    """A row or OUTSIDE, where that row is held, and its multiplier's range there."""
+
+    row: Array
+    target: Array
+    least: Array
+    most: Array
+
+
 class WorkingSet(NamedTuple):
     basis: Array
-    # For each slot: its row or OUTSIDE, where that row is held, and its multiplier's range there.
-    slots: Array
+    slots: Slot  # with an entry for each
     places: Array  # for each row, its slot
 
     @classmethod
     def empty(cls, whitening: Array, rows: int) -> "WorkingSet":
-        slots = jnp.full((4, len(whitening)), OUTSIDE, whitening.dtype)
+        zeros = jnp.zeros_like(whitening[0])
+        slots = Slot(jnp.full(len(zeros), OUTSIDE, jnp.int32), zeros, zeros, zeros)
         return cls(whitening, slots, jnp.full(rows, OUTSIDE, jnp.int32))
 
     @property
     def used(self) -> Array:
-        return self.slots[0] >= 0
+        return self.slots.row >= 0
 
     def per_row(self, values: Array, otherwise: Array | float) -> Array:
         own = values.at[jnp.maximum(self.places, 0)].get(mode="promise_in_bounds")
         return jnp.where(self.places >= 0, own, otherwise)
 
     def per_slot(self, values: Array) -> Array:
-        rows = jnp.maximum(self.slots[0], 0).astype(jnp.int32)
+        rows = jnp.maximum(self.slots.row, 0)
         return jnp.where(self.used, values.at[rows].get(mode="promise_in_bounds"), 0)
 
 
@@ -79,7 +89,7 @@ class Entering(NamedTuple):
     """The row on its way in. The residual of stationarity enters too, as a row without a bound."""
 
     vector: Array
-    slot: Array  # what its slot would hold
+    slot: Slot  # what its slot would hold
     side: Array  # the sign of the change of its multiplier
     weight: Array  # that multiplier
     counts: Array  # whether it was inactive
@@ -104,31 +114,50 @@ def _select(problem: Projection, state: State, force: Array) -> tuple[Entering, 
     excess = jnp.maximum(image - upper, lower - image)
     urgent = (excess > allowed) & (state.working.places == OUTSIDE)
     urgency = jnp.where(urgent, jnp.where(lower == upper, _HEAD_START * excess, excess), 0)
-    row = highest(urgency)
+    (row,) = highest(urgency)
 
     m = form.C.shape[0]
     vector = (lax.iota(jnp.int32, len(x)) == row - m).astype(x.dtype)
     if m:
         vector = jnp.where(row < m, take(form.C.matrix(x.dtype), jnp.minimum(row, m - 1)), vector)
-    piece, value, z = take((form.pieces, image, state.z), row)
+    piece, value, z, urgency = take((form.pieces, image, state.z, urgency), row)
     lower, upper = piece.face(z)
     target = jnp.where(value > upper, upper, lower)
     least, most = piece.subdifferential(target)
-    slot = jnp.stack([row.astype(x.dtype), target, least, most])
     counts = (z == least) | (z == most) | (z == 0)
-    entering = Entering(vector, slot, jnp.sign(value - target), z, counts)
-    return entering, jnp.where(take(urgency, row) > 0, count(RUNNING), MET)
+    outcome = jnp.where(urgency > 0, count(RUNNING), MET)
+    slot, side, z, counts, outcome = together(
+        (Slot(row, target, least, most), jnp.sign(value - target), z, counts, outcome)
+    )
+    return Entering(vector, slot, side, z, counts), outcome
 
 
-def _step(problem: Projection, state: State) -> State:
-    x, working, weights, z, entering, *_ = state
-    (rows, targets, leasts, mosts), (row, target, least, most) = working.slots, entering.slot
+class _Move(NamedTuple):
+    """The first event that the entering row's multiplier meets."""
+
+    step: Array  # of that multiplier
+    travel: Array  # of x
+    weight: Array  # that multiplier afterwards
+    add: Array
+    drop: Array
+    conflict: Array
+    slot: Array  # that is taken or freed
+    row: Array  # that joins, leaves or is settled...
+    place: Array  # ...with its new place...
+    z: Array  # ...and multiplier
+    force: Array  # the mean size of the multipliers
+    steps: Array
+    pivots: Array
+    reflection: bases.Reflection
+
+
+def _move(problem: Projection, state: State, response: bases.Response) -> _Move:
+    (x, working, weights, _, entering, *_), (pull, along, direction) = state, response
+    slots, (row, target, least, most), n = working.slots, entering.slot, problem.extent.variables
     side, is_row, tiny = entering.side, row >= 0, by_precision(x, *_DEPENDENT) * epsilon(x)
-    response = pull, along, direction = bases.respond(working.basis, working.used, entering.vector)
-    n = problem.extent.variables
-    held = (jnp.where(working.used, abs(part), 0) / n for part in (targets, weights))
+    held = (jnp.where(working.used, abs(part), 0) / n for part in (slots.target, weights))
     square, reach, value, mass, implied, extent, force = reductions(
-        [along**2, direction**2, entering.vector * x, abs(pull), pull * targets, *held]
+        [along**2, direction**2, entering.vector * x, abs(pull), pull * slots.target, *held]
     )
     # The sine of the row's angle to the working rows is at least square / √reach.
     dependent = is_row & (square <= tiny * (1 + mass) * jnp.sqrt(reach))
@@ -136,13 +165,14 @@ def _step(problem: Projection, state: State) -> State:
     harmless = problem.limits.mu + tiny * mass * extent
     redundant = dependent & (side * (implied - target) <= harmless)
 
-    # How far the multiplier can move until each of the three events.
-    rate = side * pull
-    room = abs(weights - jnp.where(rate > 0, leasts, mosts))
-    haste = jnp.where(abs(rate) > tiny * mass, abs(rate) / room, 0)
-    blocker = highest(haste)
+    # How far the multiplier can move until each of the three events. The free slot with the
+    # largest coordinate mixes the basis least.
+    limit = jnp.where(side * pull > 0, slots.least, slots.most)
+    haste = jnp.where(abs(pull) > tiny * mass, abs(pull) / abs(weights - limit), 0)
+    blocker, free = highest(haste, abs(along))
+    leaver, limit, haste = take((slots.row, limit, haste), blocker)
     end = jnp.where(side > 0, most, least)
-    to_drop, to_end = 1 / take(haste, blocker), side * (end - entering.weight)
+    to_drop, to_end = 1 / haste, side * (end - entering.weight)
     to_add = jnp.where(
         is_row & ~dependent, jnp.maximum(side * (value - target), 0) / square, jnp.inf
     )
@@ -153,44 +183,54 @@ def _step(problem: Projection, state: State) -> State:
     drop = moves & ~add & (to_drop < to_end)
     step = jnp.where(moves, side * length, 0)
     weight = jnp.where(moves & ~add & ~drop, end, entering.weight + step)
+    return _Move(
+        step=step,
+        travel=jnp.where(dependent, 0, step),
+        weight=weight,
+        add=add,
+        drop=drop,
+        conflict=conflict,
+        slot=jnp.where(drop, blocker, free),
+        row=jnp.where(drop, leaver, row),
+        place=jnp.where(add, free, jnp.where(redundant, count(_IMPLIED), OUTSIDE)),
+        z=jnp.where(drop, limit, weight),
+        force=force,
+        steps=state.steps + 1,
+        pivots=state.pivots + count(drop | (moves & is_row & (entering.counts | ~add))),
+        reflection=bases.Reflection.of(square, take(along, free)),
+    )
 
-    # The free slot with the largest coordinate mixes the basis least.
-    slot = jnp.where(drop, blocker, highest(abs(along)))
+
+def _step(problem: Projection, state: State) -> State:
+    x, (basis, slots, places), weights, z, entering, *_ = state
+    response = bases.respond(basis, state.working.used, entering.vector)
+    move = together(_move(problem, state, response))
+
+    here, row = lax.iota(jnp.int32, len(x)) == move.slot, take(basis, move.slot)
     update = branch(
-        drop,
-        lambda: bases.dropping(working.basis, problem.metric, slot),
-        lambda: bases.adding(working.basis, response, square, slot, add),
+        move.drop,
+        lambda: bases.dropping(basis, problem.metric, row, move.slot),
+        lambda: together(bases.adding(response, move.reflection, move.slot, move.add)),
     )
-    here, index = lax.iota(jnp.int32, len(x)) == slot, lax.iota(jnp.int32, len(z))
-    leaver, leaver_rate, leaver_least, leaver_most = take((rows, rate, leasts, mosts), slot)
-    changed = index == jnp.where(drop, leaver, row).astype(jnp.int32)
-    place = jnp.where(add, slot, jnp.where(redundant, count(_IMPLIED), OUTSIDE))
-    state = State(
-        x - jnp.where(dependent, 0, step) * direction,
-        WorkingSet(
-            update.apply(working.basis, direction),
-            jnp.where(
-                (here & (add | drop))[None],
-                jnp.where(add, entering.slot, OUTSIDE)[:, None],
-                working.slots,
-            ),
-            jnp.where(changed, place, working.places),
-        ),
-        jnp.where(here & add, weight, jnp.clip(weights - step * pull, leasts, mosts)),
-        jnp.where(
-            changed,
-            jnp.where(drop, jnp.where(leaver_rate > 0, leaver_least, leaver_most), weight),
-            z,
-        ),
-        entering._replace(weight=weight),
-        jnp.where(conflict, count(CONFLICT), RUNNING),
-        state.steps + 1,
-        state.pivots + count(drop | (moves & is_row & (entering.counts | ~add))),
+    weights = jnp.clip(weights - move.step * response.pull, slots.least, slots.most)
+    slots = slots._replace(row=jnp.where(here & move.drop, OUTSIDE, slots.row))
+    changed = lax.iota(jnp.int32, len(z)) == move.row
+    x, slots, weights, places, z = together(
+        (
+            x - move.travel * response.direction,
+            select(here & move.add, entering.slot, slots),
+            jnp.where(here & move.add, move.weight, weights),
+            jnp.where(changed, move.place, places),
+            jnp.where(changed, move.z, z),
+        )
     )
+    working = WorkingSet(update.apply(basis, row, response.direction), slots, places)
+    outcome = jnp.where(move.conflict, count(CONFLICT), RUNNING)
+    state = State(x, working, weights, z, entering, outcome, move.steps, move.pivots)
     entering, outcome = branch(
-        drop | conflict,
-        lambda: (state.entering, state.outcome),
-        lambda: _select(problem, state, force),
+        move.drop | move.conflict,
+        lambda: (entering._replace(weight=move.weight), outcome),
+        lambda: _select(problem, state, move.force),
     )
     return state._replace(entering=entering, outcome=outcome)
 
@@ -200,11 +240,11 @@ def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z
     form = problem.form
     working = working._replace(places=jnp.maximum(working.places, OUTSIDE))
     # Putting the working rows back on their targets refines away the rounding of earlier steps.
-    misses = jnp.where(working.used, working.slots[1] - working.per_slot(form.apply(y)), 0)
+    misses = jnp.where(working.used, working.slots.target - working.per_slot(form.apply(y)), 0)
     move = matmul(misses, working.basis)
     residual = gradient + matmul(problem.metric, move) + form.adjoint(z)
-    one, no = jnp.ones_like(y[0]), jnp.array(False)
-    entering = Entering(residual, jnp.array([OUTSIDE, 0, 0, 1], y.dtype), one, 0 * one, no)
+    zero, one, no = jnp.zeros_like(y[0]), jnp.ones_like(y[0]), jnp.array(False)
+    entering = Entering(residual, Slot(count(OUTSIDE), zero, zero, one), one, zero, no)
     start = State(y + move, working, working.per_slot(z), z, entering, *[count()] * 3)
     limit = count(_STEPS * sum(problem.extent))
     end = loop(
@@ -231,7 +271,7 @@ def ray(
 def farkas(form: SlackForm, state: State) -> Array:
     """After a CONFLICT: the combination of the entering row and the working rows that is zero."""
     working, entering = state.working, state.entering
-    own = lax.iota(jnp.int32, len(state.z)) == entering.slot[0].astype(jnp.int32)
+    own = lax.iota(jnp.int32, len(state.z)) == entering.slot.row
 
     def refine(_: Array, z: Array) -> Array:
         return z - working.per_row(matmul(working.basis, form.adjoint(z)), 0.0)

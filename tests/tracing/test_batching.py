@@ -73,7 +73,7 @@ def test_two_processes_share_a_batch():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     command = [sys.executable, "-m", "tests.distributed_worker", address]
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     workers = [subprocess.Popen([*command, str(rank)], cwd=root) for rank in range(2)]
     try:
         assert [worker.wait(timeout=240) for worker in workers] == [0, 0]
