@@ -1,6 +1,7 @@
 """Problems and independent oracles that several test files use."""
 
 import contextlib
+import functools
 
 import cvxpy
 import daqp
@@ -10,19 +11,41 @@ import pytest
 
 import spinjax
 from benchmarks import workloads
+from spinjax._src.tracing import batching
 
 needs_data = pytest.mark.skipif(
     not workloads.DATA.is_dir(), reason="no test data: set SPINJAX_DATA or provide ../shared/data"
 )
 
 
-def solve(problem, **options):
+def solve_eagerly(problem, **options):
     return spinjax.solve_qp(**{**problem, **options})
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _solve(traced, constants):
+    return solve_eagerly(traced, **dict(constants))
+
+
+def solve(problem, **options):
+    """Under `jit`. Problems share a program if only their arrays' values and tolerances differ."""
+    given = {**problem, **options}
+    traced = {
+        name: value
+        for name, value in given.items()
+        if name in ("tol", "rtol") or isinstance(value, np.ndarray | jax.Array | spinjax.Solution)
+    }
+    return _solve(traced, tuple(sorted((name, given[name]) for name in given.keys() - traced)))
+
+
 def solve_batch(batch):
-    """An eager `vmap`, which reuses compiled programs and sees how batches are run."""
-    return jax.vmap(solve)(batch)
+    return _batched(batching.on_a_cpu)(batch)
+
+
+@functools.cache
+def _batched(_):
+    """One function for each way of batching that `every_batching` puts in place."""
+    return jax.jit(jax.vmap(solve_eagerly))
 
 
 @contextlib.contextmanager

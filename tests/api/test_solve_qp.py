@@ -18,6 +18,7 @@ from tests.helpers import (
     reference_x,
     solve,
     solve_batch,
+    solve_eagerly,
     take,
 )
 
@@ -119,12 +120,14 @@ def test_max_iter_returns_the_best_iterate():
 
 @pytest.mark.parametrize("oracle", ["active-set", "newton"])
 def test_a_solve_that_cannot_progress_stops_early(oracle):
-    problem = {
-        name: value * 1e14 ** (name in ("P", "q", "l1")) for name, value in full_problem().items()
-    }
-    solution = solve(problem, rtol=0, method=SpinAPG(oracle=oracle))
-    assert solution.status == Status.MAX_ITER and solution.stats.outer_iterations < 150
-    assert_close(solution.x, reference_x(full_problem()), 1e-8)
+    counts = []
+    for plain in map(full_problem, range(7)):
+        problem = {name: part * 1e14 ** (name in ("P", "q", "l1")) for name, part in plain.items()}
+        solution = solve(problem, rtol=0, method=SpinAPG(oracle=oracle))
+        assert solution.status == Status.MAX_ITER
+        assert_close(solution.x, reference_x(plain), 1e-8)
+        counts.append(solution.stats.outer_iterations)
+    assert np.median(counts) < 150  # of 300; rounding decides when each improves for the last time
 
 
 @pytest.mark.parametrize("oracle", ["active-set", "newton"])
@@ -147,9 +150,9 @@ def test_warm_starts_save_work_and_bad_ones_do_no_harm(oracle):
 
 
 def test_new_values_do_not_recompile():
-    solve(full_problem())
+    solve_eagerly(full_problem())
     with compilations() as compiled:
-        solve(full_problem(1), tol=1e-7, max_iter=50)
+        solve_eagerly(full_problem(1), tol=1e-7, max_iter=50)
         assert not compiled
         jax.jit(lambda x: x + 1)(1.0)
         assert compiled
@@ -163,7 +166,7 @@ def test_concrete_jax_scalars_are_options_inside_jit():
     @jax.jit
     @chex.assert_max_traces(n=1)
     def run(q):
-        return solve(problem, q=q, history=True, **options)
+        return solve_eagerly(problem, q=q, history=True, **options)
 
     assert run(problem["q"]).success and len(run(-problem["q"]).history.kkt) == 50
     shapes = jax.eval_shape(

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,7 @@ from tests.helpers import (
     needs_data,
     random_like,
     reference_x,
-    solve,
+    solve_eagerly,
     take,
 )
 
@@ -34,7 +36,7 @@ def test_every_form_of_matrix_gives_the_dense_answer(linear_solver):
     problem = full_problem()
     for forms in list(FORMS.values())[:3], list(FORMS.values())[:0:-1]:
         matrices = {name: form(problem[name]) for name, form in zip("PAG", forms, strict=True)}
-        solution = solve(
+        solution = solve_eagerly(
             problem, **matrices, method=spinjax.SpinAPG(linear_solver=linear_solver), tol=1e-8
         )
         assert solution.success
@@ -107,7 +109,7 @@ def test_a_long_horizon_is_factored_mapped_and_differentiated(every_batching):
 
     def loss(weights):
         P = sparse.BCOO((weights, pattern.indices), shape=pattern.shape)
-        solution = jax.vmap(lambda b: solve(shared, P=P, b=b))(own["b"])
+        solution = jax.vmap(lambda b: solve_eagerly(shared, P=P, b=b))(own["b"])
         return jnp.sum(jnp.where(solution.success[:, None], jnp.sin(solution.x), 0)), solution
 
     run = jax.jit(jax.value_and_grad(loss, has_aux=True))
@@ -125,7 +127,7 @@ def test_a_long_horizon_is_factored_mapped_and_differentiated(every_batching):
 @pytest.mark.thorough
 def test_the_sparse_factor_gives_the_planted_statuses(precision):
     method = spinjax.SpinAPG(linear_solver="ldl")
-    run, verdicts = jax.jit(lambda problem: solve(problem, method=method)), []
+    run, verdicts = jax.jit(lambda problem: solve_eagerly(problem, method=method)), []
     for seed in range(60):
         case = planted.plant(seed, planted.SHAPES[1], precision)
         solution = jax.device_get(run(jax.tree.map(lambda a: a.astype(precision), case.problem)))
@@ -141,14 +143,16 @@ def test_the_sparse_factor_gives_the_planted_statuses(precision):
 @pytest.mark.thorough
 def test_a_long_chain_of_equalities_is_solved():
     problem = workloads.maros_meszaros(workloads.DATA / "maros_meszaros/sparse/DTOC3.mat", False)
-    solution = solve(problem, rtol=0)
+    solution = solve_eagerly(problem, rtol=0)
     assert solution.success and checks.worst_residual(problem, solution) <= 1e-6
 
 
 def test_the_size_of_the_program_does_not_follow_that_of_the_problem():
     def lines(steps):
         own, shared = workloads.horizon(steps, batch=1)
-        return jax.jit(lambda b: solve(shared, b=b)).lower(own["b"][0]).as_text().count("\n")
+        return (
+            jax.jit(lambda b: solve_eagerly(shared, b=b)).lower(own["b"][0]).as_text().count("\n")
+        )
 
     assert lines(1000) < 1.2 * lines(100)
 
@@ -157,12 +161,24 @@ def test_a_factor_needs_a_pattern_and_must_fit(monkeypatch):
     problem, method = workloads.sparse(2000), spinjax.SpinAPG(linear_solver="ldl")
     with pytest.raises(ValueError, match=r"needs the pattern of G .* closing over"):
         jax.eval_shape(
-            lambda G: solve(problem, G=G, method=method),
+            lambda G: solve_eagerly(problem, G=G, method=method),
             sparse.BCOO.from_scipy_sparse(problem["G"]),
         )
     monkeypatch.setattr(planning, "_SPARSE_BYTES", 1e7)
     with pytest.raises(ValueError, match="GB of memory"):
-        solve(problem, method=method)
+        solve_eagerly(problem, method=method)
+
+
+def test_a_traced_array_that_cannot_fit_is_refused_before_its_pattern_is_made():
+    def solve(P):
+        return spinjax.solve_qp(P, np.zeros(14_000), method=spinjax.SpinAPG(linear_solver="ldl"))
+
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="GB of memory"):
+        jax.eval_shape(solve, jax.ShapeDtypeStruct((14_000, 14_000), float))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 1e7
 
 
 def test_an_affine_function_is_invalid_data():

@@ -27,6 +27,23 @@ def test_cvxpys_own_checks_pass(name):
     STANDARD[name](Solver())
 
 
+def test_small_models_of_any_shape_share_one_program():
+    def nearest(target, *rules):
+        x = cp.Variable(len(target))
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [rule(x) for rule in rules])
+        problem.solve(solver=Solver())
+        return x.value
+
+    nearest(np.ones(2))
+    with compilations() as compiled:
+        found = [
+            nearest(np.arange(3.0), lambda x: cp.sum(x) == 0),
+            nearest(np.arange(4.0), lambda x: x[0] >= x[1], lambda x: x <= 2),
+        ]
+    assert not compiled
+    assert_close(found, [np.array([-1, 0, 1]), np.array([0.5, 0.5, 2, 2])], 1e-8)
+
+
 def test_new_values_and_warm_starts_reuse_one_float64_program(float32, capsys):
     model = cvxpy_models.portfolio(np.random.default_rng(0), 6)
     problem, (returns, exposures) = model.problem, model.values

@@ -223,6 +223,7 @@ def test_the_backward_pass_stores_nothing_for_each_iteration():
         sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in (pullback, problem)
     )
     assert stored < 12 * data < 20_000
-    loops = str(jax.make_jaxpr(lambda p: solve(p, method=method).x)(problem)).count("while[")
-    cotangent = np.ones(6)
-    assert 0 < str(jax.make_jaxpr(lambda f: f(cotangent))(pullback)).count("while[") < loops / 2
+    forward = jax.jit(lambda p: solve(p, method=method).x).lower(problem)
+    backward = jax.jit(lambda f: f(np.ones(6))).lower(pullback)
+    loops = [program.as_text().count("stablehlo.while") for program in (forward, backward)]
+    assert 0 < loops[1] < loops[0] / 2

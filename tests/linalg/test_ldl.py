@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
@@ -60,3 +62,11 @@ def test_a_pattern_is_analysed_once():
     first = analysis.analyse(rows, columns, 13, 9)
     assert analysis.analyse(rows.copy(), columns.copy(), 13, 9) is first
     assert analysis.analyse(rows[1:], columns[1:], 13, 9) is not first
+
+
+def test_threads_that_ask_for_one_pattern_at_once_get_one_analysis():
+    for seed in range(3):
+        rows, columns = np.nonzero(np.tril(quasi_definite(seed, 400, 100, 0.01)))
+        with ThreadPoolExecutor(8) as pool:
+            asked = [pool.submit(analysis.analyse, rows, columns, 500, 400) for _ in range(8)]
+        assert len({id(future.result()) for future in asked}) == 1

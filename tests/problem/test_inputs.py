@@ -8,7 +8,7 @@ import scipy.sparse
 
 import spinjax
 from benchmarks import checks
-from tests.helpers import assert_close, full_problem, reference_x, solve
+from tests.helpers import assert_close, full_problem, reference_x, solve_eagerly
 
 P, Q, G, H = (
     np.array([[2.0, 1], [1, 2]]),
@@ -36,14 +36,15 @@ SMALL, X = {"P": P, "q": Q, "G": G, "h": H}, [-1, 2]
     ],
 )
 def test_untidy_forms_give_the_clean_answer(change):
-    solution = solve(SMALL, **change())
+    solution = solve_eagerly(SMALL, **change())
     assert solution.success and solution.x.dtype == np.float64
     assert (solution.y.shape, solution.z.shape, solution.z_box.shape) == ((0,), (1,), (2,))
     assert_close((solution.x, solution.z), (np.array(X), np.array([4])), 1e-7)
 
 
-def test_float32_data_gives_float32_results_under_x64():
-    solution = solve({name: value.astype(np.float32) for name, value in SMALL.items()}, lb=-5.0)
+@pytest.mark.parametrize("dtype", [np.float32, np.float16, jnp.bfloat16])
+def test_data_of_at_most_32_bits_gives_float32_results_under_x64(dtype):
+    solution = solve_eagerly({name: value.astype(dtype) for name, value in SMALL.items()}, lb=-5.0)
     assert {leaf.dtype for leaf in jax.tree.leaves(solution)} == {np.dtype("f4"), np.dtype("i4")}
     assert_close(solution.x, np.array(X), 1e-4)
 
@@ -83,7 +84,7 @@ def degenerate_forms(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_degenerate_rows_give_the_clean_answer(seed):
     for awkward, clean in degenerate_forms(seed):
-        solution = solve(awkward)
+        solution = solve_eagerly(awkward)
         assert solution.success
         assert_close(solution.x, reference_x(clean), 1e-6)
 
@@ -106,7 +107,7 @@ def scaled(problem, cost=1.0, row=1.0, variable=1.0):
 def test_scaling_does_not_change_the_answer(what, factor):
     for seed in range(10):
         problem, columns = scaled(full_problem(seed), **{what: factor})
-        solution = solve(problem)
+        solution = solve_eagerly(problem)
         assert solution.success
         assert_close(solution.x * columns, reference_x(full_problem(seed)), 1e-6)
 
@@ -116,7 +117,7 @@ def test_a_diagonal_that_spans_ten_orders(exponents):
     diagonal = np.logspace(*exponents, 6)
     for seed in range(10):
         problem = {**full_problem(seed), "P": np.diag(diagonal)}
-        solution = solve(problem)
+        solution = solve_eagerly(problem)
         assert solution.success
         assert checks.worst_residual(problem, solution) <= 1e-6 + 1e-10 * diagonal[-1]
         free = {"A": np.zeros((2, 6)), "b": np.zeros(2), "G": np.zeros((5, 6)), "l1": np.zeros(6)}
@@ -126,16 +127,18 @@ def test_a_diagonal_that_spans_ten_orders(exponents):
             "lb": np.full(6, -1e20),
             "ub": np.full(6, 1e20),
         }
-        np.testing.assert_allclose(solve(problem, **free).x, -problem["q"] / diagonal, rtol=1e-6)
+        np.testing.assert_allclose(
+            solve_eagerly(problem, **free).x, -problem["q"] / diagonal, rtol=1e-6
+        )
 
 
 def test_a_triangular_p_warns_and_others_do_not():
     for triangle in np.triu(P), np.tril(P), scipy.sparse.triu(P):
         with pytest.warns(UserWarning, match=r"OSQP.*P \+ P.T"):
-            jax.eval_shape(lambda P=triangle: solve(SMALL, P=P))
+            jax.eval_shape(lambda P=triangle: solve_eagerly(SMALL, P=P))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        solve(SMALL, P=np.eye(2))
+        solve_eagerly(SMALL, P=np.eye(2))
 
 
 @pytest.mark.parametrize(
@@ -173,7 +176,7 @@ def test_a_triangular_p_warns_and_others_do_not():
 )
 def test_bad_arguments_are_named(change, message):
     with pytest.raises(ValueError, match=message):
-        solve(SMALL, **change)
+        solve_eagerly(SMALL, **change)
 
 
 def test_bad_options_are_named():
@@ -183,14 +186,14 @@ def test_bad_options_are_named():
         spinjax.SpinAPG(alpha=2)
     for name in "method", "init", "penalty":
         with pytest.raises(TypeError, match=f"{name} must be"):
-            solve(SMALL, **{name: "cg"})
+            solve_eagerly(SMALL, **{name: "cg"})
     with pytest.raises(ValueError, match="init has x, y, z and z_box of shapes"):
-        solve(SMALL, init=solve(full_problem()))
+        solve_eagerly(SMALL, init=solve_eagerly(full_problem()))
 
 
 def test_a_tolerance_beyond_float32_says_how_to_enable_x64(float32):
     with pytest.raises(ValueError, match=r"tol=1e-09 cannot be reached in float32.*jax_enable_x64"):
-        solve(SMALL, tol=1e-9)
+        solve_eagerly(SMALL, tol=1e-9)
 
 
 def test_a_huge_dense_solve_is_refused_before_it_allocates():

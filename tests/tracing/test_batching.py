@@ -14,7 +14,7 @@ from jax.sharding import AxisType, PartitionSpec
 import spinjax
 from benchmarks import workloads
 from benchmarks.lock_step import in_lock_step
-from tests.helpers import assert_close, reference_x, solve, take
+from tests.helpers import assert_close, reference_x, solve_eagerly, take
 
 BATCH = workloads.layer(8, 8)
 SHARED, QS = take(BATCH, 0), BATCH["q"]
@@ -22,7 +22,7 @@ COLLECTIVES = r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-sca
 
 
 def solutions(P, qs):
-    return jax.vmap(lambda q: solve(SHARED, P=P, q=q).x)(qs)
+    return jax.vmap(lambda q: solve_eagerly(SHARED, P=P, q=q).x)(qs)
 
 
 def value_and_gradients(mapped):
@@ -100,7 +100,7 @@ def test_the_cuda_program_runs_in_lock_step_in_full_precision_and_off_the_host(f
 def test_mapping_in_slices_bounds_the_memory_of_a_batch_in_lock_step():
     batch, sizes = workloads.layer(8, 512), (512, 32)
     whole, sliced = (
-        jax.jit(lambda b, size=size: jax.lax.map(lambda p: solve(p).x, b, batch_size=size))
+        jax.jit(lambda b, size=size: jax.lax.map(lambda p: solve_eagerly(p).x, b, batch_size=size))
         .lower(batch)
         .compile()
         for size in sizes

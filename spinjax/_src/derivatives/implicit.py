@@ -24,6 +24,7 @@ from spinjax._src.problem.objective import Objective
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import Status
 from spinjax._src.tracing import batching
+from spinjax._src.tracing.closure import linear_part
 from spinjax._src.tracing.job import Job
 from spinjax._src.tracing.meshes import Typed, varying_axes
 from spinjax._src.tracing.primitive import run
@@ -120,9 +121,11 @@ def _solve_linearised(point: Point, right_side: Pair, status: Array, factored: b
     def conditions(stacked: Array) -> Array:
         return jnp.concatenate(point._replace(x=stacked[:n], z=stacked[n:]).conditions())
 
+    # JAX cannot differentiate a solve whose product holds values that its transpose does not.
+    jacobian = linear_part(conditions, jnp.concatenate([point.x, point.z]))
+
     def product(direction: Array) -> Array:
-        at = jnp.concatenate([point.x, point.z])
-        return _only_if(keep, jax.jvp(conditions, (at,), (_only_if(keep, direction),))[1])
+        return _only_if(keep, jacobian(_only_if(keep, direction)))
 
     def solver(transposed: bool) -> Callable[[Any, Array], Array]:
         job = _LinearSolve(factored, transposed)
