@@ -1,4 +1,5 @@
 import contextlib
+import gc
 
 import jax
 import matplotlib
@@ -11,6 +12,16 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as for a user, more slowly")
+
+
+def pytest_configure(config):
+    # The programs are the same either way, up to the last stage of making machine code.
+    jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimised"))
+    gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
 
 
 @pytest.fixture

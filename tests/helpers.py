@@ -11,6 +11,7 @@ import pytest
 
 import spinjax
 from benchmarks import workloads
+from spinjax import SpinAPG
 from spinjax._src.tracing import batching
 
 needs_data = pytest.mark.skipif(
@@ -29,7 +30,8 @@ def _solve(traced, constants):
 
 def solve(problem, **options):
     """Under `jit`. Problems share a program if only their arrays' values and tolerances differ."""
-    given = {**problem, **options}
+    given = {"tol": 1e-6 if jax.config.jax_enable_x64 else 1e-4, "method": SpinAPG()}
+    given |= problem | options
     traced = {
         name: value
         for name, value in given.items()

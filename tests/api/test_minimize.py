@@ -39,7 +39,7 @@ def test_constrained_logistic_regression_agrees_with_clarabel(options):
 
 
 def test_derivatives_reach_args_closures_constraints_and_weights():
-    data = {**workloads.logistic(5), "l1": 0.5, "ridge": 0.3}
+    data = {**workloads.logistic(5), "l1": np.float64(0.5), "ridge": np.float64(0.3)}
 
     def loss(data):
         def fun(params, X):

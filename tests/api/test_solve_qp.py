@@ -130,7 +130,7 @@ def test_a_solve_that_cannot_progress_stops_early(oracle):
     assert np.median(counts) < 150  # of 300; rounding decides when each improves for the last time
 
 
-@pytest.mark.parametrize("oracle", ["active-set", "newton"])
+@pytest.mark.parametrize("oracle", ["auto", "newton"])
 def test_warm_starts_save_work_and_bad_ones_do_no_harm(oracle):
     problem = full_problem()
     solve = functools.partial(helpers.solve, method=SpinAPG(oracle=oracle))

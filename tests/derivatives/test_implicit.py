@@ -30,15 +30,13 @@ def loss(problem):
     return sum(jnp.sum(jnp.sin(part + 1)) for part in outputs(problem))
 
 
-forward = jax.jit(lambda problem, direction: jax.jvp(outputs, (problem,), (direction,))[1])
-gradient = jax.jit(jax.grad(loss))
-reverse_over_reverse = jax.jit(
-    jax.grad(
-        lambda problem, direction: sum(
-            jax.tree.leaves(jax.tree.map(jnp.vdot, gradient(problem), direction))
-        )
-    )
-)
+def slope(problem, direction):
+    value, gradient = jax.value_and_grad(loss)(problem)
+    return sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, direction))), (value, gradient)
+
+
+forward = jax.jit(lambda problem, direction: jax.jvp(outputs, (problem,), (direction,)))
+reverse_over_reverse = jax.jit(jax.grad(slope, has_aux=True))
 
 
 def along(problem, name, seed=0):
@@ -51,13 +49,13 @@ def test_first_and_second_derivatives_match_finite_differences(name):
     for seed in range(6):
         problem = full_problem(seed)
         direction = along(problem, name, seed)
-        expected = central_difference(outputs, problem, direction)
-        assert_close(forward(problem, direction), expected, 1e-6)
-        assert_close(
-            inner(gradient(problem), direction), central_difference(loss, problem, direction), 1e-5
+        expected = central_difference(lambda p, d=direction: forward(p, d)[0], problem, direction)
+        assert_close(forward(problem, direction)[1], expected, 1e-6)
+        second, (_, gradient) = reverse_over_reverse(problem, direction)
+        differences = central_difference(
+            lambda p, d=direction: reverse_over_reverse(p, d)[1], problem, direction
         )
-        second = central_difference(gradient, problem, direction)
-        assert_close(reverse_over_reverse(problem, direction), second, 1e-5)
+        assert_close((inner(gradient, direction), second), differences, 1e-5)
         moved += inner(expected, expected)
     assert moved > 1e-2
 
@@ -196,7 +194,7 @@ def test_elastic_rows_have_a_solution_and_a_gradient_when_they_conflict():
             lambda p: (lambda s: (jnp.sum(s.x**3) + s.objective, s))(solve(p)), has_aux=True
         )(problem)
 
-    problem = {**base, "elastic": 2.0}
+    problem = {**base, "elastic": np.float64(2)}
     (_, solution), derivative = value_and_gradient(problem)
     assert solution.success
     # The same problem with explicit violations t.

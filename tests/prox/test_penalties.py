@@ -57,8 +57,8 @@ def problem_data(seed):
         "q": 2 * q,
         "G": G,
         "h": G[:, 0] / 2 + 0.3,
-        "b": 1.0,
-        "t": 1.0,
+        "b": np.float64(1),
+        "t": np.float64(1),
     }
 
 

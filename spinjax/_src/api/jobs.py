@@ -14,6 +14,7 @@ from spinjax._src.problem import inputs as reading
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.result import Result
+from spinjax._src.solution import Solution
 from spinjax._src.solver import solve as forward
 from spinjax._src.solver.setup import Setup, set_up
 from spinjax._src.tracing import meshes
@@ -77,6 +78,9 @@ class Solve(Differentiable):
         # A member without a solution has no derivative, whatever its barrier problem came to.
         nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
         return job.tangent(nearby, inputs, changes)._replace(history=absent(result.history))
+
+    def shown(self, result: Result) -> Solution:
+        return result.solution()
 
     def chunk(self, inputs: Inputs) -> int:
         return planning.chunk(self.plan, sum(inputs.terms.rows()))

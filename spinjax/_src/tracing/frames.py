@@ -21,7 +21,8 @@ from spinjax._src.tracing.trees import restricted
 
 # A larger batch gets optimised code of its own.
 _MOST_MEMBERS = 64
-QUICK = {"xla_backend_optimization_level": 0}
+# The pass makes one kernel of a loop, on which only one core can work at compile time.
+QUICK = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:
@@ -53,6 +54,8 @@ class Embedding:
         self._job, self._places = frame.job, _places(tree, frame.inputs)
         self._results, structure = jax.tree.flatten(results)
         self._sources = _places(structure, frame.outputs)
+        indices = structure.unflatten(range(structure.num_leaves))
+        self._shown = jax.tree.leaves(frame.job.shown(indices))
 
     def _member(self, program: Callable[[Job, Any], Any], leaves: list[np.ndarray]) -> list[Any]:
         padded = list(self._blanks)
@@ -78,10 +81,15 @@ class Embedding:
                 ]
                 members.append(self._member(program, own))
 
-        def gathered(kind: Any, *parts: Array) -> Array:
+        def gathered(kind: Any, *parts: Array) -> Any:
             if not batch and device is None and parts[0].shape == kind.shape:
                 return parts[0]
             cut = np.array([np.asarray(part)[_corner(kind.shape)] for part in parts])
-            return jax.device_put(cut.reshape(batch + kind.shape), device)
+            return cut.reshape(batch + kind.shape)
 
-        return list(map(gathered, self._results, *members))
+        # Making JAX arrays of all of them would take longer than the solve.
+        results = list(map(gathered, self._results, *members))
+        due = [i for i in self._shown if isinstance(results[i], np.ndarray)]
+        for i, array in zip(due, jax.device_put([results[i] for i in due], device), strict=True):
+            results[i] = array
+        return results

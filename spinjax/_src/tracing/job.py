@@ -54,6 +54,10 @@ class Job(abc.ABC):
         """Both, with None for the leaves that `tangent` does not give, or does not read."""
         return outputs, inputs
 
+    def shown(self, outputs: Any) -> Any:
+        """The part of the outputs that a user sees. Only derivatives read the rest."""
+        return outputs
+
     def chunk(self, inputs: Any) -> int | None:
         """How many members a CPU takes in lock step; None for all."""
         return 1
