@@ -22,8 +22,8 @@ class Monitor(NamedTuple):
     def blank(self, like: Array) -> Any:
         if not self.history:
             return None
-        values = np.full(self.history, np.nan, like.dtype)
-        counts = np.zeros(self.history, np.int32)
+        values: Any = np.full(self.history, np.nan, like.dtype)
+        counts: Any = np.zeros(self.history, np.int32)
         return History(values, values, values, counts, counts)
 
     def declare_effects(self) -> None:

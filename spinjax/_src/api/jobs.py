@@ -38,9 +38,9 @@ class Solve(Differentiable):
 
     def problem(self, inputs: Inputs) -> Problem:
         problem = super().problem(inputs)
-        return (
-            problem.smoothed(jax.lax.stop_gradient(inputs.smoothing)) if self.barrier else problem
-        )
+        if not self.barrier or inputs.smoothing is None:
+            return problem
+        return problem.smoothed(jax.lax.stop_gradient(inputs.smoothing))
 
     def common(self, inputs: Inputs) -> Any:
         P = inputs.objective.P if isinstance(inputs.objective, Quadratic) else None

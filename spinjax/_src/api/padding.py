@@ -33,13 +33,13 @@ def standard_size(plan: Plan, terms: Terms) -> tuple[int, int] | None:
 
 @functools.cache
 def _blank(n: int, m: int, dtype: np.dtype) -> Inputs:
-    def full(shape: Any, value: float = 0.0) -> Any:
+    def full(shape: Any, value: float = 0.0, dtype: Any = dtype) -> Any:
         return np.full(shape, value, dtype)
 
     zero, zeros = full(()), full(n)
     A, G, h, ub = Dense(full((n, n))), Dense(full((m, n))), full(m, np.inf), full(n, np.inf)
-    ignored = Warm(zeros, zeros, full(m), zeros, np.array(Status.INVALID_DATA, np.int32))
-    controls = Controls(zero, zero, np.array(0, np.int32), np.array(True), zeros, ignored, None)
+    ignored = Warm(zeros, zeros, full(m), zeros, full((), Status.INVALID_DATA, np.int32))
+    controls = Controls(zero, zero, full((), 0, np.int32), full((), 1, bool), zeros, ignored, None)
     terms = Terms(A, zeros, G, h, -h, -ub, ub, zeros)
     return Inputs(Quadratic(SymmetricPart(A), zeros), terms, controls)
 

@@ -66,7 +66,8 @@ def as_dense(matrix: Any, dtype: np.dtype) -> Any:
         return matrix
     if not all(map(is_concrete, jax.tree.leaves(matrix))):
         return Dense(matrix.matrix(dtype))
-    stored, entries = jax.tree.map(np.asarray, as_sparse(matrix)), np.zeros(matrix.shape, dtype)
+    stored = jax.tree.map(np.asarray, as_sparse(matrix))
+    entries: Any = np.zeros(matrix.shape, dtype)
     np.add.at(entries, (stored.rows, stored.columns), stored.values)
     return Dense(entries)
 

@@ -28,7 +28,7 @@ from spinjax._src.tracing.closure import linear_part
 from spinjax._src.tracing.job import Job
 from spinjax._src.tracing.meshes import Typed, varying_axes
 from spinjax._src.tracing.primitive import run
-from spinjax._src.tracing.trees import absent
+from spinjax._src.tracing.trees import absent, flatten
 
 T = TypeVar("T")
 
@@ -64,7 +64,7 @@ def _varying_part(
     Stored matrix entries are safe, since they only multiply vectors that are masked; masking them
     too would copy a shared matrix for every member.
     """
-    leaves, structure = jax.tree.flatten(inputs)
+    leaves, structure = flatten(inputs)
     changes = structure.flatten_up_to(tangent)
     stored, typed = _within(Dense | Sparse, inputs), _within(Typed, inputs)
     moving = [i for i, change in enumerate(changes) if change is not None]
@@ -181,7 +181,8 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
     if not smooth:  # a barrier problem's x does not minimise the reported objective
         objective = moved(lambda at: at.lagrangian(point.argument))
     cut = inputs.terms.rows()[0]
-    blocks = blocks._replace(rows=(blocks.rows[:cut], blocks.rows[cut:]))
+    rows: Any = blocks.rows[:cut], blocks.rows[cut:]
+    blocks = blocks._replace(rows=rows)
     return absent(result)._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
 
 

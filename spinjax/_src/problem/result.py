@@ -1,6 +1,6 @@
 """The outcome of a forward solve, in canonical form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +31,7 @@ class Result(NamedTuple):
     scaling: Scaling
 
     @classmethod
-    def blank(cls, rows: Any, blocks: tuple[int, int], like: Array, history: Any) -> "Result":
+    def blank(cls, rows: Any, blocks: Sequence[int], like: Array, history: Any) -> "Result":
         """Zeros in unit scaling, for one number of rows or two, and the other blocks' lengths."""
 
         def filled(fill: Any, *sizes: Any) -> Any:
@@ -39,7 +39,8 @@ class Result(NamedTuple):
 
         x, *multipliers = filled(np.zeros, len(like), rows, *blocks)
         ones, *units = filled(np.ones, len(like), rows, *blocks)
-        zero, one, status = np.zeros((), like.dtype), ones[0], np.int32(Status.MAX_ITER)
+        zero, one = x[0], ones[0]
+        status: Any = np.int32(Status.MAX_ITER)
         stats, scaling = Stats(*[np.int32(0)] * 5), Scaling(ones, Blocks(*units), one, one)
         return cls(x, Blocks(*multipliers), zero, x, status, zero, zero, stats, history, scaling)
 

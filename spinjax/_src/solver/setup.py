@@ -141,7 +141,7 @@ def starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Arr
     """x⁰ with its multipliers; and if there is a warm start, whether they come from it."""
     (_, zeros), x, warm, usable = problem.zeros(), controls.x0, controls.warm, None
     if warm is not None:
-        warm = Warm(*(part.astype(x.dtype) for part in warm[:4]), warm.status)
+        warm = Warm._make([*(part.astype(x.dtype) for part in warm[:4]), warm.status])
         rows = jnp.concatenate([warm.y, warm.z])
         usable = (warm.status <= Status.MAX_ITER.value) & all_finite(warm.x, rows, warm.z_box)
         x = jnp.where(usable, warm.x, x)

@@ -143,7 +143,7 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
 
     x, zeros = problem.zeros()
     rows, *blocks = map(len, zeros)
-    blank = Result.blank(rows, tuple(blocks), x, plan.monitor.blank(x))
+    blank = Result.blank(rows, blocks, x, plan.monitor.blank(x))
     first = _Attempts(blank, Easing.none(problem), x, jnp.array(False), jnp.array(True))
     result, _, ray, has_ray, _ = loop(lambda state: state.due, attempt, first)
     unbounded = has_ray & (result.status == _SOLVED)

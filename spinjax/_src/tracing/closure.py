@@ -76,10 +76,11 @@ def _opened(jaxpr: Jaxpr) -> tuple[Callable[..., Array], list[np.ndarray]]:
     variables, numbers = [], []
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        kind = atom.aval
+        if not isinstance(atom, Literal) or not jnp.issubdtype(kind.dtype, jnp.floating):
             return atom
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
-        variables.append(Var(atom.aval))
+        numbers.append(np.asarray(atom.val, kind.dtype))
+        variables.append(Var(kind))
         return variables[-1]
 
     equations = [own.replace(invars=list(map(lifted, own.invars))) for own in jaxpr.eqns]
@@ -99,6 +100,6 @@ def close(function: Callable[..., Any], *shapes: jax.ShapeDtypeStruct) -> tuple[
             with meshes.assumed(arrays):
                 return close(function, *shapes)
         opened, numbers = _opened(bare(traced))
-        values = [*numbers, *arrays]
+        values: list[Any] = [*numbers, *arrays]
         on_mesh = not meshes.mesh_of(arrays).empty
         return Closure(tuple(values), _Program(opened, values, args), on_mesh), result

@@ -17,7 +17,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from spinjax._src.tracing.job import Frame, Job, Levels, batch_shape
-from spinjax._src.tracing.trees import restricted
+from spinjax._src.tracing.trees import flatten, restricted
 
 # A larger batch gets optimised code of its own.
 _MOST_MEMBERS = 64
@@ -37,7 +37,7 @@ def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:
 
 def _places(inner: PyTreeDef, outer: Any) -> list[int]:
     """Where each leaf of `inner` is among those of `outer`, which may fill the place of a None."""
-    leaves, structure = jax.tree.flatten(outer)
+    leaves, structure = flatten(outer)
     return jax.tree.leaves(restricted(structure.unflatten(range(len(leaves))), inner))
 
 
@@ -50,9 +50,9 @@ class Embedding:
 
     def __init__(self, frame: Frame, tree: PyTreeDef, results: Any) -> None:
         """`results` has the types of one member's outputs."""
-        self._blanks, self._tree = jax.tree.flatten(frame.inputs)
+        self._blanks, self._tree = flatten(frame.inputs)
         self._job, self._places = frame.job, _places(tree, frame.inputs)
-        self._results, structure = jax.tree.flatten(results)
+        self._results, structure = flatten(results)
         self._sources = _places(structure, frame.outputs)
         indices = structure.unflatten(range(structure.num_leaves))
         self._shown = jax.tree.leaves(frame.job.shown(indices))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
 Levels = tuple[tuple[bool, ...], ...]
 """For each `vmap` around a job, outermost first: which leaves of its inputs have that axis."""
@@ -92,7 +91,7 @@ def mapped(function: Callable[[list[Any]], Any], levels: Levels) -> Callable[[li
     return function
 
 
-def batch_axes(leaves: Any, levels: Levels) -> list[list[tuple[Array, int]]]:
+def batch_axes(leaves: Any, levels: Levels) -> list[list[tuple[Any, int]]]:
     """For each level, the leaves that have its axis, with the place of that axis."""
     return [
         [

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from spinjax._src.tracing.trees import flatten
+
 T = TypeVar("T")
 
 # Beyond this length, a kernel's own work outweighs the cost of having it.
@@ -48,7 +50,7 @@ def together(tree: T, known: Any = ()) -> T:
     derivative. Leaves that are among those of `known` are there already.
     """
     there = set(map(id, jax.tree.leaves(known)))
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = flatten(tree)
     groups: dict[Any, dict[int, Array]] = {}
     for leaf in leaves:
         new = isinstance(leaf, jax.core.Tracer) and id(leaf) not in there

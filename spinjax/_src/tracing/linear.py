@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from spinjax._src.tracing.job import Frame, Job
-from spinjax._src.tracing.trees import restricted
+from spinjax._src.tracing.trees import flatten, restricted, structure_of
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Linear(Job):
         return jax.linear_transpose(functools.partial(push, like=zeros), blank)(vector)[0]
 
     def tangent(self, outputs: Any, inputs: Any, changes: Any) -> Any:
-        leaves, tree = jax.tree.flatten(inputs)
+        leaves, tree = flatten(inputs)
         moves = tree.flatten_up_to(changes)
 
         def moved(values: list[Any]) -> Any:
@@ -66,5 +66,5 @@ class Linear(Job):
             return None
         moving = frame.job.moving(frame.outputs, frame.inputs)
         result, vector = jax.tree.map(np.zeros_like, moving if self.forward else moving[::-1])
-        job = Linear(frame.job, self.forward, jax.tree.structure(result))
+        job = Linear(frame.job, self.forward, structure_of(result))
         return Frame(job, ((frame.outputs, frame.inputs), vector), result)

@@ -22,6 +22,7 @@ from jax.tree_util import PyTreeDef
 from spinjax._src.tracing import batching, devices, frames, meshes
 from spinjax._src.tracing.job import Job, Levels, batch_shape, mapped
 from spinjax._src.tracing.linear import Linear
+from spinjax._src.tracing.trees import flatten, structure_of
 
 _primitive = Primitive("spinjax")
 _primitive.multiple_results = True
@@ -47,11 +48,11 @@ _call = functools.lru_cache(maxsize=256)(_Call)
 
 def run(job: Job, inputs: Any) -> Any:
     """`job(inputs)`, under any transformation."""
-    leaves, tree = jax.tree.flatten(inputs)
+    leaves, tree = flatten(inputs)
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     call = _call(job, tree, tuple(map(jax.typeof, leaves)), x64)
     results = _primitive.bind(*leaves, call=call, levels=())
-    return jax.tree.structure(call.results).unflatten(results)
+    return structure_of(call.results).unflatten(results)
 
 
 @_primitive.def_effectful_abstract_eval
@@ -117,7 +118,7 @@ _tangent = jax.jit(lambda job, *args: job.tangent(*args), static_argnums=0)
 
 def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels) -> tuple[Any, Any]:
     job, results = call.job, _bind(operands, call, levels)
-    structure, size = jax.tree.structure(call.results), len(operands)
+    structure, size = structure_of(call.results), len(operands)
     indices = structure.unflatten(range(len(results))), call.tree.unflatten(range(size))
     moving, read = job.moving(*indices)
     read = set(jax.tree.leaves(read))
@@ -135,7 +136,7 @@ def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels)
         point = structure.unflatten(leaves[2 * size :]), call.tree.unflatten(leaves[:size])
         change = call.tree.unflatten(leaves[size : 2 * size])
         if whole:
-            found = run(Linear(job, True, jax.tree.structure(moving)), (point, change))
+            found = run(Linear(job, True, structure_of(moving)), (point, change))
         else:
             found = _tangent(job, *point, change)
         return structure.flatten_up_to(found)
@@ -154,13 +155,13 @@ def _transpose(cotangents: Any, *operands: Any, call: _Call, levels: Levels) -> 
     point, vector = call.tree.children()
     fixed, linear = list(operands[: point.num_leaves]), operands[point.num_leaves :]
     wanted = vector.unflatten([0 if ad.is_undefined_primal(own) else None for own in linear])
-    job = Linear(call.job.job, not call.job.forward, jax.tree.structure(wanted))
+    job = Linear(call.job.job, not call.job.forward, structure_of(wanted))
     given = [None if isinstance(own, ad.Zero) else own for own in cotangents]
     if all(own is None for own in given):
         return [None] * len(operands)
 
     def member(leaves: list[Any]) -> list[Any]:
-        back = jax.tree.structure(call.results).unflatten(leaves[len(fixed) :])
+        back = structure_of(call.results).unflatten(leaves[len(fixed) :])
         return vector.flatten_up_to(run(job, (point.unflatten(leaves[: len(fixed)]), back)))
 
     every = tuple((*level[: len(fixed)], *[True] * len(given)) for level in levels)

@@ -1,6 +1,7 @@
 """Pytree helpers used by every layer."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -9,6 +10,10 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 T = TypeVar("T")
+
+# mypy cannot see the methods of what JAX declares these to return.
+flatten: Callable[[Any], tuple[list[Any], Any]] = jax.tree.flatten
+structure_of: Callable[[Any], Any] = jax.tree.structure
 
 
 def static(**options: Any) -> Any:
