@@ -161,14 +161,14 @@ class ActiveSet:
             return setting.form.unpack((z / units.multiplier)[:rows])
 
         def farkas(change: Blocks) -> Blocks:
-            conflict = multipliers(pivots.farkas(form, end))
+            conflict = multipliers(pivots.farkas(problem, end))
             return select(end.outcome == pivots.CONFLICT, conflict, change)
 
         def ray(change: Array) -> Array:
             def hessian(step: Array) -> Array:
                 return metric.hessian.apply(step * x_unit) * units.gradient
 
-            return pivots.ray(form, hessian, end.working, change * units.point) * x_unit
+            return pivots.ray(problem, hessian, end.working, change * units.point) * x_unit
 
         tried = None if memory.untried is None else jnp.array(False)
         return Answer(

@@ -256,24 +256,32 @@ def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z
     return end._replace(z=end.working.per_row(end.weights, end.z))
 
 
+def _refined(problem: Projection, refine: Callable[[Array], Array], vector: Array) -> Array:
+    if not problem.lock_step:
+        return repeat(_REFINEMENTS, lambda _, vector: refine(vector), vector)
+    for _ in range(_REFINEMENTS):  # on a GPU, counting the passes would be a kernel too
+        vector = refine(vector)
+    return vector
+
+
 def ray(
-    form: SlackForm, hessian: Callable[[Array], Array], working: WorkingSet, step: Array
+    problem: Projection, hessian: Callable[[Array], Array], working: WorkingSet, step: Array
 ) -> Array:
     """The part of `step` that keeps the working rows, and along which the Hessian is flat."""
 
-    def refine(_: Array, step: Array) -> Array:
-        step -= matmul(working.per_slot(form.apply(step)), working.basis)
+    def refine(step: Array) -> Array:
+        step -= matmul(working.per_slot(problem.form.apply(step)), working.basis)
         return step - bases.respond(working.basis, working.used, hessian(step)).direction
 
-    return repeat(_REFINEMENTS, refine, step)
+    return _refined(problem, refine, step)
 
 
-def farkas(form: SlackForm, state: State) -> Array:
+def farkas(problem: Projection, state: State) -> Array:
     """After a CONFLICT: the combination of the entering row and the working rows that is zero."""
     working, entering = state.working, state.entering
     own = lax.iota(jnp.int32, len(state.z)) == entering.slot.row
 
-    def refine(_: Array, z: Array) -> Array:
-        return z - working.per_row(matmul(working.basis, form.adjoint(z)), 0.0)
+    def refine(z: Array) -> Array:
+        return z - working.per_row(matmul(working.basis, problem.form.adjoint(z)), 0.0)
 
-    return repeat(_REFINEMENTS, refine, jnp.where(own, entering.side, 0))
+    return _refined(problem, refine, jnp.where(own, entering.side, 0))
