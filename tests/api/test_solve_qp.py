@@ -120,14 +120,12 @@ def test_max_iter_returns_the_best_iterate():
 
 @pytest.mark.parametrize("oracle", ["active-set", "newton"])
 def test_a_solve_that_cannot_progress_stops_early(oracle):
-    counts = []
     for plain in map(full_problem, range(7)):
         problem = {name: part * 1e14 ** (name in ("P", "q", "l1")) for name, part in plain.items()}
-        solution = solve(problem, rtol=0, method=SpinAPG(oracle=oracle))
-        assert solution.status == Status.MAX_ITER
+        solution = solve(problem, rtol=0, max_iter=100_000, method=SpinAPG(oracle=oracle))
+        # Rounding decides when the last improvement comes, and the wait grows with that.
+        assert solution.status == Status.MAX_ITER and solution.stats.outer_iterations < 2_000
         assert_close(solution.x, reference_x(plain), 1e-8)
-        counts.append(solution.stats.outer_iterations)
-    assert np.median(counts) < 150  # of 300; rounding decides when each improves for the last time
 
 
 @pytest.mark.parametrize("oracle", ["auto", "newton"])
