@@ -32,14 +32,15 @@ class Solve(Differentiable):
     def factored(self) -> bool:
         return self.plan.hessian_metric
 
-    @property
-    def fused(self) -> bool:
-        return self.plan.oracle == "active-set"
+    def fused(self, inputs: Inputs) -> bool:
+        """A frame's program is compiled without the pass that makes such kernels."""
+        return self.plan.oracle == "active-set" and inputs.extent is None
 
     def problem(self, inputs: Inputs) -> Problem:
         problem = super().problem(inputs)
-        if not self.barrier or inputs.smoothing is None:
+        if not self.barrier:
             return problem
+        assert inputs.smoothing is not None
         return problem.smoothed(jax.lax.stop_gradient(inputs.smoothing))
 
     def common(self, inputs: Inputs) -> Any:

@@ -86,10 +86,13 @@ def logarithms(*vectors: Array) -> list[Array]:
     logarithm, and far cheaper to compile.
     """
     dtype, integers = vectors[0].dtype, _integers(vectors[0])
-    usable = [(values > 0) & (values < jnp.inf) for values in vectors]
-    bits = (lax.bitcast_convert_type(values, integers).astype(dtype) for values in vectors)
-    terms = map(jnp.where, usable, bits, [0] * len(vectors)), (own.astype(dtype) for own in usable)
-    return [functools.reduce(jnp.add, own) for own in terms]
+
+    def terms(values: Array) -> tuple[Array, Array]:
+        usable = (values > 0) & (values < jnp.inf)
+        bits = lax.bitcast_convert_type(values, integers).astype(dtype)
+        return jnp.where(usable, bits, 0), usable.astype(dtype)
+
+    return [functools.reduce(jnp.add, own) for own in zip(*map(terms, vectors), strict=True)]
 
 
 def geometric_mean(total: Array, number: Array, default: Array | float) -> Array:

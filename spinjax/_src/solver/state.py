@@ -89,11 +89,11 @@ class Best(NamedTuple):
             (
                 better,
                 select(better, report, self.report),
-                select(advanced, (marks, iteration), self[3:]),
+                select(advanced, (marks, iteration), (self.marks, self.iteration)),
             )
         )
-        candidate, kept = select(better, (candidate, self.scaling and scaling), self[:3:2])
-        return Best(candidate, report, kept, *progress)
+        kept = self.scaling and select(better, scaling, self.scaling)
+        return Best(select(better, candidate, self.candidate), report, kept, *progress)
 
 
 class Run(NamedTuple):

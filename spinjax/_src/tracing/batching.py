@@ -64,7 +64,7 @@ def in_lock_step(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array])
 def on_a_cpu(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
     if not levels:
         inputs = tree.unflatten(leaves)
-        return _in_one_kernel(job, inputs) if job.fused else job(inputs)
+        return _in_one_kernel(job, inputs) if job.fused(inputs) else job(inputs)
     chunk = job.chunk(tree.unflatten(member_types(leaves, levels)))
     if chunk is None:
         return mapped(lambda leaves: job(tree.unflatten(leaves)), levels)(leaves)

@@ -17,7 +17,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from spinjax._src.tracing.job import Frame, Job, Levels, batch_shape
-from spinjax._src.tracing.trees import flatten, restricted
+from spinjax._src.tracing.trees import flatten, numbered, restricted, structure_of
 
 # A larger batch gets optimised code of its own.
 _MOST_MEMBERS = 64
@@ -37,8 +37,7 @@ def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:
 
 def _places(inner: PyTreeDef, outer: Any) -> list[int]:
     """Where each leaf of `inner` is among those of `outer`, which may fill the place of a None."""
-    leaves, structure = flatten(outer)
-    return jax.tree.leaves(restricted(structure.unflatten(range(len(leaves))), inner))
+    return jax.tree.leaves(restricted(numbered(structure_of(outer)), inner))
 
 
 def _corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -54,8 +53,7 @@ class Embedding:
         self._job, self._places = frame.job, _places(tree, frame.inputs)
         self._results, structure = flatten(results)
         self._sources = _places(structure, frame.outputs)
-        indices = structure.unflatten(range(structure.num_leaves))
-        self._shown = jax.tree.leaves(frame.job.shown(indices))
+        self._shown = jax.tree.leaves(frame.job.shown(numbered(structure)))
 
     def _member(self, program: Callable[[Job, Any], Any], leaves: list[np.ndarray]) -> list[Any]:
         padded = list(self._blanks)

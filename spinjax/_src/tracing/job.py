@@ -61,8 +61,7 @@ class Job(abc.ABC):
         """How many members a CPU takes in lock step; None for all."""
         return 1
 
-    @property
-    def fused(self) -> bool:
+    def fused(self, inputs: Any) -> bool:
         """Whether XLA should make one CPU kernel of a single call."""
         return False
 

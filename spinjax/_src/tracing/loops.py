@@ -39,8 +39,10 @@ def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T, stride
     return loop(lambda state: _in_any_member(proceed(state)), passes, state)
 
 
-def repeat(times: int, body: Callable[[Array, T], T], state: T) -> T:
-    """`lax.fori_loop`. A batch needs no test for its end."""
+def repeat(times: int, body: Callable[[Array, T], T], state: T, unrolled: bool = False) -> T:
+    """`lax.fori_loop`. A batch needs no test for its end, but on a GPU its count is a kernel."""
+    if unrolled:
+        return functools.reduce(lambda state, i: body(count(i), state), range(times), state)
     return lax.fori_loop(count(), count(times), lambda i, s: vary(body(i, s)), vary(state))
 
 

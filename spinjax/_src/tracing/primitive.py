@@ -22,7 +22,7 @@ from jax.tree_util import PyTreeDef
 from spinjax._src.tracing import batching, devices, frames, meshes
 from spinjax._src.tracing.job import Job, Levels, batch_shape, mapped
 from spinjax._src.tracing.linear import Linear
-from spinjax._src.tracing.trees import flatten, structure_of
+from spinjax._src.tracing.trees import flatten, numbered, structure_of
 
 _primitive = Primitive("spinjax")
 _primitive.multiple_results = True
@@ -119,8 +119,7 @@ _tangent = jax.jit(lambda job, *args: job.tangent(*args), static_argnums=0)
 def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels) -> tuple[Any, Any]:
     job, results = call.job, _bind(operands, call, levels)
     structure, size = structure_of(call.results), len(operands)
-    indices = structure.unflatten(range(len(results))), call.tree.unflatten(range(size))
-    moving, read = job.moving(*indices)
+    moving, read = job.moving(numbered(structure), numbered(call.tree))
     read = set(jax.tree.leaves(read))
     changes = [
         None if i not in read or isinstance(own, ad.Zero) or own.dtype == jax.dtypes.float0 else own

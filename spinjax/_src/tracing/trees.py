@@ -47,11 +47,16 @@ def absent(tree: Any) -> Any:
     return jax.tree.map(lambda _: None, tree)
 
 
+def numbered(structure: PyTreeDef) -> Any:
+    """The tree whose leaves are their own positions."""
+    return structure.unflatten(range(structure.num_leaves))
+
+
 def restricted(tree: Any, structure: PyTreeDef) -> Any:
     """`tree`, with None wherever `structure` has it."""
     return jax.tree.map(
         lambda own, node: None if own is None else node,
-        structure.unflatten(range(structure.num_leaves)),
+        numbered(structure),
         tree,
         is_leaf=lambda node: node is None,
     )

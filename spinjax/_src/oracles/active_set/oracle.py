@@ -67,6 +67,7 @@ class _Units(NamedTuple):
     multiplier: Array
     whitening: Array
     stiffness: Array  # that of the ridge, in the user's units
+    x: Array  # the unit of x itself
 
 
 def _scaled(setting: Setting) -> tuple[SlackForm, _Units]:
@@ -80,7 +81,7 @@ def _scaled(setting: Setting) -> tuple[SlackForm, _Units]:
     if not unit.size:  # a row that asks nothing spares the method the case of no rows
         C, unit = jnp.zeros_like(x)[None], jnp.ones_like(x[:1])
         pieces = Piecewise(whole_line(unit))
-    units = _Units(1 / x, x / cost, 1 / unit, unit / cost, jnp.sqrt(cost) / x, cost / x / x)
+    units = _Units(1 / x, x / cost, 1 / unit, unit / cost, jnp.sqrt(cost) / x, cost / x / x, x)
     pieces, units = together((pieces, units))
     return SlackForm(Dense(C * x[None] * units.row[: len(C), None]), pieces, None, None), units
 
@@ -121,13 +122,13 @@ class ActiveSet:
         curvature, dtype = setting.geometry.curvature, y.x.dtype
         assert curvature.whitening is not None
         (form, units), rows = _scaled(setting), setting.form.separable
-        x_unit, spare = power_of_two(setting.geometry.scaling.x), (0, len(units.row) - rows)
+        spare = 0, len(units.row) - rows
         well = setting.geometry.amplification <= by_precision(y.x, *_WELL_CONDITIONED)
         ridge = jnp.where(well | (memory.ridge > 0), memory.ridge, by_precision(y.x, *_FIRST_RIDGE))
         ridge, refactor, limits = together((ridge, memory.stale & (ridge > 0), limits))
         metric = Metric(curvature.bound, curvature.shift + ridge * units.stiffness)
         matrix = cholesky.add_diagonal(metric.hessian.matrix(dtype), metric.ridge)
-        matrix = matrix * units.gradient[:, None] * x_unit[None]
+        matrix = matrix * units.gradient[:, None] * units.x[None]
 
         empty = WorkingSet.empty(curvature.whitening * units.whitening[None], len(units.row))
         working, centre, gradient = together(
@@ -166,13 +167,13 @@ class ActiveSet:
 
         def ray(change: Array) -> Array:
             def hessian(step: Array) -> Array:
-                return metric.hessian.apply(step * x_unit) * units.gradient
+                return metric.hessian.apply(step * units.x) * units.gradient
 
-            return pivots.ray(problem, hessian, end.working, change * units.point) * x_unit
+            return pivots.ray(problem, hessian, end.working, change * units.point) * units.x
 
         tried = None if memory.untried is None else jnp.array(False)
         return Answer(
-            Candidate(x * x_unit, multipliers(end.z), x[:0]),
+            Candidate(x * units.x, multipliers(end.z), x[:0]),
             x[:0],
             end.outcome == pivots.MET,
             metric,

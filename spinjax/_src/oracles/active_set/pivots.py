@@ -256,24 +256,16 @@ def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z
     return end._replace(z=end.working.per_row(end.weights, end.z))
 
 
-def _refined(problem: Projection, refine: Callable[[Array], Array], vector: Array) -> Array:
-    if not problem.lock_step:
-        return repeat(_REFINEMENTS, lambda _, vector: refine(vector), vector)
-    for _ in range(_REFINEMENTS):  # on a GPU, counting the passes would be a kernel too
-        vector = refine(vector)
-    return vector
-
-
 def ray(
     problem: Projection, hessian: Callable[[Array], Array], working: WorkingSet, step: Array
 ) -> Array:
     """The part of `step` that keeps the working rows, and along which the Hessian is flat."""
 
-    def refine(step: Array) -> Array:
+    def refine(_: Array, step: Array) -> Array:
         step -= matmul(working.per_slot(problem.form.apply(step)), working.basis)
         return step - bases.respond(working.basis, working.used, hessian(step)).direction
 
-    return _refined(problem, refine, step)
+    return repeat(_REFINEMENTS, refine, step, problem.lock_step)
 
 
 def farkas(problem: Projection, state: State) -> Array:
@@ -281,7 +273,7 @@ def farkas(problem: Projection, state: State) -> Array:
     working, entering = state.working, state.entering
     own = lax.iota(jnp.int32, len(state.z)) == entering.slot.row
 
-    def refine(z: Array) -> Array:
+    def refine(_: Array, z: Array) -> Array:
         return z - working.per_row(matmul(working.basis, problem.form.adjoint(z)), 0.0)
 
-    return _refined(problem, refine, jnp.where(own, entering.side, 0))
+    return repeat(_REFINEMENTS, refine, jnp.where(own, entering.side, 0), problem.lock_step)
