@@ -1,0 +1,53 @@
+"""A user's penalty as a term, which is known only by its value and its proximal map."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg.krylov import Map
+from spinjax._src.linalg.vectors import all_finite, epsilon, norm, positive_or, typical
+from spinjax._src.prox.term import Horizon, Recession, Support, Term
+from spinjax._src.tracing.closure import Closure, linear_part
+from spinjax._src.tracing.trees import pytree
+
+
+@pytree
+class Penalty(Term):
+    function: Closure
+    proximal_map: Closure  # of a vector and one scalar step
+
+    probed = True
+
+    def value(self, s: Array) -> Array:
+        """Rounding may have left s just outside the domain."""
+        value = self.function(s)
+        return jnp.where(jnp.isinf(value), 0, value)
+
+    def prox(self, v: Array, step: Array) -> tuple[Array, Array]:
+        return self.proximal_map(v, step[-1]), v[:0]
+
+    def jacobian(self, v: Array, step: Array, slope: Array) -> Map:
+        product = linear_part(lambda u: self.proximal_map(u, step[-1]), v)
+        # A user's formula may have no derivative at a kink, such as a norm at zero.
+        return lambda u: jnp.nan_to_num(product(u), posinf=0, neginf=0)
+
+    def _far_point(self, direction: Array, horizon: Horizon) -> tuple[Array, Array]:
+        """The point of the domain nearest to a distant multiple of `direction`, and that factor."""
+        unit = horizon.unit[0]
+        multiple = horizon.distance * unit / positive_or(norm(direction), 1)
+        step = epsilon(unit) * unit**2 / horizon.cost
+        return self.proximal_map(multiple * direction, step), multiple
+
+    def support(self, z: Array, horizon: Horizon) -> Support:
+        nearest, multiple = self._far_point(z, horizon)
+        normal = z - nearest / multiple
+        return Support(normal, normal * nearest, -nearest / multiple)
+
+    def recession(self, direction: Array, horizon: Horizon) -> Recession:
+        nearest, multiple = self._far_point(direction, horizon)
+        return Recession(nearest / multiple - direction, self.value(nearest)[None] / multiple)
+
+    def evened(self, sizes: Array) -> Array:
+        return jnp.full_like(sizes, typical(sizes, 1.0))
+
+    def has_meaning(self, s: Array) -> Array:
+        return all_finite(self.proximal_map(s, jnp.ones_like(s[0]))) & ~jnp.isnan(self.function(s))
