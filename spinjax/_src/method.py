@@ -1,12 +1,8 @@
-"""The options of the method, and the plan that they come to for a given problem."""
+"""The options of the method."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
-
-from spinjax._src.apg.loop import Monitor
-from spinjax._src.apg.schedules import Momentum, momentum_rule
+from spinjax._src.apg.schedules import momentum_rule
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,19 +58,3 @@ class SpinAPG:
                     f"{name}={value!r} needs oracle='newton' or 'auto': the active-set oracle"
                     " works with a dense factor of the Hessian"
                 )
-
-
-class Plan(NamedTuple):
-    """A `SpinAPG` with every `"auto"` decided."""
-
-    size: int  # the number of variables
-    dtype: np.dtype
-    oracle: str  # "active-set"; or for Newton's method "crossover", with a start, or "damped"
-    hessian_metric: bool  # as opposed to a diagonal one
-    linear_solver: str
-    elimination: str  # how a factorisation is made: see `saddle_of`
-    momentum: Momentum
-    restart: bool
-    monitor: Monitor
-    lock_step_oracle: str  # for a whole batch at once, as on a GPU
-    lock_step: bool = False  # whether this is that plan

@@ -14,6 +14,7 @@ from jax.sharding import AxisType, PartitionSpec
 import spinjax
 from benchmarks import workloads
 from benchmarks.lock_step import in_lock_step
+from spinjax._src.api import planning
 from tests.helpers import assert_close, reference_x, solve_eagerly, take
 
 BATCH = workloads.layer(8, 8)
@@ -43,6 +44,16 @@ def test_nested_maps_mix_shared_and_batched_data(every_batching):
     expected = [[reference_x({**SHARED, "P": P, "q": q}) for q in QS[:3]] for P in BATCH["P"][:2]]
     assert_close(found, np.array(expected), 1e-6)
     assert jax.eval_shape(solutions, SHARED["P"], QS[:0]).shape == (0, 8)
+
+
+@pytest.mark.skipif(not planning._FUSES_LOOPS, reason="kernels cost more than operands here")
+def test_a_brief_call_spares_the_operands_of_reductions_and_a_long_one_its_kernels():
+    def operands(members):
+        text = jax.jit(solutions).lower(SHARED["P"], np.zeros((members, 8))).as_text()
+        return [line.count(" init: ") for line in text.splitlines() if "stablehlo.reduce(" in line]
+
+    brief, long = operands(2), operands(1000)
+    assert max(brief) == 1 and 3 * sum(brief) < sum(long)
 
 
 @pytest.mark.parametrize("recipe", ["automatic", "explicit", "shard_map"])

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import padding, planning
 from spinjax._src.derivatives.implicit import Differentiable, Inputs
-from spinjax._src.method import Plan
+from spinjax._src.oracles.newton.crossover import Crossover
+from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem import inputs as reading
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
@@ -34,7 +35,12 @@ class Solve(Differentiable):
 
     def fused(self, inputs: Inputs) -> bool:
         """A frame's program is compiled without the pass that makes such kernels."""
-        return self.plan.oracle == "active-set" and inputs.extent is None
+        return not self.plan.oracle.traits.calls_libraries and inputs.extent is None
+
+    def is_brief(self, inputs: Inputs, members: int) -> bool:
+        return self.fused(inputs) and planning.is_brief(
+            self.plan, sum(inputs.terms.rows()), members
+        )
 
     def problem(self, inputs: Inputs) -> Problem:
         problem = super().problem(inputs)
@@ -64,14 +70,14 @@ class Solve(Differentiable):
         for function in meshes.typed_parts(inputs):
             function.declare_effects()
         self.plan.monitor.declare_effects()
-        blank = Result.blank(terms.rows(), terms.blocks(len(x)), x, self.plan.monitor.blank(x))
+        blank = Result.blank(terms.rows(), terms.lengths(len(x)), x, self.plan.monitor.blank(x))
         return jax.tree.map(jnp.asarray, blank)
 
     def tangent(self, result: Result, inputs: Inputs, changes: Inputs) -> Result:
         if inputs.smoothing is None or self.barrier:
             return super().tangent(result, inputs, changes)
-        # The values are exact, and the derivatives are the barrier problem's. It has no active set.
-        oracle = "crossover" if self.plan.oracle == "active-set" else self.plan.oracle
+        # The values are exact, and the derivatives are the barrier problem's.
+        oracle = self.plan.oracle if self.plan.oracle.traits.takes_barriers else Crossover()
         job = Solve(
             self.plan._replace(oracle=oracle, lock_step_oracle=oracle, monitor=Monitor()), True
         )

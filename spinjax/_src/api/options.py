@@ -10,7 +10,8 @@ from spinjax._src.apg.schedules import momentum_rule
 from spinjax._src.api import planning
 from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Operator
-from spinjax._src.method import Plan, SpinAPG
+from spinjax._src.method import SpinAPG
+from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem.arrays import (
     Reader,
     as_array,

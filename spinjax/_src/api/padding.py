@@ -11,7 +11,7 @@ import numpy as np
 
 from spinjax._src.derivatives.implicit import Inputs
 from spinjax._src.linalg.operators import Dense, SymmetricPart
-from spinjax._src.method import Plan
+from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem.canonical import Extent
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Quadratic
@@ -28,7 +28,7 @@ def standard_size(plan: Plan, terms: Terms) -> tuple[int, int] | None:
     equalities, inequalities = terms.rows()
     n = next((n for n in _VARIABLES if max(plan.size, equalities) <= n), None)
     m = next((m for m in _INEQUALITIES if inequalities <= m), None)
-    return (n, m) if n and m and plan.oracle == "active-set" else None
+    return (n, m) if n and m and plan.oracle.traits.takes_padding else None
 
 
 @functools.cache
@@ -55,7 +55,7 @@ def frame(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, Result] | None:
         return None
     if inputs.smoothing is not None or inputs.extent is not None:
         return None
-    (n, m), boxed = size, terms.blocks(plan.size)[0]
+    (n, m), boxed = size, plan.size * terms.has_box
     blank = _blank(n, m, plan.dtype)
     extent = Extent(*(np.array(a, plan.dtype) for a in (plan.size, sum(terms.rows()), boxed)))
     elastic = None if terms.elastic is None else blank.controls.tol
@@ -63,5 +63,5 @@ def frame(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, Result] | None:
     return (
         plan._replace(size=n, elimination="columns", lock_step_oracle=plan.oracle),
         blank._replace(terms=blank.terms._replace(elastic=elastic), extent=extent),
-        Result.blank((n, m), (n, 0), x, plan.monitor.blank(x)),
+        Result.blank((n, m), [n], x, plan.monitor.blank(x)),
     )

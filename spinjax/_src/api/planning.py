@@ -8,7 +8,11 @@ import numpy as np
 
 from spinjax._src.linalg.ldl.analysis import Analysis, analyse
 from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
-from spinjax._src.method import Plan, SpinAPG
+from spinjax._src.method import SpinAPG
+from spinjax._src.oracles.active_set.oracle import ActiveSet
+from spinjax._src.oracles.newton.crossover import Crossover
+from spinjax._src.oracles.newton.damped import Damped
+from spinjax._src.oracles.protocol import Oracle, Plan
 from spinjax._src.problem.arrays import is_concrete
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.tracing import batching
@@ -36,10 +40,12 @@ _DENSE_PRODUCT = 1e-10
 _RATHER_CG, _RATHER_CG_WITH_EQUALITIES = 2e-6, 3e-5
 # From this version XLA makes one CPU kernel of the active-set oracle's loops.
 _FUSES_LOOPS = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
+# A call on fewer matrix entries than this, in all its members, takes about a millisecond or less.
+_BRIEF_ENTRIES = 40_000
 
 
 class Choice(NamedTuple):
-    oracle: str
+    oracle: Oracle
     hessian_metric: bool
     linear_solver: str
     elimination: str
@@ -135,13 +141,12 @@ def _requested_ldl(
     _check_memory(_ANALYSIS_BYTES * sum(map(_stored_entries, (P, terms.A, terms.G))))
     analysis = _analysis(P, terms, n)
     _check_memory(analysis.cost.bytes(dtype.itemsize))
-    return Choice(
-        "crossover" if hessian_metric else "damped", hessian_metric, "ldl", "ldl", analysis
-    )
+    oracle = Crossover() if hessian_metric else Damped()
+    return Choice(oracle, hessian_metric, "ldl", "ldl", analysis)
 
 
 def _is_small(terms: Terms, n: int) -> bool:
-    limit = _SMALL_VARIABLES if terms.penalty is None else _SMALL_WITH_PENALTY
+    limit = _SMALL_VARIABLES if terms.is_polyhedral else _SMALL_WITH_PENALTY
     return n <= limit and sum(terms.rows()) * n <= _SMALL_ENTRIES
 
 
@@ -169,7 +174,7 @@ def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int) -> b
     arrays, small = all(isinstance(matrix, Dense) for matrix in stored), _is_small(terms, n)
     if method.linear_solver == "cg":
         return small and arrays
-    return small or (arrays and isinstance(P, Dense) and terms.penalty is None)
+    return small or (arrays and isinstance(P, Dense) and terms.is_polyhedral)
 
 
 def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> Choice:
@@ -182,14 +187,14 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
             " constraints, l1 and elastic"
         )
     m, dense = sum(terms.rows()), _wants_dense(method, P, terms, n)
-    started, free = method.cold_start and terms.penalty is None, method.linear_solver == "auto"
+    started, free = method.cold_start and terms.is_polyhedral, method.linear_solver == "auto"
     few = n <= ACTIVE_SET_VARIABLES and m * n <= _ACTIVE_SET_ENTRIES
     pivoting = method.oracle == "auto" and dense and started and free and few
     pivoting |= method.oracle == "active-set"
     if not pivoting and started and free and method.metric == "auto":
         analysis = _cheap_ldl(P, terms, n, dtype)
         if analysis is not None:
-            return Choice("crossover", True, "ldl", "ldl", analysis)
+            return Choice(Crossover(), True, "ldl", "ldl", analysis)
 
     cg = method.linear_solver == "cg" or (free and not dense)
     if (dense or not cg) and (n > DENSE_VARIABLES or m * n > _DENSE_ENTRIES):
@@ -199,19 +204,25 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
             " constraint entries. Pass P, A and G as sparse matrices or functions, or use"
             ' method=spinjax.SpinAPG(linear_solver="cg").'
         )
-    oracle = "active-set" if pivoting else "crossover" if dense and started else "damped"
+    oracle = ActiveSet() if pivoting else Crossover() if dense and started else Damped()
     # A bound or an L1 term changes the diagonal of H in every step, so H cannot be factored once.
-    by_rows = 0 < m < n and all(term is None for term in (terms.lb, terms.ub, terms.l1))
-    elimination = "rows" if by_rows and oracle == "crossover" else "columns"
+    by_rows = 0 < m < n and not terms.has_box
+    elimination = "rows" if by_rows and oracle == Crossover() else "columns"
     return Choice(oracle, dense, "cg" if cg else "cholesky", elimination)
 
 
-def lock_step_oracle(method: SpinAPG, choice: Choice, n: int) -> str:
+def lock_step_oracle(method: SpinAPG, choice: Choice, n: int) -> Oracle:
     """For a whole batch on a GPU, where the number of kernel launches is the cost."""
-    free = method.oracle == "auto" and choice.oracle == "active-set"
-    return "crossover" if free and n > _LOCK_STEP_VARIABLES else choice.oracle
+    free = method.oracle == "auto" and choice.oracle == ActiveSet()
+    return Crossover() if free and n > _LOCK_STEP_VARIABLES else choice.oracle
+
+
+def is_brief(plan: Plan, m: int, members: int) -> bool:
+    """For problems of m rows that XLA may make one kernel of."""
+    return _FUSES_LOOPS and members * plan.size * (plan.size + m) < _BRIEF_ENTRIES
 
 
 def chunk(plan: Plan, m: int) -> int:
     """How many problems of m rows a CPU solves in lock step."""
-    return 1 if plan.oracle == "active-set" and _FUSES_LOOPS else batching.chunk_size(plan.size, m)
+    fused = _FUSES_LOOPS and not plan.oracle.traits.calls_libraries
+    return 1 if fused else batching.chunk_size(plan.size, m)

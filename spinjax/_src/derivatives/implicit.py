@@ -18,7 +18,7 @@ from spinjax._src.derivatives.kkt_system import Linearised, Pair, Point
 from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Dense, Sparse
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.problem.canonical import Extent, Problem
+from spinjax._src.problem.canonical import ROWS, Extent, PerBlock, Problem, replaced
 from spinjax._src.problem.inputs import Terms, canonical
 from spinjax._src.problem.objective import Objective
 from spinjax._src.problem.result import Result
@@ -70,14 +70,12 @@ def _varying_part(
     moving = [i for i, change in enumerate(changes) if change is not None]
 
     def rebuild(values: list[Array]) -> Inputs:
-        replaced = dict(zip(moving, values, strict=True))
-        for i, value in replaced.items():
+        given = dict(zip(moving, values, strict=True))
+        for i, value in given.items():
             # A closure's value that all devices share cannot be masked by one of them.
             if not stored[i] and (not typed[i] or varying_axes(keep) <= varying_axes(value)):
-                replaced[i] = jnp.where(keep, value, lax.stop_gradient(value))
-        return jax.tree.unflatten(
-            structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
-        )
+                given[i] = jnp.where(keep, value, lax.stop_gradient(value))
+        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return rebuild, [leaves[i] for i in moving], [changes[i] for i in moving]
 
@@ -165,24 +163,24 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
 
     push = jax.tree.map(jnp.negative, moved(Point.conditions))
     dx, dz = _only_if(keep, _solve_linearised(point, push, result.status, job.factored))
-    blocks, smooth = point.form.unpack(dz), problem.rows.smoothing is not None
+    blocks, smooth = point.form.unpack(dz), problem.has_barrier
     if problem.box is not None and not smooth:
         # A variable that is held moves with its bound alone, whatever its cotangent is.
-        held = point.form.unpack(point.slack(point.argument)[1]).box == 0
-        bound = point.form.unpack(moved(lambda at: at.slack(point.argument)[0])).box
+        held = point.form.box_rows(point.slack(point.argument)[1]) == 0
+        bound = point.form.box_rows(moved(lambda at: at.slack(point.argument)[0]))
         dx = jnp.where(held & (result.status == Status.SOLVED.value), bound, dx)
 
-    def reported(values: list[Array], x: Array, box: Array) -> Pair:
+    def reported(values: list[Array], x: Array, multipliers: PerBlock) -> Pair:
         problem = rebuild(values)
-        return problem.value(x) if smooth else x[0], problem.split_box(x, box)[1]
+        return problem.value(x) if smooth else x[0], problem.split_box(x, multipliers)[1]
 
-    _, tangents = jax.jvp(reported, (values, x, multipliers.box), (changes, dx, blocks.box))
+    _, tangents = jax.jvp(reported, (values, x, multipliers), (changes, dx, blocks))
     objective, z_box = _only_if(keep, tangents)
     if not smooth:  # a barrier problem's x does not minimise the reported objective
         objective = moved(lambda at: at.lagrangian(point.argument))
     cut = inputs.terms.rows()[0]
-    rows: Any = blocks.rows[:cut], blocks.rows[cut:]
-    blocks = blocks._replace(rows=rows)
+    rows: Any = blocks[ROWS][:cut], blocks[ROWS][cut:]
+    blocks = replaced(blocks, ROWS, rows)
     return absent(result)._replace(x=dx, multipliers=blocks, objective=objective, z_box=z_box)
 
 

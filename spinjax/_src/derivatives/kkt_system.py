@@ -11,7 +11,6 @@ M is singular at a degenerate solution; the solvers then return a least-squares 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -22,8 +21,8 @@ from spinjax._src.linalg import cholesky, refinement
 from spinjax._src.linalg.krylov import minres
 from spinjax._src.linalg.operators import Dense, Function, Operator
 from spinjax._src.linalg.saddle import Factor, saddle_of
-from spinjax._src.linalg.vectors import by_precision, largest, matmul, positive_or, typical
-from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.linalg.vectors import by_precision, largest, positive_or, typical
+from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackFactor, SlackForm
@@ -77,7 +76,7 @@ class Point(NamedTuple):
 
     def hessian(self, slope: Array) -> Operator:
         """It may be infinite for a variable that is held on its bound, and has no effect there."""
-        objective, held = self.problem.objective, self.form.unpack(slope).box == 0
+        objective, held = self.problem.objective, self.form.box_rows(slope) == 0
         hessian = objective.hessian(self.x)
         if isinstance(objective, Quadratic) or not held.size:
             return hessian
@@ -104,7 +103,7 @@ def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
     """
     form, old, m = point.form, point.scaling, point.form.C.shape[0]
     squares, x = form.C.squared(), jnp.maximum(old.x, jnp.abs(point.x))
-    rows = positive_or(jnp.sqrt(squares.apply(x**2)), old.slack.rows)
+    rows = positive_or(jnp.sqrt(squares.apply(x**2)), old.slack[ROWS])
     curvature = jnp.maximum(hessian.diagonal(x.dtype), 0) * x * x
     usual = typical(jnp.minimum(curvature, _STIFFEST * old.cost * (x / old.x) ** 2), 0.0)
     cost = jnp.maximum(typical(jnp.abs(point.z[:m]) * rows, 0.0), usual)
@@ -112,7 +111,7 @@ def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
     load = squares.adjoint(active[:m] / rows**2) * x**2 + (active[m:] if len(active) > m else 0)
     x /= positive_or(jnp.sqrt(curvature / cost + load), 1)
     rows = positive_or(jnp.sqrt(squares.apply(x**2)), rows)
-    return Scaling(x, Blocks(rows, x[: len(old.slack.box)], old.slack.penalty), cost, old.least)
+    return Scaling(x, (rows, *[x] * form.has_box_rows), cost, old.least)
 
 
 class Linearised(NamedTuple):
@@ -122,10 +121,10 @@ class Linearised(NamedTuple):
     argument: Array  # of prox_g
     slope: Array  # J on the separable rows
     scaling: Scaling
-    # With a factor of a regularised M: the Hessian, and (J + regularisation)⁻¹ for a penalty.
+    # With a factor of a regularised M: the Hessian, and (J + regularisation)⁻¹ where coupled.
     factor: SlackFactor | None = None
     hessian: Operator | None = None
-    inverse_block: Array | None = None
+    inverses: tuple[Array, ...] = ()
 
     @property
     def step(self) -> Array:
@@ -143,28 +142,30 @@ def linearise(point: Point, factored: bool) -> Linearised:
     """Unless M is `factored`, its systems are solved matrix-free."""
     dtype, problem = point.x.dtype, point.problem
     if dense := factored and problem.pattern is None:
-        point = point._replace(problem=replace(problem, C=Dense(problem.C.matrix(dtype))))
+        C = Dense(problem.C.matrix(dtype))
+        point = point._replace(problem=problem.with_rows(C, problem.rows))
     form, scaling, argument = point.form, point.scaling, point.argument
     _, slope = point.slack(argument)
     hessian = Dense(point.hessian(slope).matrix(dtype)) if dense else point.hessian(slope)
-    if problem.penalty is None and problem.rows.smoothing is None:
+    if not problem.coupled and not problem.has_barrier:
         scaling = _at_the_solution(point, hessian, 1 - slope)
     system = Linearised(point, argument, slope, scaling)
     if not factored:
         return system
 
     step, small = system.step, by_precision(slope, *_REGULARISATION)
-    weights, block, inverse = (1 - slope) / ((slope + small) * step[: len(slope)]), None, None
-    if form.penalty is not None:
-        inverse = cholesky.inverse(
-            cholesky.add_diagonal(form.penalty_jacobian(argument, step), small)
-        )
-        block = cholesky.add_diagonal((1 + small) * inverse, -1.0) / step[-1]
+    weights = (1 - slope) / ((slope + small) * step[: len(slope)])
+    jacobians = form.coupled_jacobians(argument, step)
+    inverses = tuple(cholesky.inverse(cholesky.add_diagonal(J, small)) for J in jacobians)
+    blocks = [
+        cholesky.add_diagonal((1 + small) * inverse, -1.0) / steps[None]
+        for inverse, (*_, steps) in zip(inverses, form.each_coupled(step), strict=True)
+    ]
     saddle = saddle_of(hessian, scaling.stiffness, form.C, problem.pattern or "columns")
 
     def factor(tries: Array) -> SlackFactor:
         ridge = small * 10 ** tries.astype(dtype) * scaling.stiffness
-        return form.factor(saddle, ridge, weights, block=block)
+        return form.factor(saddle, ridge, weights, coupled=blocks)
 
     def attempt(state: tuple[Array, Factor]) -> tuple[Array, Factor]:
         return state[0] + 1, factor(state[0]).rows
@@ -173,7 +174,7 @@ def linearise(point: Point, factored: bool) -> Linearised:
     blank = jax.tree.map(jnp.ones_like, first.rows)
     _, rows = loop(lambda s: s[1].failed & (s[0] < _MAX_TRIES), attempt, (count(), blank))
     found = first._replace(rows=rows)
-    return system._replace(factor=found, hessian=hessian, inverse_block=inverse)
+    return system._replace(factor=found, hessian=hessian, inverses=inverses)
 
 
 def _by_factor(system: Linearised, top: Array, bottom: Array) -> Pair:
@@ -193,10 +194,8 @@ def _by_factor(system: Linearised, top: Array, bottom: Array) -> Pair:
 
     def precondition(scaled: Array) -> Array:
         force, lack = jnp.split(scaled * equations, [n])
-        rest = lack[cut:]
-        if system.inverse_block is not None:
-            rest = matmul(system.inverse_block, rest)
-        load = jnp.concatenate([lack[:cut] / (system.slope + small), rest]) / step
+        rest = form.coupled_products(system.inverses, lack)
+        load = jnp.concatenate([lack[:cut] / (system.slope + small), *rest]) / step
         return jnp.concatenate(factor.solve(force, load)) / unknowns
 
     side = jnp.concatenate([top, bottom - jacobian(bottom)]) / equations

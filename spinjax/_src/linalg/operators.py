@@ -185,6 +185,27 @@ class Diagonal(Operator):
 
 
 @pytree
+class Identity(Operator):
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        return y
+
+    def squared(self) -> Operator:
+        return self
+
+    def magnitudes(self) -> Operator:
+        return self
+
+
+@pytree
 class Function(Operator):
     """A linear function, whose transpose JAX derives."""
 

@@ -3,20 +3,50 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jax import Array
 
-from spinjax._src.apg.schedules import Schedule, Tolerances
+from spinjax._src.apg.loop import Monitor
+from spinjax._src.apg.schedules import Momentum, Schedule, Tolerances
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.saddle import Saddle, saddle_of
-from spinjax._src.method import Plan
 from spinjax._src.oracles.subproblem import Metric
-from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.canonical import PerBlock, Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.optimality import Accuracy
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import Stats
+
+
+class Traits(NamedTuple):
+    """What an oracle needs, and what can be expected of it. The defaults are Newton's method's."""
+
+    patience: int  # iterations without progress after which it is not expected to make any
+    exact_steps: bool = True  # whether a step finds the exact active set
+    weighs_slack: bool = True  # whether its metric does, so that the iterate must have one
+    whitens: bool = False  # whether it needs the Hessian's inverse factor, and no products C'WC
+    takes_barriers: bool = True
+    restarts_freely: bool = False  # whether it asks for restarts that need no new model of f
+    calls_libraries: bool = True  # if not, XLA can make one CPU kernel of a solve
+    takes_padding: bool = False  # whether spare rows and variables leave its steps as they are
+
+
+class Plan(NamedTuple):
+    """A `SpinAPG` with every `"auto"` decided."""
+
+    size: int  # the number of variables
+    dtype: np.dtype
+    oracle: "Oracle"
+    hessian_metric: bool  # as opposed to a diagonal one
+    linear_solver: str
+    elimination: str  # how a factorisation is made: see `saddle_of`
+    momentum: Momentum
+    restart: bool
+    monitor: Monitor
+    lock_step_oracle: "Oracle"  # for a whole batch at once, as on a GPU
+    lock_step: bool = False  # whether this is that plan
 
 
 class Setting(NamedTuple):
@@ -27,8 +57,8 @@ class Setting(NamedTuple):
 
     @property
     def form(self) -> SlackForm:
-        smoothed = self.problem.rows.smoothing is not None
-        return SlackForm.of(self.problem, direct_box=not self.plan.hessian_metric and not smoothed)
+        direct = not self.plan.hessian_metric and not self.problem.has_barrier
+        return SlackForm.of(self.problem, direct_box=direct)
 
     def saddle(self, hessian: Operator, ridge: Array) -> Saddle:
         return saddle_of(
@@ -36,7 +66,7 @@ class Setting(NamedTuple):
         )
 
     def iterate_at(self, x: Array) -> "Iterate":
-        slack = x[:0] if self.plan.oracle == "active-set" else self.form.apply(x)
+        slack = self.form.apply(x) if self.plan.oracle.traits.weighs_slack else x[:0]
         return Iterate(x, slack, self.problem.objective.gradient(x))
 
 
@@ -59,7 +89,7 @@ class Answer(NamedTuple):
     work: Stats
     memory: Any
     # Given the last change of the multipliers, and of x, better guesses at the two certificates.
-    farkas: Callable[[Blocks], Blocks] = lambda change: change
+    farkas: Callable[[PerBlock], PerBlock] = lambda change: change
     ray: Callable[[Array], Array] = lambda change: change
 
 
@@ -81,7 +111,8 @@ class Review(NamedTuple):
 class Oracle(Protocol):
     """One way to solve subproblems and to adapt their metric. `memory` is its own pytree."""
 
-    patience: int  # iterations without progress after which it is not expected to make any
+    @property
+    def traits(self) -> Traits: ...
 
     def begin(self, setting: Setting, warm: Array | None) -> Any:
         """The first memory. `warm` says whether the start is an earlier solution, if it can be."""

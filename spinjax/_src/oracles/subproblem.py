@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg import cholesky
-from spinjax._src.linalg.operators import Diagonal, Operator
-from spinjax._src.problem.canonical import Blocks
+from spinjax._src.linalg.operators import Diagonal, Identity, Operator
+from spinjax._src.problem.canonical import BOX, PerBlock, replaced
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.slack_form import SlackForm
 
@@ -65,7 +65,7 @@ class DualPoint(NamedTuple):
 class Subproblem(NamedTuple):
     form: SlackForm
     metric: Metric
-    sigma: Array  # the diagonal of Σ, constant on the penalty's block
+    sigma: Array  # the diagonal of Σ, evened on each coupled block
     y: Array
     y_slack: Array
     gradient: Array
@@ -86,21 +86,22 @@ class Subproblem(NamedTuple):
         s, s_slope = self.form.prox(self.slack_argument(z), 1 / self.sigma)
         return DualPoint(z, free, x, x_slope, s, s_slope, s - self.form.apply(x))
 
-    def subgradients(self, point: DualPoint) -> Blocks:
+    def subgradients(self, point: DualPoint) -> PerBlock:
         """Exact subgradients of g at s(z) and of r at x(z): the problem's multipliers."""
         blocks = self.form.unpack(self.sigma * (self.slack_argument(point.z) - point.s))
         if self.form.direct is None:
             return blocks
-        return blocks._replace(box=self.metric.apply(point.free - point.x))
+        return replaced(blocks, BOX, self.metric.apply(point.free - point.x))
 
-    def candidate(self, point: DualPoint, multipliers: Blocks) -> Candidate:
-        """Takes from the slack what it knows exactly: zeros, active bounds, a penalty's domain."""
+    def candidate(self, point: DualPoint, multipliers: PerBlock) -> Candidate:
+        """Takes from the slack what it knows exactly: zeros, active bounds, a term's domain."""
         form = self.form
-        _, boxed, anchor = form.unpack(point.s)
-        x = anchor if anchor.size else point.x
+        boxed, anchor = form.box_rows(point.s), point.s[form.separable :]
+        copies = [s for matrix, _, s in form.each_coupled(point.s) if isinstance(matrix, Identity)]
+        x = copies[-1] if copies else point.x
         if boxed.size:
             m, (lower, upper) = form.C.shape[0], form.pieces.hard
             x = jnp.where(point.s_slope[m:] == 0, boxed, jnp.clip(x, lower[m:], upper[m:]))
-        if form.direct is not None and anchor.size:
+        if form.direct is not None and copies:
             x = jnp.where(point.x_slope == 0, point.x, jnp.clip(x, *form.direct.hard))
         return Candidate(x, multipliers, anchor)

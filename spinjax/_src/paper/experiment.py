@@ -11,7 +11,7 @@ from spinjax._src.apg.schedules import Momentum, PowerLaw, Schedule, Tolerances
 from spinjax._src.linalg.vectors import all_finite, largest, matmul, norm, positive_or
 from spinjax._src.paper import rules
 from spinjax._src.paper.subsolver import Pair, Subsolver
-from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
 from spinjax._src.problem.curvature import INDEFINITE
 from spinjax._src.problem.result import Result
 from spinjax._src.problem.scaling import equilibrate, natural_scaling
@@ -65,7 +65,7 @@ class Parameters(NamedTuple):
 
 class _Inner(NamedTuple):
     z: Array
-    multipliers: Blocks
+    multipliers: PerBlock
     correction: Pair  # I-FISTA's (τ/L)·Δ
     stats: PaperStats
 
@@ -137,7 +137,7 @@ def run(
         return History(problem.value(after.x.u), new.kkt, violation(after.x.u), *steps)
 
     stats = PaperStats(*[count()] * 4, jnp.asarray(jnp.inf, dtype), *[count()] * 3)
-    inner = _Inner(zeros.rows, zeros, Pair(origin, zeros.rows), stats)
+    inner = _Inner(zeros[ROWS], zeros, Pair(origin, zeros[ROWS]), stats)
     state, iterations, history = iterate(
         advance,
         algorithm.init(Pair(origin, h), inner),
@@ -153,7 +153,8 @@ def run(
     status = jnp.where(
         valid, jnp.where(convex, status, Status.NONCONVEX.value), Status.INVALID_DATA.value
     )
-    pull = objective.gradient(u) + form.adjoint(multipliers.rows)
+    assert form.direct is not None
+    pull = objective.gradient(u) + form.adjoint(multipliers[ROWS])
     curvature = jnp.diagonal(P)
     balance = equilibrate(curvature, problem.C.magnitudes())
     return Result(
@@ -163,7 +164,7 @@ def run(
         origin,
         status.astype(jnp.int32),
         violation(u),
-        largest(pull + problem.split_box(u, -pull)[0]),
+        largest(pull + form.direct.split(u, -pull)[0]),
         stats._replace(outer_iterations=iterations),
         history,
         natural_scaling(problem, balance, curvature, objective.gradient(origin), u),

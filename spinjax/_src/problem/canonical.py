@@ -1,37 +1,42 @@
 """The one form in which every solve sees its problem, in the user's units."""
 
+import functools
+import operator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.ldl.numeric import Pattern
-from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.operators import Identity, Operator
 from spinjax._src.problem.objective import Objective
 from spinjax._src.prox.piecewise import Piecewise
-from spinjax._src.tracing.closure import Closure
+from spinjax._src.prox.term import Term
 from spinjax._src.tracing.trees import pytree
 
+T = TypeVar("T")
 
-class Penalty(NamedTuple):
-    """A convex function h, by `value(x)` and `prox(x, step)`."""
+PerBlock = tuple[Array, ...]
+"""One vector for each block of a `Problem`."""
 
-    value: Closure
-    prox: Closure
-
-    def finite_value(self, x: Array) -> Array:
-        """h at a point of its domain, which rounding may have left just outside."""
-        value = self.value(x)
-        return jnp.where(jnp.isinf(value), 0, value)
+# The places of the two blocks that a `Solution` reports. Only the first is always there.
+ROWS, BOX = 0, 1
 
 
-class Blocks(NamedTuple):
-    """One vector for each nonsmooth term of a `Problem`; empty where the term is absent."""
+def replaced(parts: tuple[T, ...], place: int, part: T) -> tuple[T, ...]:
+    return *parts[:place], part, *parts[place + 1 :]
 
-    rows: Array
-    box: Array
-    penalty: Array
+
+class Block(NamedTuple):
+    """The function x ↦ term(operator x)."""
+
+    operator: Operator
+    term: Term
+
+    @property
+    def is_on_x(self) -> bool:
+        return isinstance(self.operator, Identity)
 
 
 class Extent(NamedTuple):
@@ -44,56 +49,80 @@ class Extent(NamedTuple):
 
 @pytree
 class Problem:
-    """minimise objective(x) + rows(C x) + box(x) + penalty(x).
+    """minimise objective(x) plus all blocks.
 
-    C stacks the user's A above G. `box` holds the bounds and the L1 term.
+    The separable ones come first: the rows, whose operator C stacks the user's A above G; and the
+    box, if there are bounds or an L1 term.
     """
 
     objective: Objective
-    C: Operator
-    rows: Piecewise
-    box: Piecewise | None
-    penalty: Penalty | None
+    blocks: tuple[Block, ...]
     pattern: Pattern | None = None  # of the KKT matrix, if that is factored sparsely
     unpadded: Extent | None = None
+
+    @property
+    def separable(self) -> tuple[Piecewise, ...]:
+        return tuple(term for _, term in self.blocks if isinstance(term, Piecewise))
+
+    @property
+    def coupled(self) -> tuple[Block, ...]:
+        return self.blocks[len(self.separable) :]
+
+    @property
+    def C(self) -> Operator:
+        return self.blocks[ROWS].operator
+
+    @property
+    def rows(self) -> Piecewise:
+        return self.separable[ROWS]
+
+    @property
+    def box(self) -> Piecewise | None:
+        return self.separable[BOX] if len(self.separable) > BOX else None
+
+    @property
+    def has_barrier(self) -> bool:
+        return self.rows.smoothing is not None
 
     @property
     def extent(self) -> Extent:
         m, n = self.C.shape
         return self.unpadded or Extent(n, m, 0 if self.box is None else n)
 
-    def zeros(self) -> tuple[Array, Blocks]:
+    def with_rows(self, C: Operator, rows: Piecewise) -> "Problem":
+        return replace(self, blocks=replaced(self.blocks, ROWS, Block(C, rows)))
+
+    def zeros(self) -> tuple[Array, PerBlock]:
         """A zero point and zero multipliers."""
-        m, n = self.C.shape
-        sizes = m, 0 if self.box is None else n, 0 if self.penalty is None else n
         dtype = self.rows.hard.upper.dtype
-        return jnp.zeros(n, dtype), Blocks(*(jnp.zeros(size, dtype) for size in sizes))
+        multipliers = (jnp.zeros(block.operator.shape[0], dtype) for block in self.blocks)
+        return jnp.zeros(self.C.shape[1], dtype), tuple(multipliers)
 
     def is_empty(self) -> Array:
-        """Whether some row or bound, taken alone, cannot be met."""
-        return self.rows.is_empty() | (self.box is not None and self.box.is_empty())
+        """Whether some block, taken alone, cannot be met."""
+        others = (term.is_empty() for _, term in self.blocks[BOX:])
+        return functools.reduce(operator.or_, others, self.rows.is_empty())
 
     def smoothed(self, weight: Array) -> "Problem":
-        """The problem with a logarithmic barrier in place of each linear inequality."""
-        box = None if self.box is None else replace(self.box, smoothing=weight)
-        return replace(self, rows=replace(self.rows, smoothing=weight), box=box)
+        """The problem with a logarithmic barrier in place of each inequality that has one."""
+        blocks = (block._replace(term=block.term.smoothed(weight)) for block in self.blocks)
+        return replace(self, blocks=tuple(blocks))
 
     def value(self, x: Array) -> Array:
-        """The objective with its L1, elastic and penalty terms; hard constraints add nothing."""
-        total = self.objective.value_and_gradient(x)[0] + self.rows.value(self.C.apply(x))
-        if self.box is not None:
-            total += self.box.value(x)
-        return total if self.penalty is None else total + self.penalty.finite_value(x)
+        """The objective with the finite part of each term; hard constraints add nothing."""
+        values = (term.value(matrix.apply(x)) for matrix, term in self.blocks)
+        return sum(values, self.objective.value_and_gradient(x)[0])
 
-    def split_box(self, x: Array, multiplier: Array) -> tuple[Array, Array]:
-        """Splits the multiplier of `box` into a subgradient of the L1 term and `z_box`."""
+    def coupled_image(self, x: Array) -> Array:
+        """The images of x in the coupled blocks, laid end to end."""
+        return jnp.concatenate([x[:0], *(matrix.apply(x) for matrix, _ in self.coupled)])
+
+    def coupled_forces(self, multipliers: PerBlock) -> list[Array]:
+        """The force on x of each coupled block."""
+        own = zip(self.coupled, multipliers[len(self.separable) :], strict=True)
+        return [block.operator.adjoint(z) for block, z in own]
+
+    def split_box(self, x: Array, multipliers: PerBlock) -> tuple[Array, Array]:
+        """Splits the box's multiplier into a subgradient of the L1 term and `z_box`."""
         zero = jnp.zeros_like(x)
-        if self.box is None:
-            return zero, zero
-        hard, soft = self.box.hard, self.box.soft
-        if soft is None:
-            return zero, hard.admit(multiplier)
-        subgradient = soft.nearest_subgradient(x, multiplier)
-        rest = multiplier - subgradient
-        pushing = jnp.where(rest > 0, x >= hard.upper, x <= hard.lower)
-        return subgradient, jnp.where(pushing | (soft.weight == 0), hard.admit(rest), 0)
+        return (zero, zero) if self.box is None else self.box.split(x, multipliers[BOX])

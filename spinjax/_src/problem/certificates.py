@@ -16,15 +16,15 @@ from spinjax._src.linalg.vectors import (
     by_precision,
     epsilon,
     largest,
-    norm,
     positive_or,
     reductions,
 )
-from spinjax._src.problem.canonical import Blocks, Penalty, Problem
+from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy
 from spinjax._src.problem.scaling import Scaling
+from spinjax._src.prox.term import Horizon
 from spinjax._src.tracing.kernels import once, together
 
 # A sum counts as negative when it is so by this many rounding errors of its terms.
@@ -60,45 +60,40 @@ def _cleaned(direction: Array, floor: Array, size: Array) -> Array:
     return jnp.where(jnp.abs(direction) > floor, direction, 0)
 
 
-def _far_point(penalty: Penalty, direction: Array, scaling: Scaling) -> tuple[Array, Array]:
-    """The point of the penalty's domain nearest to a distant multiple of `direction`."""
-    unit = scaling.slack.penalty[0]
-    multiple = _PROBE_DISTANCE * _reach(unit) * unit / positive_or(norm(direction), 1)
-    return penalty.prox(multiple * direction, epsilon(unit) * unit**2 / scaling.cost), multiple
+def _horizon(unit: Array, scaling: Scaling) -> Horizon:
+    return Horizon(unit, scaling.cost, _PROBE_DISTANCE * _reach(unit))
 
 
 class Conflict(NamedTuple):
-    certificate: Blocks
+    certificate: PerBlock
     proved: Array  # whether no point meets the rows within the tolerance
     slight: Array  # whether, short of that, they do conflict
     shift: Array  # of the rows, which removes a slight conflict
 
 
 def infeasibility(
-    problem: Problem, guess: Blocks, geometry: Geometry, accuracy: Accuracy, shift: Array
+    problem: Problem, guess: PerBlock, geometry: Geometry, accuracy: Accuracy, shift: Array
 ) -> Conflict:
     """Turns a change of multipliers into a Farkas certificate, for rows that have had `shift`.
 
-    The certificate has C'z + z_box ≈ 0 and a negative support value on the bounds.
+    The certificate has K'z ≈ 0, and a negative support value on the domains of the terms. If the
+    last block is on x itself, its multiplier is whatever the others leave.
     """
-    rows, box, scaling = problem.rows.hard, problem.box, geometry.scaling
-    z, unit = rows.admit(guess.rows), scaling.slack.rows
+    rows, scaling = problem.rows.hard, geometry.scaling
+    z, unit = rows.admit(guess[ROWS]), scaling.slack[ROWS]
     scale = largest(z * unit)
     z = _cleaned(z, by_precision(z, 1e-10, 1e-6) / unit, scale)
     residual, sizes = problem.C.adjoint(z), geometry.magnitudes.C.adjoint(jnp.abs(z))
-    terms, z_box, normal = [rows.support(z)], guess.box, guess.penalty
-    if box is not None:
-        if problem.penalty is None:
-            z_box = box.hard.admit(-residual)
-        else:
-            z_box = box.hard.admit(z_box) / positive_or(scale, largest(z_box * scaling.x))
-        residual += z_box
-        terms.append(box.hard.support(z_box))
-    if problem.penalty is not None:
-        nearest, multiple = _far_point(problem.penalty, -residual, scaling)
-        normal, residual = -residual - nearest / multiple, -nearest / multiple
-        terms.append(normal * nearest)
-        sizes += 1 / scaling.x
+    normals, terms = [z], [rows.support(z)]
+    for block, own, units in list(zip(problem.blocks, guess, scaling.slack, strict=True))[BOX:]:
+        closes = block is problem.blocks[-1] and block.is_on_x
+        wanted = -residual if closes else own / positive_or(scale, largest(own * units))
+        found = block.term.support(wanted, _horizon(units, scaling))
+        residual = found.change if closes else residual + block.operator.adjoint(found.normal)
+        normals.append(found.normal)
+        terms.append(found.terms)
+        if block.term.probed:
+            sizes += 1 / scaling.x
 
     support, (tol, rtol, *_) = jnp.concatenate(terms), accuracy
     bound = jnp.abs(rows.support(jnp.sign(z)))
@@ -112,7 +107,7 @@ def infeasibility(
     slight = ~proved & (total + removed < -(_VISIBLE * epsilon(z) + 2 * error) * size)
     share = (_doubt(error) * size - total - removed) / margin
     proved, slight, share = together((proved, slight & (margin > 0), share))
-    return Conflict(Blocks(z, z_box, normal), proved, slight, shift + jnp.sign(z) * leeway * share)
+    return Conflict(tuple(normals), proved, slight, shift + jnp.sign(z) * leeway * share)
 
 
 def unboundedness(
@@ -124,20 +119,11 @@ def unboundedness(
     """
     curvature, scaling = geometry.curvature.diagonal, geometry.scaling
     ray = _cleaned(guess, scaling.x * _negligible(guess) / 10, largest(guess / scaling.x))
-    image = problem.C.apply(ray)
     slopes, leaks = [], []
-    for piece, change, unit in (
-        (problem.rows, image, scaling.slack.rows),
-        (problem.box, ray, scaling.x),
-    ):
-        if piece is not None:
-            leaks.append(piece.hard.recession().violation(change) / unit)
-            if piece.soft is not None:
-                slopes.append(piece.soft.weight * piece.soft.interval.recession().violation(change))
-    if problem.penalty is not None:
-        nearest, multiple = _far_point(problem.penalty, ray, scaling)
-        leaks.append((nearest / multiple - ray) / scaling.x)
-        slopes.append(problem.penalty.finite_value(nearest)[None] / multiple)
+    for block, unit in zip(problem.blocks, scaling.slack, strict=True):
+        found = block.term.recession(block.operator.apply(ray), _horizon(unit, scaling))
+        leaks.append(found.leak / (scaling.x if block.is_on_x else unit))
+        slopes.append(found.slopes)
 
     objective, bends = problem.objective, jnp.zeros_like(ray)
     if isinstance(objective, Quadratic):

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.linalg.operators import Dense, Function, Operator, Stack
+from spinjax._src.linalg.operators import Dense, Function, Identity, Operator, Stack
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative
-from spinjax._src.problem.canonical import Penalty, Problem
+from spinjax._src.problem.canonical import Block, Problem
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.prox.norms import L1
+from spinjax._src.prox.penalty import Penalty
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise, whole_line
 from spinjax._src.tracing.closure import close
 
@@ -38,10 +39,21 @@ class Terms(NamedTuple):
         """The numbers of rows of A and of G, once checked."""
         return (0 if self.A is None else self.A.shape[0], 0 if self.G is None else self.G.shape[0])
 
-    def blocks(self, n: int) -> tuple[int, int]:
-        """The lengths of the box's block of multipliers and of the penalty's."""
-        boxed = any(term is not None for term in (self.lb, self.ub, self.l1))
-        return n * boxed, 0 if self.penalty is None else n
+    @property
+    def has_box(self) -> bool:
+        return any(term is not None for term in (self.lb, self.ub, self.l1))
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether there is no coupled block."""
+        return self.penalty is None
+
+    def coupled(self, n: int) -> list[Block]:
+        return [] if self.penalty is None else [Block(Identity(n), self.penalty)]
+
+    def lengths(self, n: int) -> list[int]:
+        """Those of the multipliers of the blocks after the rows."""
+        return [n] * self.has_box + [block.operator.shape[0] for block in self.coupled(n)]
 
 
 def _block(
@@ -122,7 +134,7 @@ def stacked(A: Operator | None, G: Operator | None, n: int, dtype: np.dtype) -> 
     return Stack(*blocks) if len(blocks) == 2 else (*blocks, Dense(jnp.zeros((0, n), dtype)))[0]
 
 
-def _rows(terms: Terms, n: int, dtype: np.dtype) -> tuple[Operator, Piecewise]:
+def _rows(terms: Terms, n: int, dtype: np.dtype) -> Block:
     equalities, inequalities = terms.rows()
     b = jnp.full(equalities, 0 if terms.b is None else terms.b, dtype)
     interval = Interval(
@@ -131,23 +143,21 @@ def _rows(terms: Terms, n: int, dtype: np.dtype) -> tuple[Operator, Piecewise]:
     )
     C = stacked(terms.A, terms.G, n, dtype)
     if terms.elastic is None:
-        return C, Piecewise(interval, one_sided=terms.h_lower is None)
+        return Block(C, Piecewise(interval, one_sided=terms.h_lower is None))
     hinges = Hinges(jnp.full_like(interval.upper, terms.elastic), interval)
-    return C, Piecewise(whole_line(interval.upper), hinges, one_sided=True)
+    return Block(C, Piecewise(whole_line(interval.upper), hinges, one_sided=True))
 
 
-def _box(terms: Terms, n: int, dtype: np.dtype) -> Piecewise | None:
-    if not terms.blocks(n)[0]:
-        return None
+def _box(terms: Terms, n: int, dtype: np.dtype) -> Block:
     bounds = Interval(_bound(terms.lb, -np.inf, n, dtype), _bound(terms.ub, np.inf, n, dtype))
     zero = jnp.zeros(n, dtype)
     hinges = None if terms.l1 is None else Hinges(terms.l1, Interval(zero, zero))
-    return Piecewise(bounds, hinges, one_sided=terms.lb is None)
+    return Block(Identity(n), Piecewise(bounds, hinges, one_sided=terms.lb is None))
 
 
 def canonical(objective: Objective, terms: Terms, n: int, dtype: np.dtype) -> Problem:
-    C, rows = _rows(terms, n, dtype)
-    return Problem(objective, C, rows, _box(terms, n, dtype), terms.penalty)
+    box = [_box(terms, n, dtype)] if terms.has_box else []
+    return Problem(objective, (_rows(terms, n, dtype), *box, *terms.coupled(n)))
 
 
 def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, reductions
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.residuals import Residuals, Trial, residuals
 from spinjax._src.problem.slack_form import SlackForm
@@ -115,7 +115,7 @@ def _totals(
         """Without the rows of a box that only pads."""
         if problem.unpadded is None:
             return slack
-        is_row = np.arange(len(slack)) < len(multipliers.rows)
+        is_row = np.arange(len(slack)) < len(multipliers[ROWS])
         return jnp.where(is_row | (problem.unpadded.boxed > 0), slack, 0)
 
     sums = {
@@ -128,7 +128,7 @@ def _totals(
         "squared_terms": jnp.square(spread / scaling.cost),
         "free_terms": jnp.where(found.free, spread, 0),
         "price": found.price,
-        "shifted": multipliers.rows * trial.shift,
+        "shifted": multipliers[ROWS] * trial.shift,
     }
     peaks = {
         "primal": found.violation,
@@ -185,7 +185,7 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
     value = total["bend"] / 2 + total["slope"] if trial.value is None else trial.value
     feasible, optimal = _worst(total["misfit"] / (1 + total["extent"]) / natural), _worst(imbalance)
     doubt = jnp.full_like(value, jnp.inf)
-    if problem.rows.smoothing is None:
+    if not problem.has_barrier:
         within = _worst(total["row"], ratio("primal"))
         feasible = _worst(feasible, within)
         # Where the summands are too large for an absolute test, a gap of zero is only luck.

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem
 from spinjax._src.problem.geometry import Geometry, from_nearest_end
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.slack_form import SlackForm
 
 
 class Candidate(NamedTuple):
-    """A point with multipliers. `multipliers.penalty` is a subgradient at `anchor`."""
+    """A point with multipliers. Those of the coupled blocks are subgradients at `anchor`."""
 
     x: Array
-    multipliers: Blocks
+    multipliers: PerBlock
     anchor: Array
 
 
@@ -71,24 +71,24 @@ def _gap_terms(problem: Problem, x: Array, image: Array, z: Array, z_box: Array)
 
 def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     (x, multipliers, anchor), (_, linear, scaling, magnitudes) = trial.candidate, geometry
-    image, z = problem.C.apply(x), admitted_rows(problem, multipliers.rows)
-    subgradient, z_box = problem.split_box(x, multipliers.box)
-    if problem.rows.smoothing is not None and problem.box is not None:
-        subgradient, z_box = jnp.zeros_like(x), multipliers.box
-    penalty = multipliers.penalty if anchor.size else jnp.zeros_like(x)
+    image, z = problem.C.apply(x), admitted_rows(problem, multipliers[ROWS])
+    subgradient, z_box = problem.split_box(x, multipliers)
+    if problem.has_barrier and problem.box is not None:
+        subgradient, z_box = jnp.zeros_like(x), multipliers[BOX]
+    coupled = problem.coupled_forces(multipliers)
 
-    form, boxed = SlackForm.of(problem), x[: len(multipliers.box)]
-    slack, drift = jnp.concatenate([image, boxed]), x[: len(anchor)] - anchor
+    form, valid = SlackForm.of(problem), jnp.concatenate([z, *multipliers[BOX:]])
+    boxed, drift = x[: form.separable - len(z)], problem.coupled_image(x) - anchor
+    slack = jnp.concatenate([image, boxed])
     violation = jnp.concatenate([form.pieces.hard.violation(slack), drift])
-    unit = jnp.concatenate(scaling.slack[:2])
-    shifted = jnp.concatenate([image - trial.shift, boxed])
-    reach, valid = unit * (unit / scaling.cost), jnp.concatenate([z, multipliers.box])
-    moved, slope = form.pieces.prox(shifted + reach * valid, reach)
+    unit = jnp.concatenate(scaling.slack[: len(problem.separable)])
+    shifted, reach = jnp.concatenate([image - trial.shift, boxed]), unit * (unit / scaling.cost)
+    moved, slope = form.pieces.prox(shifted + reach * valid[: len(unit)], reach)
 
     pull, curved = problem.C.adjoint(z), trial.gradient - linear
     bends = own_bends = magnitudes.hessian.apply(jnp.abs(x))
     work, support = (x * curved, x * linear), _gap_terms(problem, x, image, z, z_box)
-    gap = x * (trial.gradient + penalty)
+    gap = x * sum(coupled, trial.gradient)
     if not isinstance(problem.objective, Quadratic):
         own_bends = magnitudes.hessian.apply(jnp.abs(from_nearest_end(problem, x)))
         # There is no dual objective, and complementarity takes the gap's place.
@@ -97,12 +97,12 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
         slack=jnp.concatenate([slack, anchor]),
         violation=violation,
         misfit=jnp.concatenate([shifted - moved, drift]),
-        row_terms=form.apply(jnp.abs(x), magnitudes.C),
-        price=jnp.abs(jnp.concatenate([valid, multipliers.penalty])) * violation,
-        stationarity=trial.gradient + pull + z_box + subgradient + penalty,
-        forces=functools.reduce(jnp.maximum, map(jnp.abs, (curved, linear, pull, z_box, penalty))),
+        row_terms=form.magnitudes(magnitudes.C).apply(jnp.abs(x)),
+        price=jnp.abs(valid) * violation,
+        stationarity=sum(coupled, trial.gradient + pull + z_box + subgradient),
+        forces=functools.reduce(jnp.maximum, map(jnp.abs, (curved, linear, pull, z_box, *coupled))),
         force_terms=bends + magnitudes.C.adjoint(jnp.abs(z)),
-        own=own_bends + sum(map(jnp.abs, (linear, z_box, subgradient, penalty))),
+        own=own_bends + sum(map(jnp.abs, (linear, z_box, subgradient, *coupled))),
         free=slope[len(z) :] > 0 if boxed.size else jnp.ones(len(x), bool),
         work=work,
         support=support,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.problem.canonical import Blocks
+from spinjax._src.problem.canonical import ROWS, PerBlock, replaced
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import History, Solution, Stats, Status
 
@@ -20,7 +20,7 @@ class Result(NamedTuple):
     """
 
     x: Array
-    multipliers: Blocks
+    multipliers: PerBlock
     objective: Array
     z_box: Array
     status: Array
@@ -41,14 +41,14 @@ class Result(NamedTuple):
         ones, *units = filled(np.ones, len(like), rows, *blocks)
         zero, one = x[0], ones[0]
         status: Any = np.int32(Status.MAX_ITER)
-        stats, scaling = Stats(*[np.int32(0)] * 5), Scaling(ones, Blocks(*units), one, one)
-        return cls(x, Blocks(*multipliers), zero, x, status, zero, zero, stats, history, scaling)
+        stats, scaling = Stats(*[np.int32(0)] * 5), Scaling(ones, tuple(units), one, one)
+        return cls(x, tuple(multipliers), zero, x, status, zero, zero, stats, history, scaling)
 
     def _with_rows(self, change: Callable[[Any], Any]) -> "Result":
         multipliers, slack = self.multipliers, self.scaling.slack
         return self._replace(
-            multipliers=multipliers._replace(rows=change(multipliers.rows)),
-            scaling=self.scaling._replace(slack=slack._replace(rows=change(slack.rows))),
+            multipliers=replaced(multipliers, ROWS, change(multipliers[ROWS])),
+            scaling=self.scaling._replace(slack=replaced(slack, ROWS, change(slack[ROWS]))),
         )
 
     def split(self, equalities: int) -> "Result":
@@ -70,7 +70,7 @@ class Result(NamedTuple):
 
         return self._replace(
             x=jnp.where(void, nan, self.x),
-            multipliers=Blocks(*map(dual, self.multipliers)),
+            multipliers=tuple(map(dual, self.multipliers)),
             z_box=dual(self.z_box),
             objective=jnp.where(void, nan, objective),
             primal_residual=jnp.where(void, nan, self.primal_residual),
@@ -79,7 +79,7 @@ class Result(NamedTuple):
 
     def solution(self) -> Solution:
         """The public form of a split result."""
-        y, z = self.multipliers.rows
+        y, z = self.multipliers[ROWS]
         residuals = self.primal_residual, self.dual_residual
         return Solution(
             self.x,

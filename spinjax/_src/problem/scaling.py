@@ -20,7 +20,7 @@ from spinjax._src.linalg.vectors import (
     reductions,
     typical,
 )
-from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.canonical import BOX, PerBlock, Problem
 from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import loop
@@ -43,7 +43,7 @@ class Scaling(NamedTuple):
     """Natural sizes of x, of each block of the slack, and of the objective."""
 
     x: Array
-    slack: Blocks
+    slack: PerBlock
     cost: Array
     least: Array  # the smallest cost that any variable's linear term has
 
@@ -54,7 +54,7 @@ class Scaling(NamedTuple):
 
     def rescaled(self, primal: Array | float, dual: Array) -> "Scaling":
         """The units in which points are `primal` times, and multipliers `dual` times, larger."""
-        slack = Blocks(*(block * primal for block in self.slack))
+        slack = tuple(block * primal for block in self.slack)
         return Scaling(self.x * primal, slack, self.cost * primal * dual, self.least)
 
 
@@ -127,12 +127,8 @@ def natural_scaling(
     if problem.box is not None and problem.box.soft is not None:
         cost = positive_or(cost, typical(problem.box.soft.weight * x, 1.0))
 
-    _, empty = problem.zeros()
-    slack = Blocks(
-        positive_or(size * balance.rows, 1),
-        x[: len(empty.box)],
-        empty.penalty if problem.penalty is None else jnp.full_like(x, typical(x, 1.0)),
-    )
+    others = (term.evened(matrix.magnitudes().apply(x)) for matrix, term in problem.blocks[BOX:])
+    slack = positive_or(size * balance.rows, 1), *others
     cost = positive_or(cost, 1)
     least = 1 / largest(1 / positive_or(jnp.abs(linear) * x, cost))
     return Scaling(x, slack, cost, least)

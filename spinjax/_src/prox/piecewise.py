@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.linalg.krylov import Map
 from spinjax._src.prox import barrier
+from spinjax._src.prox.term import Horizon, Recession, Support, Term
 from spinjax._src.tracing.kernels import reduced
 from spinjax._src.tracing.trees import pytree, static
 
@@ -69,7 +71,7 @@ class Hinges(NamedTuple):
 
 
 @pytree
-class Piecewise:
+class Piecewise(Term):
     """g(s) = Σᵢ (indicator of `hard`)(sᵢ) + `soft`(sᵢ).
 
     With `smoothing`, every inequality in g is replaced by a logarithmic barrier of that weight.
@@ -105,6 +107,32 @@ class Piecewise:
             return barrier.prox(v, step, s, self.hard, self.soft, self.smoothing)
         return s, 1 - (pinned | at_upper | at_lower).astype(v.dtype)
 
+    def jacobian(self, v: Array, step: Array, slope: Array) -> Map:
+        return lambda u: slope * u
+
+    def support(self, z: Array, horizon: Horizon) -> Support:
+        normal = self.hard.admit(z)
+        return Support(normal, self.hard.support(normal), normal - z)
+
+    def recession(self, direction: Array, horizon: Horizon) -> Recession:
+        slopes = direction[:0]
+        if self.soft is not None:
+            slopes = self.soft.weight * self.soft.interval.recession().violation(direction)
+        return Recession(self.hard.recession().violation(direction), slopes)
+
+    def smoothed(self, weight: Array) -> "Piecewise":
+        return replace(self, smoothing=weight)
+
+    def split(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """Splits a multiplier at s into a subgradient of `soft` and a normal of `hard`."""
+        hard, soft = self.hard, self.soft
+        if soft is None:
+            return jnp.zeros_like(s), hard.admit(z)
+        subgradient = soft.nearest_subgradient(s, z)
+        rest = z - subgradient
+        pushing = jnp.where(rest > 0, s >= hard.upper, s <= hard.lower)
+        return subgradient, jnp.where(pushing | (soft.weight == 0), hard.admit(rest), 0)
+
     def subdifferential(self, s: Array) -> Interval:
         """The multipliers that go with each entry of s, which lies in `hard`."""
         zero = jnp.zeros_like(s)
@@ -136,7 +164,6 @@ class Piecewise:
         return Piecewise(self.hard.over(unit), soft)
 
     def value(self, s: Array) -> Array:
-        """The finite part of g."""
         return jnp.zeros((), s.dtype) if self.soft is None else jnp.sum(self.soft.value(s))
 
     def is_empty(self) -> Array:

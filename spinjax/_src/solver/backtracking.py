@@ -7,7 +7,7 @@ from jax import Array
 
 from spinjax._src.linalg.vectors import all_finite, by_precision, dot, epsilon, largest
 from spinjax._src.oracles.protocol import Answer, Iterate, Setting
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
 from spinjax._src.problem.geometry import from_nearest_end
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Report
@@ -96,11 +96,12 @@ def _for_any_function(
         slack += setting.form.apply(end.target - goal)
         slack = jnp.where(length == 1, slack, y.slack + length * (slack - y.slack))
     if problem.box is not None:  # a bound bears what is left of the force on a variable so near it
-        borne = -gradient - problem.C.adjoint(multipliers.rows)
-        borne -= multipliers.penalty if anchor.size else 0
+        borne = -sum(
+            problem.coupled_forces(multipliers), gradient + problem.C.adjoint(multipliers[ROWS])
+        )
         near = jnp.abs(x - jnp.where(borne < 0, *problem.box.hard)) <= 2 * negligible
-        near &= jnp.abs(borne - multipliers.box) > setting.accuracy.natural * jnp.abs(gradient)
-        multipliers = multipliers._replace(box=jnp.where(near, borne, multipliers.box))
+        near &= jnp.abs(borne - multipliers[BOX]) > setting.accuracy.natural * jnp.abs(gradient)
+        multipliers = replaced(multipliers, BOX, jnp.where(near, borne, multipliers[BOX]))
         stopped |= near
     on_the_way = jnp.any(stopped & (jnp.abs(from_nearest_end(problem, x)) > 2 * nearest))
     candidate = Candidate(x, multipliers, anchor)

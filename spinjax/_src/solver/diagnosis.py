@@ -7,7 +7,7 @@ from jax import Array
 
 from spinjax._src.oracles.protocol import Answer, Setting
 from spinjax._src.problem import certificates
-from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.solution import Status
 from spinjax._src.solver.easing import Easing
@@ -26,7 +26,7 @@ def diagnosed(
 ) -> Diagnosis:
     """What `known` becomes in the light of the step from `before` to `answer`."""
     (_, geometry, accuracy, _), after, easing = setting, answer.candidate, known.easing
-    change = answer.farkas(Blocks(*map(jnp.subtract, after.multipliers, before.multipliers)))
+    change = answer.farkas(tuple(map(jnp.subtract, after.multipliers, before.multipliers)))
     conflict = certificates.infeasibility(problem, change, geometry, accuracy, easing.shift)
     ray, falls = certificates.unboundedness(
         setting.problem, after.x, answer.ray(after.x - before.x), geometry

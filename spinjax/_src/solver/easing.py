@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, reductions
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
@@ -46,12 +46,12 @@ class Easing(NamedTuple):
     @classmethod
     def none(cls, problem: Problem) -> "Easing":
         (x, zeros), objective = problem.zeros(), problem.objective
-        q = objective.q[: len(zeros.box)] if isinstance(objective, Quadratic) else x[:0]
-        return cls(zeros.rows, q, jnp.full_like(x[0], jnp.inf), x[0])
+        q = objective.q if isinstance(objective, Quadratic) and problem.box is not None else x[:0]
+        return cls(zeros[ROWS], q, jnp.full_like(x[0], jnp.inf), x[0])
 
     def applied(self, problem: Problem) -> Problem:
         hard = Interval(*(end + self.shift for end in problem.rows.hard))
-        problem = replace(problem, rows=replace(problem.rows, hard=hard))
+        problem = problem.with_rows(problem.C, replace(problem.rows, hard=hard))
         if not self.q.size:
             return problem
         assert isinstance(problem.objective, Quadratic)
@@ -71,7 +71,7 @@ class Easing(NamedTuple):
         # At such a price, even a rounding error's distance from the bound would show.
         bound, held = _wanted_bound(problem, excess, found.x, geometry)
         x = jnp.where(held & (excess != 0), bound, found.x)
-        multipliers = found.multipliers._replace(box=found.multipliers.box - excess)
+        multipliers = replaced(found.multipliers, BOX, found.multipliers[BOX] - excess)
         return Candidate(x, multipliers, found.anchor), problem.objective.gradient(x)
 
     def keeps_the_cost_of(self, problem: Problem, ray: Array) -> Array:
@@ -79,7 +79,7 @@ class Easing(NamedTuple):
 
     def recapped(self, problem: Problem, x: Array, geometry: Geometry) -> tuple["Easing", Array]:
         """The caps that suit x, and whether they are worth a new start."""
-        if not self.q.size or problem.rows.smoothing is not None:
+        if not self.q.size or problem.has_barrier:
             return self, jnp.array(False)
         assert isinstance(problem.objective, Quadratic) and problem.box is not None
         q, scaling = problem.objective.q, geometry.scaling

@@ -10,7 +10,7 @@ from jax import Array
 from spinjax._src.apg import algorithm
 from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.vectors import all_finite, epsilon, reductions
-from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Oracle, Setting
+from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Setting
 from spinjax._src.problem import optimality
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
@@ -38,8 +38,9 @@ _ROUNDING_ERRORS = 3
 _PATIENCE_WHEN_SOLVED = 15
 
 
-def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run: Run) -> Run:
+def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     """`problem` is the user's. The oracle sees the one in `base`, which has had `easing`."""
+    oracle = base.plan.oracle
     if run.model is not None:
         measured = run.model.measured(base, run.state.x.x, run.running)
         run = run._replace(model=measured, memory=oracle.remeasured(run.memory, measured.due))
@@ -47,7 +48,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
     _, geometry, accuracy, plan = setting
 
     # Steps 1 to 4 of Algorithm 1.
-    state, (y, answer, value, length, whole) = _step(setting, oracle, run)
+    state, (y, answer, value, length, whole) = _step(setting, run)
 
     # The KKT check, and certificates where it does not improve.
     step = state.x.x - state.previous_x.x
@@ -91,16 +92,14 @@ def advance(problem: Problem, easing: Easing, base: Setting, oracle: Oracle, run
         wait = jnp.where(tired & (not plan.hessian_metric), 2 * run.model.wait, run.model.wait)
         # The path of an unfinished subproblem belongs to the present geometry.
         moved = jnp.any(step != 0)
-        due = (tired | ~whole) if plan.oracle == "active-set" else restart
+        due = (tired | ~whole) if oracle.traits.restarts_freely else restart
         model = run.model._replace(due=due & moved, wait=wait)
         if plan.hessian_metric:  # near the domain's edge, a short step may be one of many
             finished &= (report.solved & whole & (fall <= report.doubt)) | ~answer.met
 
     # The stop. A longer run gets longer to find its next improvement.
-    idle = iteration - best.iteration
-    done = jnp.where(
-        solved, finished | (idle >= _PATIENCE_WHEN_SOLVED), idle >= oracle.patience + best.iteration
-    )
+    idle, patience = iteration - best.iteration, oracle.traits.patience + best.iteration
+    done = jnp.where(solved, finished | (idle >= _PATIENCE_WHEN_SOLVED), idle >= patience)
     running = ~done & ~again & (status <= Status.MAX_ITER.value)
     stats = jax.tree.map(jnp.add, run.stats, answer.work._replace(outer_iterations=1))
     restart, running, memory = together((restart, running, memory), known=answer.memory)
@@ -117,9 +116,9 @@ class _Taken(NamedTuple):
     whole: Array  # whether every variable went as far as the oracle said, or as it ever will
 
 
-def _step(setting: Setting, oracle: Oracle, run: Run) -> tuple[algorithm.State, _Taken]:
+def _step(setting: Setting, run: Run) -> tuple[algorithm.State, _Taken]:
     """One step of Algorithm 1, with its oracle wrapped in backtracking."""
-    objective = setting.problem.objective
+    objective, oracle = setting.problem.objective, setting.plan.oracle
 
     def gradient(y: Iterate, _: Tolerances) -> tuple[Array | None, Array]:
         if isinstance(objective, Quadratic):

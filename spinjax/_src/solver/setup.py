@@ -9,8 +9,8 @@ from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Dense, Diagonal, Operator, for_gram
 from spinjax._src.linalg.saddle import Sparsely
 from spinjax._src.linalg.vectors import all_finite, epsilon, largest, positive_or
-from spinjax._src.method import Plan
-from spinjax._src.problem.canonical import Blocks, Problem
+from spinjax._src.oracles.protocol import Plan
+from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.curvature import (
     Curvature,
     bounded_curvature,
@@ -70,14 +70,14 @@ class Setup(NamedTuple):
 def _curvature(hessian: Operator, plan: Plan, like: Array) -> Curvature:
     if not plan.hessian_metric:
         return diagonal_curvature(hessian, like)
-    return dense_curvature(hessian.matrix(like.dtype), whiten=plan.oracle == "active-set")
+    return dense_curvature(hessian.matrix(like.dtype), whiten=plan.oracle.traits.whitens)
 
 
 def set_up(P: Operator | None, C: Operator, pattern: Pattern | None, plan: Plan) -> Setup:
     """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
     dtype, ones = plan.dtype, jnp.ones(plan.size, plan.dtype)
     if pattern is None and (plan.hessian_metric or plan.linear_solver == "cholesky"):
-        C = (Dense if plan.oracle == "active-set" else for_gram)(once(C.matrix(dtype)))
+        C = (Dense if plan.oracle.traits.whitens else for_gram)(once(C.matrix(dtype)))
     magnitudes = C.magnitudes()
     if P is None:
         return Setup(C, magnitudes, all_finite(C.apply(ones)))
@@ -147,13 +147,16 @@ def starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Arr
         x = jnp.where(usable, warm.x, x)
     if not isinstance(problem.objective, Quadratic):
         x = enter_domain(problem, x)
-    anchor = x[: len(zeros.penalty)]
+    anchor = problem.coupled_image(x)
     if warm is None or usable is None:
         return Candidate(x, zeros, anchor), None
 
     # A `Solution` has no multipliers for the L1 term and the penalty: stationarity gives them.
     missing = -(problem.objective.gradient(x) + problem.C.adjoint(rows) + warm.z_box)
-    subgradient, _ = problem.split_box(x, missing)
-    box, penalty = (warm.z_box + subgradient)[: len(zeros.box)], (missing - subgradient)
-    multipliers = Blocks(rows, box, penalty[: len(anchor)])
-    return Candidate(x, select(usable, multipliers, zeros), anchor), usable
+    multipliers = [rows]
+    if problem.box is not None:
+        subgradient, _ = problem.box.split(x, missing)
+        multipliers.append(warm.z_box + subgradient)
+        missing -= subgradient
+    multipliers += [missing for _ in problem.coupled]
+    return Candidate(x, select(usable, tuple(multipliers), zeros), anchor), usable

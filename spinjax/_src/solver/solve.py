@@ -10,12 +10,8 @@ from jax import Array
 from spinjax._src.apg import algorithm
 from spinjax._src.apg.loop import iterate
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.method import Plan
-from spinjax._src.oracles.active_set.oracle import ActiveSet
-from spinjax._src.oracles.newton.crossover import Crossover
-from spinjax._src.oracles.newton.damped import Damped
-from spinjax._src.oracles.protocol import Oracle, Setting
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.oracles.protocol import Plan, Setting
+from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy, Report
 from spinjax._src.problem.residuals import admitted_rows
@@ -29,11 +25,6 @@ from spinjax._src.solver.state import Best, Model, Run
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count, select
 
-_ORACLES: dict[str, Oracle] = {
-    "active-set": ActiveSet(),
-    "crossover": Crossover(),
-    "damped": Damped(),
-}
 _SOLVED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED, _NONCONVEX, _INVALID_DATA = map(int, Status)
 
 
@@ -51,18 +42,17 @@ def _begin(
         geometry = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
         geometry = geometry._replace(magnitudes=geometry.magnitudes._replace(C=C))
         model = Model.begin(geometry, x, lipschitz)
-    if problem.penalty is not None:
-        valid &= all_finite(problem.penalty.prox(x, jnp.ones_like(x[0])))
-        valid &= ~jnp.isnan(problem.penalty.value(x))
+    for matrix, term in problem.coupled:
+        valid &= term.has_meaning(matrix.apply(x))
     status = jnp.where(problem.is_empty(), _INFEASIBLE, count(_MAX_ITER))
     status = jnp.where(
         valid, jnp.where(geometry.curvature.convex, status, _NONCONVEX), _INVALID_DATA
     )
 
-    accuracy = Accuracy.of(controls.tol, controls.rtol, plan.oracle != "damped", optimal)
+    accuracy = Accuracy.of(controls.tol, controls.rtol, plan.oracle.traits.exact_steps, optimal)
     setting, one = Setting(problem, geometry, accuracy, plan), jnp.ones_like(x[0])
     report = Report(*[jnp.inf * one] * len(Report._fields))
-    memory = _ORACLES[plan.oracle].begin(setting, warm)
+    memory = plan.oracle.begin(setting, warm)
     state = algorithm.init(setting.iterate_at(x))
     best = Best(start, report, model and geometry.scaling, (jnp.inf * one,) * 4, count())
     carried = memory, one, model, Stats(*[count()] * 5), easing, jnp.array(False)
@@ -90,10 +80,10 @@ def _attempt(
 
     UNBOUNDED means only that a ray was found.
     """
-    earlier, easing, oracle = before.result, before.easing, _ORACLES[plan.oracle]
+    earlier, easing = before.result, before.easing
     setting, run = _begin(easing.applied(problem), setup, controls, plan, ~before.has_ray, easing)
     run, _, history = iterate(
-        lambda run: advance(problem, easing, setting, oracle, run),
+        lambda run: advance(problem, easing, setting, run),
         run,
         lambda run: run.running,
         controls.max_iter,
@@ -109,12 +99,12 @@ def _attempt(
         status = jnp.where(~setting.geometry.curvature.convex & open_to_doubt, _NONCONVEX, status)
     (x, multipliers, _), report = run.best.candidate, run.best.report
     multipliers = select(problem.is_empty(), problem.zeros()[1], multipliers)
-    multipliers = multipliers._replace(rows=admitted_rows(problem, multipliers.rows))
-    z_box = problem.split_box(x, multipliers.box)[1]
+    multipliers = replaced(multipliers, ROWS, admitted_rows(problem, multipliers[ROWS]))
+    z_box = problem.split_box(x, multipliers)[1]
     if problem.box is not None:
-        z_box = jnp.where(status == _INFEASIBLE, multipliers.box, z_box)
+        z_box = jnp.where(status == _INFEASIBLE, multipliers[BOX], z_box)
     stats = jax.tree.map(jnp.add, earlier.stats, run.stats)
-    scaling = run.best.scaling or oracle.scaling(setting, run.memory)
+    scaling = run.best.scaling or plan.oracle.scaling(setting, run.memory)
     return Result(x, multipliers, x[0], z_box, status, *report[:2], stats, history, scaling), run
 
 
@@ -125,7 +115,7 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
     which proves unboundedness only of a feasible problem: then with a bounded objective, until it
     has a feasible point.
     """
-    problem = replace(problem, C=setup.C)
+    problem = problem.with_rows(setup.C, problem.rows)
     if isinstance(problem.objective, Quadratic) and setup.P is not None:
         problem = replace(problem, objective=replace(problem.objective, P=setup.P))
 

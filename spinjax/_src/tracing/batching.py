@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
-from spinjax._src.tracing.job import Job, Levels, finish, mapped, member_types, prepare
-from spinjax._src.tracing.kernels import once
+from spinjax._src.tracing.job import Job, Levels, batch_shape, finish, mapped, member_types, prepare
+from spinjax._src.tracing.kernels import once, sparing
 from spinjax._src.tracing.loops import when
 
 # Beyond this many matrix entries, a problem alone outweighs the cost of launching its kernels.
@@ -62,6 +62,15 @@ def in_lock_step(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array])
 
 
 def on_a_cpu(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
+    member, size = (
+        tree.unflatten(member_types(leaves, levels)),
+        math.prod(batch_shape(leaves, levels)),
+    )
+    with sparing(not jax.export.is_symbolic_dim(size) and job.is_brief(member, size)):
+        return _in_turn(job, tree, levels, leaves)
+
+
+def _in_turn(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
     if not levels:
         inputs = tree.unflatten(leaves)
         return _in_one_kernel(job, inputs) if job.fused(inputs) else job(inputs)

@@ -17,7 +17,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from spinjax._src.tracing.job import Frame, Job, Levels, batch_shape
-from spinjax._src.tracing.trees import flatten, numbered, restricted, structure_of
+from spinjax._src.tracing.trees import flatten, numbered, structure_of
 
 # A larger batch gets optimised code of its own.
 _MOST_MEMBERS = 64
@@ -36,8 +36,9 @@ def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:
 
 
 def _places(inner: PyTreeDef, outer: Any) -> list[int]:
-    """Where each leaf of `inner` is among those of `outer`, which may fill the place of a None."""
-    return jax.tree.leaves(restricted(numbered(structure_of(outer)), inner))
+    """Where each leaf of `inner` is among those of `outer`, which may have further branches."""
+    places = dict(jax.tree.leaves_with_path(numbered(structure_of(outer))))
+    return [places[path] for path, _ in jax.tree.leaves_with_path(numbered(inner))]
 
 
 def _corner(shape: tuple[int, ...]) -> tuple[slice, ...]:

@@ -65,6 +65,10 @@ class Job(abc.ABC):
         """Whether XLA should make one CPU kernel of a single call."""
         return False
 
+    def is_brief(self, inputs: Any, members: int) -> bool:
+        """Whether a CPU is so soon done with this many that the fixed cost of a call counts."""
+        return False
+
     def in_lock_step(self) -> "Job":
         """The same job for a GPU, where the number of kernel launches is the cost."""
         return self

@@ -1,4 +1,4 @@
-"""Steers which operations XLA puts in one kernel. No value changes.
+"""Steers which operations XLA puts in one kernel. Only the order of a sum can change.
 
 For small problems the number of kernels is the cost, at compile time and at run time. On a CPU, XLA
 gives each kernel one result, and repeats in each whatever cheap work leads up to it.
@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -20,6 +21,11 @@ SHORT = 1024
 # XLA makes three kernels of a longer reduction, unless that has several operands.
 _UNSPLIT = 32
 
+# On a CPU, each operand of a reduction adds about a microsecond to every call of the program, since
+# the runtime allocates its scalars anew. What is traced under `sparing(True)` has few operands, at
+# the price of more kernels.
+sparing = jax.make_user_context(False)
+
 
 def once(tree: T) -> T:
     """Keeps XLA from computing these values again inside each kernel that uses them."""
@@ -28,6 +34,8 @@ def once(tree: T) -> T:
 
 def reduced(arrays: Sequence[Array], ways: Sequence[Callable[..., Array]]) -> list[Array]:
     """Reduces arrays of one shape along their first axis, from zero, in one kernel."""
+    if sparing.value:
+        return _stacked(arrays, ways)
     if len(arrays) == 1 and _UNSPLIT < len(arrays[0]) <= SHORT:
         even = lax.pad(arrays[0], _zero(arrays[0]), [(0, len(arrays[0]) % 2, 0)])
         return [ways[0](*reduced(lax.split(even, [len(even) // 2] * 2), [*ways, *ways]))]
@@ -36,6 +44,20 @@ def reduced(arrays: Sequence[Array], ways: Sequence[Callable[..., Array]]) -> li
         return [way(a, b) for way, a, b in zip(ways, left, right, strict=True)]
 
     return lax.reduce(list(arrays), list(map(_zero, arrays)), combine, (0,))
+
+
+def _stacked(arrays: Sequence[Array], ways: Sequence[Callable[..., Array]]) -> list[Array]:
+    """The same with one kernel for each of the ways."""
+    found: dict[int, Array] = {}
+    for way in dict.fromkeys(ways):
+        own = [index for index, other in enumerate(ways) if other is way]
+        rows = jnp.stack([arrays[index] for index in own])
+        if way is lax.add and rows.size > _UNSPLIT:  # a product has no such operand at all
+            totals = jnp.matmul(rows, jnp.ones_like(rows[0]), precision=lax.Precision.HIGHEST)
+        else:
+            totals = lax.reduce(rows, _zero(rows), way, (1,))
+        found |= zip(own, totals, strict=True)
+    return [found[index] for index in range(len(arrays))]
 
 
 def _zero(like: Array) -> np.ndarray:
@@ -49,6 +71,8 @@ def together(tree: T, known: Any = ()) -> T:
     Only a reduction can have several results, so each is summed with a zero. They have no
     derivative. Leaves that are among those of `known` are there already.
     """
+    if sparing.value:
+        return tree
     there = set(map(id, jax.tree.leaves(known)))
     leaves, structure = flatten(tree)
     groups: dict[Any, dict[int, Array]] = {}

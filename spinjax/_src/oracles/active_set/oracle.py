@@ -5,6 +5,7 @@ other gets a moderate ridge, whose bias the outer loop removes. The ridge shrink
 slow: by then the iterate is near, so that a light metric no longer throws x far away.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,9 +24,9 @@ from spinjax._src.linalg.vectors import (
 )
 from spinjax._src.oracles.active_set import pivots
 from spinjax._src.oracles.active_set.pivots import Projection, WorkingSet
-from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting
+from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import Metric
-from spinjax._src.problem.canonical import Blocks
+from spinjax._src.problem.canonical import ROWS, PerBlock, replaced
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
@@ -73,17 +74,18 @@ class _Units(NamedTuple):
 def _scaled(setting: Setting) -> tuple[SlackForm, _Units]:
     """K and g in natural units, and those units."""
     form, (_, _, scaling, magnitudes) = setting.form, setting.geometry
-    x, cost, rows = power_of_two(scaling.x), power_of_two(scaling.cost), scaling.slack.rows
+    x, cost, rows = power_of_two(scaling.x), power_of_two(scaling.cost), scaling.slack[ROWS]
     if form.has_box_rows:  # narrow bounds make some variables small, and with them their rows
         rows = jnp.minimum(rows, positive_or(magnitudes.C.apply(x), jnp.inf))
-    unit = form.pack(Blocks(power_of_two(rows), x, x[:0]))
+    unit = form.pack((power_of_two(rows), *[x] * form.has_box_rows))
     C, pieces = form.C.matrix(x.dtype), form.pieces.scaled(unit, cost)
     if not unit.size:  # a row that asks nothing spares the method the case of no rows
         C, unit = jnp.zeros_like(x)[None], jnp.ones_like(x[:1])
         pieces = Piecewise(whole_line(unit))
     units = _Units(1 / x, x / cost, 1 / unit, unit / cost, jnp.sqrt(cost) / x, cost / x / x, x)
     pieces, units = together((pieces, units))
-    return SlackForm(Dense(C * x[None] * units.row[: len(C), None]), pieces, None, None), units
+    scaled = Dense(C * x[None] * units.row[: len(C), None])
+    return SlackForm(replaced(form.operators, ROWS, scaled), pieces), units
 
 
 def _is_promising(form: SlackForm, whitening: Array, y: Array, gradient: Array, z: Array) -> Array:
@@ -96,8 +98,17 @@ def _is_promising(form: SlackForm, whitening: Array, y: Array, gradient: Array, 
     return gain + form.pieces.value(s) >= loss
 
 
+@dataclass(frozen=True)
 class ActiveSet:
-    patience = 15
+    traits = Traits(
+        patience=15,
+        weighs_slack=False,
+        whitens=True,
+        takes_barriers=False,
+        restarts_freely=True,
+        calls_libraries=False,
+        takes_padding=True,
+    )
 
     def begin(self, setting: Setting, warm: Array | None) -> Memory:
         n, rows = len(setting.geometry.linear), max(setting.form.separable, 1)
@@ -144,7 +155,7 @@ class ActiveSet:
             lower, upper = form.pieces.face(z)
             z = jnp.where((lower < jnp.inf) & (upper > -jnp.inf), z, 0)
             z = jnp.where(memory.untried & ~_is_promising(form, basis, centre, gradient, z), 0, z)
-        terms = setting.form.apply(jnp.abs(y.x), setting.geometry.magnitudes.C)
+        terms = setting.form.magnitudes(setting.geometry.magnitudes.C).apply(jnp.abs(y.x))
         noise = _NOISE * epsilon(z) * jnp.pad(terms, spare) * units.row
         problem = Projection(
             form, matrix, limits, noise, setting.problem.extent, setting.plan.lock_step
@@ -156,12 +167,12 @@ class ActiveSet:
             faces = (
                 end.working.per_row(end.working.slots.target, e) for e in form.pieces.face(end.z)
             )
-            x = jnp.clip(x, *(form.unpack(ends).box for ends in faces))
+            x = jnp.clip(x, *map(form.box_rows, faces))
 
-        def multipliers(z: Array) -> Blocks:
+        def multipliers(z: Array) -> PerBlock:
             return setting.form.unpack((z / units.multiplier)[:rows])
 
-        def farkas(change: Blocks) -> Blocks:
+        def farkas(change: PerBlock) -> PerBlock:
             conflict = multipliers(pivots.farkas(problem, end))
             return select(end.outcome == pivots.CONFLICT, conflict, change)
 

@@ -7,6 +7,7 @@ restarts from there. A poor `init` therefore costs a few steps more than no `ini
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, redu
 from spinjax._src.oracles.newton import full_steps, interior_point
 from spinjax._src.oracles.newton.inequalities import Inequalities
 from spinjax._src.oracles.newton.system import Direction, System, by_cg
-from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting
+from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import Metric, Subproblem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
@@ -70,8 +71,9 @@ def _first_target(like: Array) -> Array:
     return jnp.asarray(by_precision(like, *_FIRST_TARGET), like.dtype)
 
 
+@dataclass(frozen=True)
 class Crossover:
-    patience = 80
+    traits = Traits(patience=80)
 
     def begin(self, setting: Setting, warm: Array | None) -> Memory:
         form, scaling = setting.form, setting.geometry.scaling

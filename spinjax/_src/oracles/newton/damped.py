@@ -5,6 +5,7 @@ method copes, and grows when it does not.
 """
 
 import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,12 +19,11 @@ from spinjax._src.linalg.vectors import (
     largest,
     norm,
     positive_or,
-    typical,
 )
 from spinjax._src.oracles import criterion
 from spinjax._src.oracles.newton import ssn
 from spinjax._src.oracles.newton.system import LinearSolver, by_cg, by_factor
-from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting
+from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
@@ -50,15 +50,15 @@ class Memory(NamedTuple):
 
 
 def _compliance(setting: Setting, metric: Metric) -> Array:
-    """The diagonal of K H⁻¹ K', with diag(H) in the place of H; constant on the penalty's block."""
+    """The diagonal of K H⁻¹ K', with diag(H) in the place of H; evened on each coupled block."""
     form, scaling = setting.form, setting.geometry.scaling
-    blocks = form.unpack(form.apply(1 / metric.diagonal(), form.C.squared()))
-    blocks = blocks._replace(penalty=jnp.full_like(blocks.penalty, typical(blocks.penalty, 1.0)))
-    return positive_or(form.pack(blocks), form.pack(scaling.slack) ** 2 / scaling.cost)
+    found = form.evened(form.squared().apply(1 / metric.diagonal()))
+    return positive_or(found, form.pack(scaling.slack) ** 2 / scaling.cost)
 
 
+@dataclass(frozen=True)
 class Damped:
-    patience = 1000
+    traits = Traits(patience=1000, exact_steps=False)
 
     def begin(self, setting: Setting, warm: Array | None) -> Memory:
         one = jnp.ones_like(setting.geometry.scaling.cost)

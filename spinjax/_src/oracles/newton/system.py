@@ -16,15 +16,15 @@ from jax import Array
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.krylov import Map, conjugate_gradient
 from spinjax._src.linalg.saddle import Saddle
-from spinjax._src.linalg.vectors import epsilon, matmul
+from spinjax._src.linalg.vectors import epsilon
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.tracing.trees import count
 
 Pair = tuple[Array, Array]
 
 _MAX_CG_STEPS = 500
-# A penalty's Jacobian has eigenvalues in [0, 1]; the preconditioner takes the middle.
-_PENALTY_SLOPE = 0.5
+# A coupled term's Jacobian has eigenvalues in [0, 1]; the preconditioner takes the middle.
+_COUPLED_SLOPE = 0.5
 
 
 class System(NamedTuple):
@@ -54,18 +54,19 @@ def factored(system: System, saddle: Saddle, ridge: Array) -> Callable[[Array, A
     """(top, residual) ↦ (dx, dz), for the system with `ridge` in the place of the metric's."""
     subproblem, point, damping, _ = system
     form, cut = subproblem.form, subproblem.form.separable
-    weights, block = 1 / _compliance(system), None
-    if form.penalty is not None:
-        step = 1 / subproblem.sigma
-        jacobian = form.penalty_jacobian(subproblem.slack_argument(point.z), step)
-        block = cholesky.inverse(cholesky.add_diagonal(jacobian * step[-1], damping[cut:]))
+    weights, step = 1 / _compliance(system), 1 / subproblem.sigma
+    jacobians = form.coupled_jacobians(subproblem.slack_argument(point.z), step)
+    blocks = [
+        cholesky.inverse(cholesky.add_diagonal(J * steps[None], own))
+        for J, (*_, steps, own) in zip(jacobians, form.each_coupled(step, damping), strict=True)
+    ]
     if form.direct is not None:  # an entry that r holds is too stiff to move
         ridge += (1 - point.x_slope) * subproblem.metric.diagonal() / epsilon(ridge) ** 2
-    factor = form.factor(saddle, ridge, weights, block=block)
+    factor = form.factor(saddle, ridge, weights, coupled=blocks)
 
     def solve(top: Array, residual: Array) -> Pair:
-        on_penalty = residual[cut:] if block is None else matmul(block, residual[cut:])
-        return factor.solve(top, jnp.concatenate([weights * residual[:cut], on_penalty]))
+        rest = form.coupled_products(blocks, residual)
+        return factor.solve(top, jnp.concatenate([weights * residual[:cut], *rest]))
 
     return solve
 
@@ -78,10 +79,9 @@ def by_factor(saddle: Saddle, system: System, reduction: Array | float) -> Direc
 def jacobi(system: System) -> Map:
     """Divides by the diagonal of the generalised Hessian, with diag(H) in the place of H."""
     subproblem, point = system.subproblem, system.point
-    guessed = (_PENALTY_SLOPE / subproblem.sigma)[subproblem.form.separable :]
-    diagonal = jnp.concatenate([_compliance(system), guessed]) + subproblem.form.apply(
-        point.x_slope / subproblem.metric.diagonal(), subproblem.form.C.squared()
-    )
+    guessed = (_COUPLED_SLOPE / subproblem.sigma)[subproblem.form.separable :]
+    diagonal = jnp.concatenate([_compliance(system), guessed])
+    diagonal += subproblem.form.squared().apply(point.x_slope / subproblem.metric.diagonal())
     return lambda u: u / diagonal
 
 
