@@ -35,7 +35,7 @@ def subproblem(seed):
 
 
 def form_of(G, h):
-    return SlackForm(Dense(G), Piecewise(Interval(jnp.full(M, -jnp.inf), h)), None, None)
+    return SlackForm((Dense(G),), Piecewise(Interval(jnp.full(M, -jnp.inf), h)))
 
 
 @jax.jit

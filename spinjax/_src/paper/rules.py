@@ -50,7 +50,7 @@ def _projected(task: Task, point: DualPoint, so_far: Feasible) -> Feasible:
 
 def _errors(task: Task, point: DualPoint, feasible: Pair) -> tuple[Array, Array]:
     """ε of the ε-subdifferential at the feasible point, and the squared distance to that point."""
-    rows, box, _ = task.subproblem.subgradients(point)
+    rows, box = task.subproblem.subgradients(point)
     l1 = task.subproblem.form.direct
     assert l1 is not None and l1.soft is not None
     du, ds = feasible.u - point.x, feasible.s - point.s
