@@ -1,5 +1,7 @@
 import contextlib
 import gc
+import os
+import tempfile
 
 import jax
 import matplotlib
@@ -13,6 +15,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
 
+_PROGRAMS = "SPINJAX_TEST_PROGRAMS"
+
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as for a user, more slowly")
@@ -22,6 +26,12 @@ def pytest_configure(config):
     # The programs are the same either way, up to the last stage of making machine code.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimised"))
     gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
+    # Files and workers share the programs of one run. A worker inherits the folder's name.
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="spinjax-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ[_PROGRAMS] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ[_PROGRAMS])
 
 
 @pytest.fixture
