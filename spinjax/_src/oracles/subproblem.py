@@ -100,8 +100,8 @@ class Subproblem(NamedTuple):
         copies = [s for matrix, _, s in form.each_coupled(point.s) if isinstance(matrix, Identity)]
         x = copies[-1] if copies else point.x
         if boxed.size:
-            m, (lower, upper) = form.C.shape[0], form.pieces.hard
-            x = jnp.where(point.s_slope[m:] == 0, boxed, jnp.clip(x, lower[m:], upper[m:]))
+            held = form.box_rows(point.s_slope) == 0
+            x = jnp.where(held, boxed, jnp.clip(x, *map(form.box_rows, form.pieces.hard)))
         if form.direct is not None and copies:
             x = jnp.where(point.x_slope == 0, point.x, jnp.clip(x, *form.direct.hard))
         return Candidate(x, multipliers, anchor)

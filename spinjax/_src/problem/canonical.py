@@ -1,7 +1,6 @@
 """The one form in which every solve sees its problem, in the user's units."""
 
 import functools
-import operator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -99,9 +98,8 @@ class Problem:
         return jnp.zeros(self.C.shape[1], dtype), tuple(multipliers)
 
     def is_empty(self) -> Array:
-        """Whether some block, taken alone, cannot be met."""
-        others = (term.is_empty() for _, term in self.blocks[BOX:])
-        return functools.reduce(operator.or_, others, self.rows.is_empty())
+        """Whether some row or bound, taken alone, cannot be met."""
+        return functools.reduce(jnp.logical_or, map(Piecewise.is_empty, self.separable))
 
     def smoothed(self, weight: Array) -> "Problem":
         """The problem with a logarithmic barrier in place of each inequality that has one."""

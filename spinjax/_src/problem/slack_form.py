@@ -151,7 +151,8 @@ class SlackForm:
         """
         others: list[Operator] = []
         if self.has_box_rows:
-            others, ridge = [Diagonal(self.box_rows(weights))], ridge + self.box_rows(weights)
+            box = self.box_rows(weights)
+            others, ridge = [Diagonal(box)], ridge + box
         for weight, (matrix, _) in zip(coupled, self.each_coupled(), strict=True):
             assert isinstance(saddle, ByColumns)
             congruent = jax.vmap(matrix.adjoint, 1, 1)(jax.vmap(matrix.adjoint)(weight))

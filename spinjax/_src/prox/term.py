@@ -64,10 +64,6 @@ class Term(abc.ABC):
         """With a barrier of this weight in the place of each inequality, if it has one."""
         return self
 
-    def is_empty(self) -> Array | bool:
-        """Whether g is known to be infinite everywhere."""
-        return False
-
     def has_meaning(self, s: Array) -> Array | bool:
         """False if a trial at s shows parameters that the check of the inputs cannot see."""
         return True

@@ -62,19 +62,18 @@ def in_lock_step(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array])
 
 
 def on_a_cpu(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
-    member, size = (
-        tree.unflatten(member_types(leaves, levels)),
-        math.prod(batch_shape(leaves, levels)),
-    )
-    with sparing(not jax.export.is_symbolic_dim(size) and job.is_brief(member, size)):
-        return _in_turn(job, tree, levels, leaves)
-
-
-def _in_turn(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
-    if not levels:
+    types = tree.unflatten(member_types(leaves, levels))
+    size = math.prod(batch_shape(leaves, levels))
+    with sparing(not jax.export.is_symbolic_dim(size) and job.is_brief(types, size)):
+        if levels:
+            return _in_turn(job, tree, levels, leaves, job.chunk(types))
         inputs = tree.unflatten(leaves)
         return _in_one_kernel(job, inputs) if job.fused(inputs) else job(inputs)
-    chunk = job.chunk(tree.unflatten(member_types(leaves, levels)))
+
+
+def _in_turn(
+    job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array], chunk: int | None
+) -> Any:
     if chunk is None:
         return mapped(lambda leaves: job(tree.unflatten(leaves)), levels)(leaves)
 
