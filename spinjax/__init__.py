@@ -1,6 +1,6 @@
 """A differentiable convex solver in pure JAX, built on SpinAPG (Yang and Lin)."""
 
-from spinjax import apg, paper, plot, prox
+from spinjax import apg, cones, paper, plot, prox
 from spinjax._src.api.constrain import constrain
 from spinjax._src.api.migration import load_format_1
 from spinjax._src.api.minimize import minimize
@@ -16,6 +16,7 @@ __all__ = [
     "SpinAPG",
     "Status",
     "apg",
+    "cones",
     "constrain",
     "load_format_1",
     "minimize",

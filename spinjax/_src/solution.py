@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 import html
 from typing import Any, NamedTuple
@@ -7,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 
 from spinjax._src.storage import flax
 from spinjax._src.storage.record import Record
-from spinjax._src.tracing.trees import pytree
 
 
 class Status(enum.IntEnum):
@@ -32,8 +33,8 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.MAX_ITER: "the tolerance was not met; raise max_iter, loosen tol or rtol, use float64,"
     " or continue with init=",
-    Status.INFEASIBLE: "no point meets the constraints; the nonzero entries of y, z and z_box mark"
-    " those in conflict, and elastic= relaxes the rows of A and G",
+    Status.INFEASIBLE: "no point meets the constraints; the nonzero entries of y, z, z_box and"
+    " z_cones mark those in conflict, and elastic= relaxes the rows of A and G",
     Status.UNBOUNDED: "the objective falls without end along the direction x; add bounds or a"
     " regulariser",
     Status.NONCONVEX: "the objective has negative curvature; check its sign, or add a multiple of"
@@ -90,25 +91,26 @@ class History(NamedTuple):
     cg_iterations: Array
 
 
-@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
     """The result of a solve: a pytree of arrays, with leading batch axes under `vmap`.
 
-    The multipliers satisfy 0 ∈ ∇f(x) + A'y + G'z + z_box + ∂(penalties)(x). They are positive at
-    an upper bound and negative at a lower one.
+    The multipliers satisfy 0 ∈ ∇f(x) + A'y + G'z + z_box - Σ F'z_cone + ∂(penalties)(x). They are
+    positive at an upper bound and negative at a lower one.
 
     Attributes:
         x: The minimiser. If `UNBOUNDED`, a direction of endless descent.
         objective: The objective at x, penalties included.
         y: Multipliers of A, shape (rows of A,).
         z: Multipliers of G, shape (rows of G,).
-        z_box: Multipliers of the bounds, shape (n,). If `INFEASIBLE`, (y, z, z_box) is a Farkas
-            certificate.
+        z_box: Multipliers of the bounds, shape (n,). If `INFEASIBLE`, (y, z, z_box, z_cones) is
+            a Farkas certificate.
         status: An integer that compares with `Status`.
         primal_residual: The largest constraint violation, in the user's units.
         dual_residual: The largest entry of the stationarity residual, in the user's units.
         stats: Iteration counts.
         history: A `History` if the solve was asked for one, and otherwise None.
+        z_cones: For each item of `cones`, multipliers in the dual cone, shaped like its v.
 
     >>> sol = spinjax.solve_qp([[2.0]], [-4.0], ub=1.0)
     >>> bool(sol.success), sol.x.round(3).tolist(), sol.z_box.round(3).tolist()
@@ -125,6 +127,13 @@ class Solution:
     dual_residual: Array
     stats: Any
     history: History | None = None
+    z_cones: tuple[Array, ...] = ()
+
+    def __post_init__(self) -> None:
+        # Without cones it is the class's default, so that neither `vars` nor the pytree has a field
+        # that stored solutions lack.
+        if isinstance(self.z_cones, tuple) and not self.z_cones:
+            del vars(self)["z_cones"]
 
     @property
     def success(self) -> Array:
@@ -163,6 +172,11 @@ class Solution:
         return f"<table>{''.join(body)}</table>"
 
 
+jax.tree_util.register_pytree_with_keys(
+    Solution,
+    lambda self: ([(GetAttrKey(name), value) for name, value in vars(self).items()], None),
+    lambda _, values: Solution(*values),
+)
 flax.register(Solution, vars)
 
 

@@ -141,8 +141,9 @@ def test_the_sparse_factor_gives_the_planted_statuses(precision):
 
 @needs_data
 @pytest.mark.thorough
-def test_a_long_chain_of_equalities_is_solved():
-    problem = workloads.maros_meszaros(workloads.DATA / "maros_meszaros/sparse/DTOC3.mat", False)
+@pytest.mark.parametrize("name", ["DTOC3", "QFFFFF80", "STADAT2"])
+def test_hard_sparse_maros_meszaros_problems_are_solved(name):
+    problem = workloads.maros_meszaros(workloads.DATA / f"maros_meszaros/sparse/{name}.mat", False)
     solution = solve_eagerly(problem, rtol=0)
     assert solution.success and checks.worst_residual(problem, solution) <= 1e-6
 

@@ -2,8 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from spinjax._src.linalg import cholesky, refinement, saddle
+from spinjax._src.linalg import cholesky, refinement
 from spinjax._src.linalg.operators import Dense
+from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.linalg.vectors import highest, typical
 from tests.helpers import assert_close, random_like
 from tests.linalg.test_krylov import SIDES, with_spectra
@@ -22,7 +23,7 @@ def test_factors_match_numpys(n):
 def test_both_eliminations_solve_the_kkt_system(way):
     (H,), weights = with_spectra(np.exp(SIDES[:1])), np.array([1e4, 1.0, 0.0])
     C, top, load = random_like([np.zeros((3, 10)), np.zeros(10), np.zeros(3)])
-    system, load = saddle.saddle_of(Dense(H), np.ones(10), Dense(C), way), weights * load
+    system, load = saddle_of(Dense(H), np.ones(10), Dense(C), way), weights * load
     dx = np.linalg.solve(H + np.eye(10) + C.T * weights @ C, top + load @ C)
     found = system.solve(system.factor(np.ones(10), weights, 0.0), top, load)
     assert_close(found, (dx, weights * (C @ dx) - load), 1e-9)

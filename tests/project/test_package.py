@@ -13,7 +13,15 @@ import spinjax
 import spinjax.cvxpy
 
 ROOT = Path(__file__).parents[2]
-MODULES = [spinjax, spinjax.apg, spinjax.cvxpy, spinjax.paper, spinjax.plot, spinjax.prox]
+MODULES = [
+    spinjax,
+    spinjax.apg,
+    spinjax.cones,
+    spinjax.cvxpy,
+    spinjax.paper,
+    spinjax.plot,
+    spinjax.prox,
+]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -23,7 +31,7 @@ PAGES = [
 LAYERS = [
     {"tracing", "storage"},
     {"linalg"},
-    {"problem", "prox", "solution"},
+    {"cones", "problem", "prox", "solution"},
     {"apg"},
     {"method"},
     {"oracles"},

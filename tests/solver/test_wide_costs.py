@@ -11,7 +11,7 @@ import scipy.optimize
 import scipy.sparse
 
 import spinjax
-from benchmarks import families, family_checks, workloads
+from benchmarks import conic_workloads, families, family_checks, workloads
 from spinjax import SpinAPG, Status
 from tests.helpers import assert_close, needs_data
 from tests.solver.test_hard_inputs import both_precisions, every_oracle
@@ -133,9 +133,5 @@ def test_float32_says_when_it_cannot_resolve_a_trend_filter():
 @needs_data
 @pytest.mark.thorough
 def test_large_multipliers_do_not_excuse_a_gap():
-    stored = scipy.io.loadmat(workloads.DATA / "netlib" / "finnis.mat")
-    problem = {name: stored[name].astype(float).ravel() for name in ("q", "b", "lb", "ub")}
-    P = scipy.sparse.csr_array((len(problem["q"]),) * 2)
-    solution = spinjax.solve_qp(P, A=stored["A"].astype(float), **problem)
-    if solution.status != Status.MAX_ITER:
-        assert_close(solution.raise_on_failure().objective, stored["value"].item(), 1e-8)
+    problem, value = conic_workloads.public(workloads.DATA / "netlib" / "finnis.mat")
+    assert_close(spinjax.solve_qp(**problem).raise_on_failure().objective, value, 1e-8)

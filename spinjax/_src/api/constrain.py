@@ -53,6 +53,7 @@ def constrain(
     ub: Any = None,
     l1: Any = None,
     penalty: Any = None,
+    cones: Any = None,
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
@@ -60,7 +61,7 @@ def constrain(
     smoothing: float | Array | None = None,
     elastic: float | Array | None = None,
 ) -> "optax.GradientTransformation":
-    """Keeps parameters in a polyhedron. Chain it last, and pass `params` to `update`.
+    """Keeps parameters in a convex set. Chain it last, and pass `params` to `update`.
 
     It replaces the updates by project(params + updates) - params. Parameters are an array, or a
     pytree in `ravel_pytree` order; the keywords are those of `solve_qp`. If a projection is not
@@ -75,7 +76,7 @@ def constrain(
     """
     import optax  # slow to import, and only this function needs it
 
-    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
 
     def nearest(point: Array, warm: Solution | None) -> Solution:
         return projection(

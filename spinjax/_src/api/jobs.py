@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import padding, planning
 from spinjax._src.derivatives.implicit import Differentiable, Inputs
+from spinjax._src.linalg.operators import Pooled
 from spinjax._src.oracles.newton.crossover import Crossover
 from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem import inputs as reading
@@ -51,11 +52,13 @@ class Solve(Differentiable):
 
     def common(self, inputs: Inputs) -> Any:
         P = inputs.objective.P if isinstance(inputs.objective, Quadratic) else None
-        return P, inputs.terms.A, inputs.terms.G, inputs.pattern
+        cones = tuple(Pooled(matrix, term.size) for matrix, term in inputs.terms.cones)
+        return P, inputs.terms.A, inputs.terms.G, cones, inputs.pattern
 
     def prepare(self, common: Any) -> Setup:
-        P, A, G, pattern = common
-        return set_up(P, reading.stacked(A, G, self.plan.size, self.plan.dtype), pattern, self.plan)
+        P, A, G, cones, pattern = common
+        C = reading.stacked(A, G, self.plan.size, self.plan.dtype)
+        return set_up(P, C, cones, pattern, self.plan)
 
     def finish(self, setup: Setup, inputs: Inputs) -> Result:
         objective, terms, controls, *_ = inputs
@@ -90,7 +93,7 @@ class Solve(Differentiable):
         return result.solution()
 
     def chunk(self, inputs: Inputs) -> int:
-        return planning.chunk(self.plan, sum(inputs.terms.rows()))
+        return planning.chunk(self.plan, inputs.terms)
 
     def in_lock_step(self) -> "Solve":
         plan = self.plan._replace(oracle=self.plan.lock_step_oracle, lock_step=True)

@@ -42,6 +42,7 @@ def minimize(
     ub: Any = None,
     l1: Any = None,
     penalty: Any = None,
+    cones: Any = None,
     lipschitz: float | Array | None = None,
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
@@ -53,10 +54,10 @@ def minimize(
     history: bool | int = False,
     progress: bool | int = False,
 ) -> Solution:
-    """Minimises a smooth convex function under linear constraints.
+    """Minimises a smooth convex function under linear and conic constraints.
 
         minimise    fun(x, *args) + Σ l1ᵢ·|xᵢ| + penalty(x)
-        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub
+        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub,   F x + g in each cone
 
     The solution is differentiable in `args`, in the arrays that `fun` closes over, and in the
     constraints and weights. The keywords not listed here are those of `solve_qp`.
@@ -79,9 +80,9 @@ def minimize(
     if not callable(fun):
         raise TypeError(f"fun must be a function, got {type(fun).__name__}")
     args = args if isinstance(args, tuple) else (args,)
-    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
     leaves, structure = jax.tree.flatten(x0, is_leaf=_is_number_list)
-    reader = Reader("minimize", working_dtype([*leaves, *jax.tree.leaves(args), *terms]))
+    reader = Reader("minimize", working_dtype([*leaves, *jax.tree.leaves(args), *terms.arrays()]))
     arrays = [reader.cast(as_array("x0", leaf)) for leaf in leaves]
     start, unravel = ravel_pytree(jax.tree.unflatten(structure, arrays))
 

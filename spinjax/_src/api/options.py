@@ -8,8 +8,8 @@ from jax import Array
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import momentum_rule
 from spinjax._src.api import planning
-from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.method import SpinAPG
 from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem.arrays import (
@@ -102,7 +102,7 @@ def plan(
     if not isinstance(method, SpinAPG):
         raise TypeError(f"method must be a spinjax.SpinAPG(...), got {method!r}")
     choice = planning.choose(method, P, terms, n, dtype)
-    oracle, hessian_metric, solver, elimination, analysis = choice
+    oracle, hessian_metric, solver, elimination, layout = choice
     default = _DENSE_ITERATIONS if hessian_metric else _DIAGONAL_ITERATIONS
     max_iter = iteration_limit(default if options.max_iter is None else options.max_iter)
     period = _DENSE_PROGRESS if hessian_metric else _DIAGONAL_PROGRESS
@@ -118,4 +118,4 @@ def plan(
         monitor=monitor(options.history, options.progress, max_iter, period),
         lock_step_oracle=planning.lock_step_oracle(method, choice, n),
     )
-    return chosen, max_iter, None if analysis is None else Pattern(*analysis.plan)
+    return chosen, max_iter, None if layout is None else layout.pattern()

@@ -9,22 +9,25 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from spinjax._src.api import options as rules
-from spinjax._src.api import padding, planning
+from spinjax._src.api import padding
 from spinjax._src.api.jobs import Solve
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives.implicit import Inputs
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
-from spinjax._src.problem import inputs
+from spinjax._src.problem import cone_input, inputs
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
+from spinjax._src.problem.cone_input import Place
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Objective, Quadratic
+from spinjax._src.problem.result import Result
+from spinjax._src.problem.sparse_input import as_dense, as_sparse
 from spinjax._src.solution import Solution
 from spinjax._src.solver.setup import Controls, Warm
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.primitive import run
 
 
-def _warm(init: Any, terms: Terms, n: int) -> Warm | None:
+def _warm(init: Any, terms: Terms, places: tuple[Place, ...], n: int) -> Warm | None:
     if init is None:
         return None
     if not isinstance(init, Solution):
@@ -39,9 +42,13 @@ def _warm(init: Any, terms: Terms, n: int) -> Warm | None:
             f"init has x, y, z and z_box of shapes {found}, but this problem needs {wanted}."
             " A batch of solutions is passed through jax.vmap."
         )
+    shapes, needed = tuple(map(np.shape, init.z_cones)), tuple(place.shape for place in places)
+    if shapes != needed:
+        raise ValueError(f"init has z_cones of shapes {shapes}, but this problem needs {needed}")
     x = init.x if getattr(init.x, "shape", None) == (n,) else ravel_pytree(init.x)[0]
+    cones = cone_input.gathered(places, init.z_cones, terms.cones)
     parts = x, init.y, init.z, init.z_box, init.status
-    return Warm(*(as_array("init", part) for part in parts))
+    return Warm._make([*(as_array("init", part) for part in parts), cones])
 
 
 def _weight(reader: Reader, name: str, value: Any) -> Array | None:
@@ -49,6 +56,14 @@ def _weight(reader: Reader, name: str, value: Any) -> Array | None:
     weight = None if value is None else reader.scalar(name, value)
     check_not_negative(name, weight)
     return None if weight is not None and is_concrete(weight) and weight == 0 else weight
+
+
+def _shown(result: Result, terms: Terms, places: tuple[Place, ...]) -> Solution:
+    if not places:
+        return result.solution()
+    own = zip(terms.cones, result.multipliers[1 + terms.has_box :], strict=False)
+    blocks = [0 - term.by_cone(z) for (_, term), z in own]
+    return replace(result.solution(), z_cones=cone_input.reported(places, blocks, result.x))
 
 
 def solve(
@@ -59,16 +74,18 @@ def solve(
     if n == 0:
         raise ValueError(f"a problem needs at least one variable, but {because}")
     with meshes.assumed((objective, x0, terms)):
-        terms = inputs.checked(reader, terms, n, because)
+        cones, places = cone_input.read(reader, cone_input.listed(terms.cones), n, because)
+        terms = inputs.checked(reader, terms._replace(cones=cones), n, because)
     P = objective.P if isinstance(objective, Quadratic) else None
     plan, max_iter, pattern = rules.plan(options, P, terms, n, reader.dtype)
     small = padding.standard_size(plan, terms) is not None
 
     def finished(matrix: Any) -> Any:
-        matrix = reader.finished(matrix if pattern is None else planning.as_sparse(matrix))
-        return planning.as_dense(matrix, reader.dtype) if small else matrix
+        matrix = reader.finished(matrix if pattern is None else as_sparse(matrix))
+        return as_dense(matrix, reader.dtype) if small else matrix
 
-    terms = terms._replace(A=finished(terms.A), G=finished(terms.G))
+    cones = tuple(block._replace(operator=finished(block.operator)) for block in cones)
+    terms = terms._replace(A=finished(terms.A), G=finished(terms.G), cones=cones)
     if isinstance(objective, Quadratic):
         P = finished(P)
         objective = replace(objective, P=P if isinstance(P, Diagonal) else SymmetricPart(P))
@@ -77,12 +94,12 @@ def solve(
     valid: Any = np.True_
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
-    warm = _warm(options.init, terms, n)
+    warm = _warm(options.init, terms, places, n)
     controls = Controls(*rules.tolerances(reader, options), max_iter, valid, x0, warm, lipschitz)
     data = Inputs(objective, terms, controls, smoothing, pattern)
     if not meshes.manual_axes() or not meshes.typed_parts(data):
         with meshes.assumed(data):
-            return run(Solve(plan), data).solution()
+            return _shown(run(Solve(plan), data), terms, places)
     # A function is traced before the other arguments are seen, so for any x on any device.
     assumed = meshes.manual_axes() - meshes.varying_axes(data)
-    return meshes.agree(run(Solve(plan), meshes.vary(data)).solution(), assumed)
+    return meshes.agree(_shown(run(Solve(plan), meshes.vary(data)), terms, places), assumed)

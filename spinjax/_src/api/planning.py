@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jaxlib
 import numpy as np
 
-from spinjax._src.linalg.ldl.analysis import Analysis, analyse
 from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
+from spinjax._src.linalg.sparse_saddle import Grouped, Layout
 from spinjax._src.method import SpinAPG
 from spinjax._src.oracles.active_set.oracle import ActiveSet
 from spinjax._src.oracles.newton.crossover import Crossover
@@ -15,14 +14,16 @@ from spinjax._src.oracles.newton.damped import Damped
 from spinjax._src.oracles.protocol import Oracle, Plan
 from spinjax._src.problem.arrays import is_concrete
 from spinjax._src.problem.inputs import Terms
+from spinjax._src.problem.sparse_input import as_sparse
 from spinjax._src.tracing import batching
 
 # A dense factorisation is refused beyond these sizes, where one n×n or m×n matrix takes 0.8 GB.
 DENSE_VARIABLES, _DENSE_ENTRIES = 10_000, 100_000_000
 # A sparse one is refused beyond this many bytes.
 _SPARSE_BYTES = 4e9
-# Its analysis takes this many for each stored entry of the matrices.
-_ANALYSIS_BYTES = 80
+# Its analysis takes this many for each stored entry of the matrices, and this many seconds for each
+# of those bytes. That is spread over about this many Newton steps.
+_ANALYSIS_BYTES, _ANALYSIS_SECONDS, _STEPS = 80, 2e-8, 30
 # Up to these sizes, sparse data and Hessians may be made dense: such a solve takes seconds at
 # most, and does not suffer from ill-conditioning.
 _SMALL_VARIABLES, _SMALL_ENTRIES = 1_500, 6_000_000
@@ -49,33 +50,12 @@ class Choice(NamedTuple):
     hessian_metric: bool
     linear_solver: str
     elimination: str
-    analysis: Analysis | None = None
+    layout: Layout | None = None
 
 
-def as_sparse(matrix: Any) -> Any:
-    """A matrix in coordinate form. A traced array has a full pattern."""
-    if isinstance(matrix, Diagonal):
-        index = np.arange(matrix.shape[0], dtype=np.int32)
-        return Sparse(matrix.entries, index, index, matrix.shape)
-    if not isinstance(matrix, Dense):
-        return matrix
-    concrete = is_concrete(matrix.entries)
-    entries = np.asarray(matrix.entries) if concrete else matrix.entries
-    stored = entries != 0 if concrete else np.ones(matrix.shape, bool)
-    rows, columns = (index.astype(np.int32) for index in np.nonzero(stored))
-    return Sparse(entries[stored] if concrete else entries.ravel(), rows, columns, matrix.shape)
-
-
-def as_dense(matrix: Any, dtype: np.dtype) -> Any:
-    """A small sparse or diagonal matrix as an array, which is concrete if that was."""
-    if not isinstance(matrix, Sparse | Diagonal):
-        return matrix
-    if not all(map(is_concrete, jax.tree.leaves(matrix))):
-        return Dense(matrix.matrix(dtype))
-    stored = jax.tree.map(np.asarray, as_sparse(matrix))
-    entries: Any = np.zeros(matrix.shape, dtype)
-    np.add.at(entries, (stored.rows, stored.columns), stored.values)
-    return Dense(entries)
+def _matrices(P: Operator | None, terms: Terms) -> dict[str, Any]:
+    cones = {f"the F of cones (kind {i + 1})": own.operator for i, own in enumerate(terms.cones)}
+    return {"P": P, "A": terms.A, "G": terms.G, **cones}
 
 
 def _without_pattern(matrices: dict[str, Any]) -> str | None:
@@ -89,18 +69,18 @@ def _without_pattern(matrices: dict[str, Any]) -> str | None:
     return None
 
 
-def _analysis(P: Operator | None, terms: Terms, n: int) -> Analysis:
-    """Of the KKT matrix, with its values in the order in which `saddle.Sparsely` lists them."""
-    size, start = n + sum(terms.rows()), n
-    places = [(np.arange(size), np.arange(size))]
-    for block in (as_sparse(block) for block in (terms.A, terms.G) if block is not None):
-        places.append((start + block.rows, block.columns))
-        start += block.shape[0]
-    if P is not None:
-        hessian = as_sparse(P)
-        places.append((hessian.rows, hessian.columns))
-    rows, columns = (np.concatenate(part) for part in zip(*places, strict=True))
-    return analyse(rows, columns, size, n)
+def _grouped(terms: Terms) -> list[Grouped]:
+    return [Grouped(as_sparse(matrix), term.size, term.is_arrow) for matrix, term in terms.cones]
+
+
+def _layout(P: Operator | None, terms: Terms, n: int) -> Layout:
+    rows = [as_sparse(block) for block in (terms.A, terms.G) if block is not None]
+    return Layout.of(as_sparse(P), rows, _grouped(terms), n)
+
+
+def _analysis_bytes(P: Operator | None, terms: Terms) -> float:
+    cones = sum(own.stored() for own in _grouped(terms))
+    return _ANALYSIS_BYTES * (sum(map(_stored_entries, (P, terms.A, terms.G))) + cones)
 
 
 def _stored_entries(matrix: Any) -> int:
@@ -131,38 +111,46 @@ def _requested_ldl(
             " metric='auto'"
         )
     P = P if hessian_metric else None
-    if name := _without_pattern({"P": P, "A": terms.A, "G": terms.G}):
+    if name := _without_pattern(_matrices(P, terms)):
         raise ValueError(
             f"linear_solver='ldl' needs the pattern of {name} when the solve is traced, but {name}"
             " is a function or has traced indices. Pass a SciPy matrix, or keep the indices"
             " concrete by closing over them: BCOO((values, indices), shape=...) with only the"
             " values an argument of jit or vmap."
         )
-    _check_memory(_ANALYSIS_BYTES * sum(map(_stored_entries, (P, terms.A, terms.G))))
-    analysis = _analysis(P, terms, n)
-    _check_memory(analysis.cost.bytes(dtype.itemsize))
+    _check_memory(_analysis_bytes(P, terms))
+    layout = _layout(P, terms, n)
+    _check_memory(layout.analysis.cost.bytes(dtype.itemsize))
     oracle = Crossover() if hessian_metric else Damped()
-    return Choice(oracle, hessian_metric, "ldl", "ldl", analysis)
+    return Choice(oracle, hessian_metric, "ldl", "ldl", layout)
 
 
 def _is_small(terms: Terms, n: int) -> bool:
-    limit = _SMALL_VARIABLES if terms.is_polyhedral else _SMALL_WITH_PENALTY
-    return n <= limit and sum(terms.rows()) * n <= _SMALL_ENTRIES
+    limit = _SMALL_VARIABLES if terms.penalty is None else _SMALL_WITH_PENALTY
+    return n <= limit and terms.height * n <= _SMALL_ENTRIES
 
 
-def _cheap_ldl(P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> Analysis | None:
-    """The analysis, if the data is sparse and its factor promises to be the fastest way."""
-    matrices = {"P": P, "A": terms.A, "G": terms.G}
+def _fits_densely(terms: Terms, n: int) -> bool:
+    return n <= DENSE_VARIABLES and terms.height * n <= _DENSE_ENTRIES
+
+
+def _cheap_ldl(P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> Layout | None:
+    """The layout, if the data is sparse and its factor promises to be the fastest way."""
+    matrices = _matrices(P, terms)
     arrays = sum(np.prod(matrix.shape) for matrix in matrices.values() if isinstance(matrix, Dense))
     sparse = any(isinstance(matrix, Sparse) for matrix in matrices.values())
     if P is None or not sparse or arrays > _SMALL_ENTRIES or _without_pattern(matrices):
         return None
-    analysis, chains = _analysis(P, terms, n), terms.A is not None or terms.h_lower is not None
-    rival = len(analysis.rows) * (_RATHER_CG_WITH_EQUALITIES if chains else _RATHER_CG)
-    if _is_small(terms, n):
-        rival = _DENSE_PRODUCT * n * n * (sum(terms.rows()) + n / 3)
-    fits = analysis.cost.bytes(dtype.itemsize) <= _SPARSE_BYTES
-    return analysis if fits and analysis.cost.seconds <= rival else None
+    rival = _DENSE_PRODUCT * n * n * (terms.height + n / 3)
+    if terms.cones:  # CG is no rival there
+        rival, size = rival if _fits_densely(terms, n) else np.inf, _analysis_bytes(P, terms)
+        if size > _SPARSE_BYTES or size * _ANALYSIS_SECONDS > _STEPS * rival:
+            return None
+    layout, chains = _layout(P, terms, n), terms.A is not None or terms.h_lower is not None
+    if not terms.cones and not _is_small(terms, n):
+        rival = len(layout.analysis.rows) * (_RATHER_CG_WITH_EQUALITIES if chains else _RATHER_CG)
+    cost = layout.analysis.cost
+    return layout if cost.bytes(dtype.itemsize) <= _SPARSE_BYTES and cost.seconds <= rival else None
 
 
 def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int) -> bool:
@@ -170,43 +158,54 @@ def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int) -> b
         return method.metric == "dense"
     if method.linear_solver == "cholesky" or method.oracle == "active-set":
         return True
-    stored = [m for m in (P, terms.A, terms.G) if m is not None and not isinstance(m, Diagonal)]
+    stored = [
+        m for m in _matrices(P, terms).values() if m is not None and not isinstance(m, Diagonal)
+    ]
     arrays, small = all(isinstance(matrix, Dense) for matrix in stored), _is_small(terms, n)
     if method.linear_solver == "cg":
         return small and arrays
-    return small or (arrays and isinstance(P, Dense) and terms.is_polyhedral)
+    if small or P is None or terms.penalty is not None:
+        return small
+    if terms.cones:  # a function may stand for a matrix that is cheap only as a function
+        return _fits_densely(terms, n) and not any(isinstance(m, Function) for m in stored)
+    is_zero = isinstance(P, Diagonal) and not np.any(P.entries)
+    return arrays and (
+        isinstance(P, Dense) or (is_zero and bool(stored) and _fits_densely(terms, n))
+    )
 
 
 def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> Choice:
     """P is None unless the objective is quadratic."""
     if method.linear_solver == "ldl":
         return _requested_ldl(method, P, terms, n, dtype)
-    if method.oracle == "active-set" and terms.penalty is not None:
+    if method.oracle == "active-set" and not terms.is_polyhedral:
         raise ValueError(
-            "penalty needs oracle='newton' or 'auto': the active-set oracle takes only linear"
-            " constraints, l1 and elastic"
+            f"{'cones' if terms.cones else 'penalty'} needs oracle='newton' or 'auto': the"
+            " active-set oracle takes only linear constraints, l1 and elastic"
         )
-    m, dense = sum(terms.rows()), _wants_dense(method, P, terms, n)
-    started, free = method.cold_start and terms.is_polyhedral, method.linear_solver == "auto"
-    few = n <= ACTIVE_SET_VARIABLES and m * n <= _ACTIVE_SET_ENTRIES
+    m, dense, free = terms.height, _wants_dense(method, P, terms, n), method.linear_solver == "auto"
+    started = method.cold_start and terms.penalty is None
+    started &= not (terms.cones and method.linear_solver == "cg")
+    few = terms.is_polyhedral and n <= ACTIVE_SET_VARIABLES and m * n <= _ACTIVE_SET_ENTRIES
     pivoting = method.oracle == "auto" and dense and started and free and few
     pivoting |= method.oracle == "active-set"
     if not pivoting and started and free and method.metric == "auto":
-        analysis = _cheap_ldl(P, terms, n, dtype)
-        if analysis is not None:
-            return Choice(Crossover(), True, "ldl", "ldl", analysis)
+        layout = _cheap_ldl(P, terms, n, dtype)
+        if layout is not None:
+            return Choice(Crossover(), True, "ldl", "ldl", layout)
 
     cg = method.linear_solver == "cg" or (free and not dense)
-    if (dense or not cg) and (n > DENSE_VARIABLES or m * n > _DENSE_ENTRIES):
+    if (dense or not cg) and not _fits_densely(terms, n):
         raise ValueError(
             f"this problem is too large for a dense solve: it has n={n} variables and {m} rows in A"
-            f" and G, and the size limit is {DENSE_VARIABLES} variables and {_DENSE_ENTRIES:.0e}"
+            f"{', G and the cones' if terms.cones else ' and G'}, and the size limit is"
+            f" {DENSE_VARIABLES} variables and {_DENSE_ENTRIES:.0e}"
             " constraint entries. Pass P, A and G as sparse matrices or functions, or use"
             ' method=spinjax.SpinAPG(linear_solver="cg").'
         )
     oracle = ActiveSet() if pivoting else Crossover() if dense and started else Damped()
     # A bound or an L1 term changes the diagonal of H in every step, so H cannot be factored once.
-    by_rows = 0 < m < n and not terms.has_box
+    by_rows = 0 < m < n and not terms.has_box and not terms.cones
     elimination = "rows" if by_rows and oracle == Crossover() else "columns"
     return Choice(oracle, dense, "cg" if cg else "cholesky", elimination)
 
@@ -222,7 +221,7 @@ def is_brief(plan: Plan, m: int, members: int) -> bool:
     return _FUSES_LOOPS and members * plan.size * (plan.size + m) < _BRIEF_ENTRIES
 
 
-def chunk(plan: Plan, m: int) -> int:
-    """How many problems of m rows a CPU solves in lock step."""
+def chunk(plan: Plan, terms: Terms) -> int:
+    """How many problems a CPU solves in lock step."""
     fused = _FUSES_LOOPS and not plan.oracle.traits.calls_libraries
-    return 1 if fused else batching.chunk_size(plan.size, m)
+    return 1 if fused else batching.chunk_size(plan.size, terms.height, bool(terms.cones))

@@ -37,6 +37,7 @@ def solve_qp(
     ub: Any = None,
     l1: Any = None,
     penalty: Any = None,
+    cones: Any = None,
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
@@ -47,17 +48,17 @@ def solve_qp(
     history: bool | int = False,
     progress: bool | int = False,
 ) -> Solution:
-    """Solves a convex quadratic program. Works under `jit`, `vmap` and `grad`.
+    """Solves a convex quadratic or conic program. Works under `jit`, `vmap` and `grad`.
 
         minimise    ½ x'Px + q'x + Σ l1ᵢ·|xᵢ| + penalty(x)
-        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub
+        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub,   F x + g in each cone
 
     A matrix may be an array, a SciPy or JAX sparse matrix, or a linear function of x. A bound may
     be a scalar; ±inf, or a size of 1e20 and more, means no bound.
 
     Args:
-        P: Shape (n, n), positive semidefinite; it may be singular or zero. Only its symmetric
-            part counts.
+        P: Shape (n, n), positive semidefinite; it may be singular, or None for zero. Only its
+            symmetric part counts.
         q: Shape (n,).
         A: Shape (rows of A, n).
         b: Shape (rows of A,).
@@ -68,6 +69,7 @@ def solve_qp(
         ub: Shape (n,).
         l1: A non-negative scalar, or one weight for each variable.
         penalty: An object of `spinjax.prox`, or any with `value(x)` and `prox(x, step)`.
+        cones: A list of objects of `spinjax.cones`. Their multipliers are `Solution.z_cones`.
         tol: The primal residual, the dual residual and the duality gap must each be within
             tol + rtol·(size of its terms). The default is 1e-6 in float64 and 1e-4 in float32.
         rtol: By default 1e-11 in float64 and 1e-5 in float32, and less with a smaller `tol`.
@@ -76,7 +78,7 @@ def solve_qp(
         init: An earlier solution to start from. A failed one is ignored.
         method: A `SpinAPG` with the method's options.
         smoothing: If above 0, derivatives are those of the problem with a logarithmic barrier of
-            this weight in place of each linear inequality. Values stay exact.
+            this weight in place of each inequality and cone. Values stay exact.
         elastic: If given, the rows of A and G cost elastic·violation instead of being enforced.
         history: True, or a number of iterations, to fill `Solution.history`.
         progress: True, or a number of iterations between lines, to print progress.
@@ -85,8 +87,8 @@ def solve_qp(
     >>> sol.x.round(3).tolist()
     [0.5, 1.5]
     """
-    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
-    reader = Reader("solve_qp", working_dtype([P, q, *terms]))
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
+    reader = Reader("solve_qp", working_dtype([P, q, *terms.arrays()]))
     options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress)
     with meshes.assumed((P, q, terms)):
         matrix, linear, because = reader.quadratic(P, q)
@@ -99,7 +101,7 @@ def solve_qp(
 
 def projection(caller: str, v: Any, terms: Terms, options: Options) -> Solution:
     """The whole solution of the projection of v."""
-    reader = Reader(caller, working_dtype([v, *terms]))
+    reader = Reader(caller, working_dtype([v, *terms.arrays()]))
     point = reader.flat("v", v).reshape(-1)
     ones, origin = (reader.cast(fill(len(point))) for fill in (np.ones, np.zeros))
     objective = Quadratic(Diagonal(ones), -on_the_host(point))
@@ -119,6 +121,7 @@ def project(
     ub: Any = None,
     l1: Any = None,
     penalty: Any = None,
+    cones: Any = None,
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
@@ -136,7 +139,7 @@ def project(
     >>> spinjax.project(jnp.array([1.5, 1.0, -1.0]), A=jnp.ones(3), b=1.0, lb=0.0).round(3).tolist()
     [0.75, 0.25, 0.0]
     """
-    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
     solution = projection(
         "project", v, terms, Options(tol, rtol, max_iter, init, method, smoothing)
     )

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from spinjax._src.derivatives import kkt_system
 from spinjax._src.derivatives.kkt_system import Linearised, Pair, Point
-from spinjax._src.linalg.ldl.numeric import Pattern
 from spinjax._src.linalg.operators import Dense, Sparse
+from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.problem.canonical import ROWS, Extent, PerBlock, Problem, replaced
 from spinjax._src.problem.inputs import Terms, canonical
@@ -103,8 +103,9 @@ class _LinearSolve(Job):
         return inputs[1]
 
     def chunk(self, inputs: tuple[Point, Array]) -> int:
-        m, n = inputs[0].problem.C.shape
-        return batching.chunk_size(n, m)
+        problem = inputs[0].problem
+        m, n = problem.C.shape
+        return batching.chunk_size(n, m + sum(matrix.shape[0] for matrix, _ in problem.cones))
 
     def in_lock_step(self) -> "_LinearSolve":
         return replace(self, lock_step=True)

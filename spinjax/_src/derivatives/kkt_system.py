@@ -10,17 +10,18 @@ Systems with M and with M' both come down to one core system: M with its second 
 M is singular at a degenerate solution; the solvers then return a least-squares answer.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg import cholesky, refinement
+from spinjax._src.linalg import refinement
 from spinjax._src.linalg.krylov import minres
 from spinjax._src.linalg.operators import Dense, Function, Operator
-from spinjax._src.linalg.saddle import Factor, saddle_of
+from spinjax._src.linalg.saddle import Factor
+from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.linalg.vectors import by_precision, largest, positive_or, typical
 from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.objective import Quadratic
@@ -68,11 +69,14 @@ class Point(NamedTuple):
         """That of prox_g."""
         return self.form.apply(self.x) + self.step * self.z
 
+    @property
+    def margin(self) -> Array:
+        unit = jnp.minimum(largest(self.x / self.scaling.x), 1) * self.form.pack(self.scaling.slack)
+        return by_precision(unit, *_WEAKLY_ACTIVE) * unit
+
     def slack(self, argument: Array) -> Pair:
         """prox_g, and its slopes on the separable rows."""
-        form, extent = self.form, jnp.minimum(largest(self.x / self.scaling.x), 1)
-        unit = extent * form.pack(self.scaling.slack)[: form.separable]
-        return form.prox(argument, self.step, by_precision(unit, *_WEAKLY_ACTIVE) * unit)
+        return self.form.prox(argument, self.step, self.margin)
 
     def hessian(self, slope: Array) -> Operator:
         """It may be infinite for a variable that is held on its bound, and has no effect there."""
@@ -119,23 +123,15 @@ class Linearised(NamedTuple):
 
     point: Point
     argument: Array  # of prox_g
-    slope: Array  # J on the separable rows
+    slope: Array  # J on the separable rows; with a factor on all, in the bases of its form
     scaling: Scaling
-    # With a factor of a regularised M: the Hessian, and (J + regularisation)⁻¹ where coupled.
-    factor: SlackFactor | None = None
     hessian: Operator | None = None
-    inverses: tuple[Array, ...] = ()
+    factor: SlackFactor | None = None  # of a regularised M
 
     @property
     def step(self) -> Array:
         """Any step does for rows whose slope is 0 or 1, and this one suits the units."""
         return self.point._replace(scaling=self.scaling).step
-
-    def products(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """With the Hessian and with J."""
-        point = self.point
-        hessian = self.hessian or point.hessian(self.slope)
-        return hessian.apply, point.form.jacobian(self.argument, point.step, self.slope)
 
 
 def linearise(point: Point, factored: bool) -> Linearised:
@@ -145,7 +141,10 @@ def linearise(point: Point, factored: bool) -> Linearised:
         C = Dense(problem.C.matrix(dtype))
         point = point._replace(problem=problem.with_rows(C, problem.rows))
     form, scaling, argument = point.form, point.scaling, point.argument
-    _, slope = point.slack(argument)
+    if not factored:
+        _, slope = point.slack(argument)
+    else:
+        *_, slope, bases = form.resolved(argument, point.step, point.margin)
     hessian = Dense(point.hessian(slope).matrix(dtype)) if dense else point.hessian(slope)
     if not problem.coupled and not problem.has_barrier:
         scaling = _at_the_solution(point, hessian, 1 - slope)
@@ -153,19 +152,17 @@ def linearise(point: Point, factored: bool) -> Linearised:
     if not factored:
         return system
 
-    step, small = system.step, by_precision(slope, *_REGULARISATION)
-    weights = (1 - slope) / ((slope + small) * step[: len(slope)])
-    jacobians = form.coupled_jacobians(argument, step)
-    inverses = tuple(cholesky.inverse(cholesky.add_diagonal(J, small)) for J in jacobians)
-    blocks = [
-        cholesky.add_diagonal((1 + small) * inverse, -1.0) / steps[None]
-        for inverse, (*_, steps) in zip(inverses, form.each_coupled(step), strict=True)
-    ]
+    if dense and problem.coupled:
+        cut = len(form.operators) - len(bases)
+        arrays = (Dense(own.matrix(dtype)) for own in form.operators[cut:])
+        form = replace(form, operators=(*form.operators[:cut], *arrays))
+    form, small = form.rotated(bases), by_precision(slope, *_REGULARISATION)
+    weights = (1 - slope) / ((slope + small) * system.step)
     saddle = saddle_of(hessian, scaling.stiffness, form.C, problem.pattern or "columns")
 
     def factor(tries: Array) -> SlackFactor:
         ridge = small * 10 ** tries.astype(dtype) * scaling.stiffness
-        return form.factor(saddle, ridge, weights, coupled=blocks)
+        return form.factor(saddle, ridge, weights)
 
     def attempt(state: tuple[Array, Factor]) -> tuple[Array, Factor]:
         return state[0] + 1, factor(state[0]).rows
@@ -174,39 +171,37 @@ def linearise(point: Point, factored: bool) -> Linearised:
     blank = jax.tree.map(jnp.ones_like, first.rows)
     _, rows = loop(lambda s: s[1].failed & (s[0] < _MAX_TRIES), attempt, (count(), blank))
     found = first._replace(rows=rows)
-    return system._replace(factor=found, hessian=hessian, inverses=inverses)
+    return system._replace(factor=found, hessian=hessian)
 
 
 def _by_factor(system: Linearised, top: Array, bottom: Array) -> Pair:
     """Solves the core system with the regularised one as a preconditioner."""
-    assert system.factor is not None
-    form, scaling, step, factor = system.point.form, system.scaling, system.step, system.factor
-    (hessian, jacobian), n, cut = system.products(), len(top), len(system.slope)
+    _, _, slope, scaling, hessian, factor = system
+    assert factor is not None and hessian is not None
+    form, step, n = factor.form, system.step, len(top)
     unit, small = form.pack(scaling.slack), by_precision(top, *_REGULARISATION)
     unknowns = jnp.concatenate([scaling.x, scaling.cost / unit])
     equations = jnp.concatenate([scaling.cost / scaling.x, unit])
 
     def matrix(scaled: Array) -> Array:
         x, z = jnp.split(scaled * unknowns, [n])
-        image = form.apply(x)
-        second = image - jacobian(image + step * z)
-        return jnp.concatenate([hessian(x) + form.adjoint(z), second]) / equations
+        second = (1 - slope) * form.apply(x) - slope * step * z
+        return jnp.concatenate([hessian.apply(x) + form.adjoint(z), second]) / equations
 
     def precondition(scaled: Array) -> Array:
         force, lack = jnp.split(scaled * equations, [n])
-        rest = form.coupled_products(system.inverses, lack)
-        load = jnp.concatenate([lack[:cut] / (system.slope + small), *rest]) / step
-        return jnp.concatenate(factor.solve(force, load)) / unknowns
+        return jnp.concatenate(factor.solve(force, lack / (slope + small) / step)) / unknowns
 
-    side = jnp.concatenate([top, bottom - jacobian(bottom)]) / equations
+    side = jnp.concatenate([top, (1 - slope) * form.into(bottom)]) / equations
     x, z = jnp.split(refinement.solve(matrix, precondition, side) * unknowns, [n])
-    return x, z
+    return x, form.out_of(z)
 
 
 def _matrix_free(system: Linearised, top: Array, bottom: Array, lock_step: bool) -> Pair:
     """Solves the core system by MINRES. It is symmetric in w, where z = T w."""
-    form, scaling, slope, n = system.point.form, system.scaling, system.slope, len(top)
-    (hessian, jacobian), unit = system.products(), form.pack(scaling.slack)
+    (point, argument, slope, scaling, *_), form, n = system, system.point.form, len(top)
+    hessian, unit = point.hessian(slope).apply, form.pack(scaling.slack)
+    jacobian = form.jacobian(argument, point.step, slope, point.margin)
     # Rows near activity under a barrier have small entries of T; √T evens them out.
     spread = jnp.ones_like(unit).at[: len(slope)].set(positive_or((1 - slope) ** -0.5, 1))
 
@@ -230,9 +225,9 @@ def _matrix_free(system: Linearised, top: Array, bottom: Array, lock_step: bool)
 
 def solve(system: Linearised, right_side: Pair, transposed: bool, lock_step: bool) -> Pair:
     """M⁻¹ or M'⁻¹ times `right_side`."""
-    (top, bottom), form = right_side, system.point.form
+    (top, bottom), form, cut = right_side, system.point.form, system.point.form.separable
     # Rows with J = 0 need no change of variables, and would only gain rounding by it.
-    soft = jnp.pad(system.slope > 0, (0, len(bottom) - len(system.slope)), constant_values=True)
+    soft = jnp.pad(system.slope[:cut] > 0, (0, len(bottom) - cut), constant_values=True)
 
     def shift(u: Array) -> Array:
         return jnp.where(soft, u / system.point.step, 0)

@@ -282,6 +282,40 @@ class Stack(Operator):
 
 
 @pytree
+class Pooled(Operator):
+    """A matrix with each run of `size` rows added into one."""
+
+    inner: Operator
+    size: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape[0] // self.size, self.inner.shape[1]
+
+    def _added(self, rows: Array) -> Array:
+        return jnp.sum(rows.reshape(-1, self.size), axis=1)
+
+    def apply(self, x: Array) -> Array:
+        return self._added(self.inner.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(jnp.repeat(y, self.size))
+
+    def magnitudes(self) -> "Pooled":
+        return Pooled(self.inner.magnitudes(), self.size)
+
+    def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        per_row, per_column = self.inner.occupancy(dtype)
+        return self._added(per_row), per_column
+
+    def entry_sizes(self, x: Array) -> Array:
+        """For magnitudes: in each run, about the 2-norm of the terms of a row that has any."""
+        per_row, _ = self.inner.occupancy(x.dtype)
+        used = self._added(per_row) * self._added(jnp.minimum(per_row, 1))
+        return self.apply(x) / jnp.sqrt(jnp.maximum(used, 1))
+
+
+@pytree
 class SymmetricPart(Operator):
     """(M + M') / 2, without a copy of M."""
 

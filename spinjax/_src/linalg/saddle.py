@@ -6,15 +6,15 @@ H is a Hessian plus a positive diagonal, and W holds the weights of the rows. `l
 where the weight is.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg import cholesky
-from spinjax._src.linalg.ldl import numeric as ldl
-from spinjax._src.linalg.operators import Operator, Sparse, Stack, SymmetricPart
-from spinjax._src.linalg.vectors import epsilon, matmul, positive_or
+from spinjax._src.linalg.operators import Dense, Operator
+from spinjax._src.linalg.vectors import matmul, positive_or
 
 
 class Factor(NamedTuple):
@@ -31,6 +31,9 @@ class Saddle(Protocol):
 
     def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
         """dx and dz."""
+
+    def extended(self, blocks: Sequence[Operator]) -> "Saddle":
+        """With the rows of the coupled blocks, each in its basis, after those of C."""
 
 
 def _dense_factor(matrix: Array, weights: Array, jitter: Array | float) -> Factor:
@@ -51,6 +54,10 @@ class ByColumns(NamedTuple):
     def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
         dx = cholesky.solve(factor.entries, top + self.C.adjoint(load))
         return dx, factor.weights * self.C.apply(dx) - load
+
+    def extended(self, blocks: Sequence[Operator]) -> "ByColumns":
+        rows = [own.matrix(self.hessian.dtype) for own in (self.C, *blocks)]
+        return self._replace(C=Dense(jnp.concatenate(rows)))
 
 
 class ByRows(NamedTuple):
@@ -82,49 +89,5 @@ class ByRows(NamedTuple):
         dz = root * cholesky.solve(factor.entries, side)
         return free - matmul(self.response, dz), dz
 
-
-def _stored(matrix: Operator) -> list[Sparse]:
-    """The blocks of a matrix that is in coordinate form, or has no rows."""
-    if isinstance(matrix, Stack):
-        return [*_stored(matrix.top), *_stored(matrix.bottom)]
-    return [matrix] if isinstance(matrix, Sparse) else []
-
-
-class Sparsely(NamedTuple):
-    """Factors [[H, C'√W], [√W C, -I]] in the order that its pattern suggests."""
-
-    hessian: Operator  # the symmetric part of a sparse matrix, or a diagonal
-    C: Operator
-    pattern: ldl.Pattern
-
-    def factor(self, diagonal: Array, weights: Array, jitter: Array | float) -> Factor:
-        root, hessian, dtype = jnp.sqrt(weights), self.hessian, weights.dtype
-        # The jitter of H + C'WC, which keeps the pivots' signs in any order of elimination.
-        total = diagonal + hessian.diagonal(dtype) + self.C.squared().adjoint(weights)
-        diagonal += jitter * epsilon(total) * total
-        values, start = [], 0
-        for block in _stored(self.C):
-            values.append(block.values * root[start + block.rows])
-            start += block.shape[0]
-        if isinstance(hessian, SymmetricPart):
-            (P,) = _stored(hessian.inner)
-            values.append(jnp.where(P.rows == P.columns, P.values, P.values / 2))
-        else:
-            diagonal += hessian.diagonal(dtype)
-        stored = jnp.concatenate([diagonal, -jnp.ones_like(root), *values])
-        return Factor(weights, *ldl.factor(self.pattern, stored))
-
-    def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
-        root = jnp.sqrt(factor.weights)
-        side = jnp.concatenate([top, load / positive_or(root, 1)])
-        dx, scaled = jnp.split(ldl.solve(self.pattern, factor.entries, side), [len(top)])
-        return dx, root * scaled
-
-
-def saddle_of(hessian: Operator, diagonal: Array, C: Operator, way: str | ldl.Pattern) -> Saddle:
-    """`way` is a sparse pattern; or "rows" or "columns", for the dense matrix left to factor."""
-    if isinstance(way, ldl.Pattern):
-        return Sparsely(hessian, C, way)
-    if way == "rows":
-        return ByRows.of(hessian.matrix(diagonal.dtype), diagonal, C)
-    return ByColumns(hessian.matrix(diagonal.dtype), C)
+    def extended(self, blocks: Sequence[Operator]) -> "ByRows":
+        raise TypeError("coupled blocks change their rows in every step: eliminate by columns")

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,12 @@ from spinjax._src.tracing.kernels import SHORT, reduced
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product in full precision, which GPUs lower by default in float32."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def stacked(parts: Sequence[Any]) -> Array:
+    """Nested lists of arrays as one. Under `vmap`, `jnp.stack` loses the batch's sharding."""
+    arrays = (stacked(part) if isinstance(part, list) else part for part in parts)
+    return jnp.concatenate([array[None] for array in arrays])
 
 
 def reductions(sums: Sequence[Array] = (), peaks: Sequence[Array] = ()) -> list[Array]:

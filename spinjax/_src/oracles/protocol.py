@@ -9,7 +9,8 @@ from jax import Array
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Momentum, Schedule, Tolerances
 from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.saddle import Saddle, saddle_of
+from spinjax._src.linalg.saddle import Saddle
+from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import PerBlock, Problem
 from spinjax._src.problem.geometry import Geometry
@@ -60,6 +61,10 @@ class Setting(NamedTuple):
         direct = not self.plan.hessian_metric and not self.problem.has_barrier
         return SlackForm.of(self.problem, direct_box=direct)
 
+    @property
+    def backward_goal(self) -> Array:
+        return self.accuracy.backward_goal(self.geometry.amplification, bool(self.problem.cones))
+
     def saddle(self, hessian: Operator, ridge: Array) -> Saddle:
         return saddle_of(
             hessian, ridge, self.problem.C, self.problem.pattern or self.plan.elimination
@@ -88,9 +93,9 @@ class Answer(NamedTuple):
     sigma: Array  # the metric on the slack
     work: Stats
     memory: Any
-    # Given the last change of the multipliers, and of x, better guesses at the two certificates.
-    farkas: Callable[[PerBlock], PerBlock] = lambda change: change
-    ray: Callable[[Array], Array] = lambda change: change
+    # Given the last change of x and of the multipliers, better guesses at the two certificates.
+    # The flag says whether they are worth much work, which a batch in lock step would wait for.
+    sharpened: Callable[[Array, PerBlock, Array], tuple[Array, PerBlock]] = lambda *given: given[:2]
 
 
 class Feedback(NamedTuple):

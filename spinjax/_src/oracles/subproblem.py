@@ -97,11 +97,11 @@ class Subproblem(NamedTuple):
         """Takes from the slack what it knows exactly: zeros, active bounds, a term's domain."""
         form = self.form
         boxed, anchor = form.box_rows(point.s), point.s[form.separable :]
-        copies = [s for matrix, _, s in form.each_coupled(point.s) if isinstance(matrix, Identity)]
-        x = copies[-1] if copies else point.x
+        copied = bool(form.coupled) and isinstance(form.operators[-1], Identity)
+        x = form.split(point.s)[-1] if copied else point.x
         if boxed.size:
             held = form.box_rows(point.s_slope) == 0
             x = jnp.where(held, boxed, jnp.clip(x, *map(form.box_rows, form.pieces.hard)))
-        if form.direct is not None and copies:
+        if form.direct is not None and copied:
             x = jnp.where(point.x_slope == 0, point.x, jnp.clip(x, *form.direct.hard))
         return Candidate(x, multipliers, anchor)

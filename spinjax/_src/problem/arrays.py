@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.experimental import sparse
 
-from spinjax._src.linalg.operators import Dense, Function, Operator, Sparse
-from spinjax._src.problem.sparse_input import coordinates
+from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
+from spinjax._src.problem.sparse_input import coordinates, is_concrete
 from spinjax._src.tracing.closure import close
 
 _BATCH_HELP = (
@@ -24,16 +24,12 @@ _BATCH_HELP = (
 )
 
 
-def is_concrete(value: Any) -> bool:
-    return not isinstance(value, jax.core.Tracer)
-
-
 def on_the_host(value: Any) -> Any:
     """A concrete array in NumPy, where operations on it stay concrete inside `jit`."""
     return np.asarray(value) if is_concrete(value) else value
 
 
-def _is_sparse(value: Any) -> bool:
+def is_sparse(value: Any) -> bool:
     return isinstance(value, sparse.JAXSparse) or hasattr(value, "tocoo")
 
 
@@ -43,7 +39,7 @@ def _is_python(value: Any) -> bool:
 
 def as_array(name: str, value: Any) -> Any:
     """A NumPy or JAX array of real numbers. Nothing that is an array already is copied."""
-    if _is_sparse(value):
+    if is_sparse(value):
         value = value.toarray() if hasattr(value, "tocoo") else value.todense()
     if not isinstance(value, Array):
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
@@ -135,7 +131,7 @@ class Reader:
             return value
         if callable(value):
             return self._function(name, value, columns, because)
-        matrix = value if _is_sparse(value) and value.ndim > 1 else as_array(name, value)
+        matrix = value if is_sparse(value) and value.ndim > 1 else as_array(name, value)
         shape = tuple(matrix.shape)
         if len(shape) > 2:
             raise ValueError(
@@ -148,7 +144,7 @@ class Reader:
                 f"{name} has shape {shape}, but {because}, so it must have {columns} columns"
             )
         # A dense matrix is cast later, once its size has been accepted.
-        return self._sparse(name, matrix) if _is_sparse(matrix) else Dense(matrix)
+        return self._sparse(name, matrix) if is_sparse(matrix) else Dense(matrix)
 
     def finished(self, operator: Any) -> Any:
         """Casts the entries of a matrix from `operator`, which may copy them."""
@@ -160,6 +156,8 @@ class Reader:
         """P and q, and the reason to give for the number of variables."""
         linear, because = self.flat("q", q).reshape(-1), f"q has shape {np.shape(q)}"
         n = len(linear)
+        if P is None:
+            return Diagonal(np.zeros(n, self.dtype)), linear, because  # type: ignore[arg-type]
         matrix = self.operator("P", P, n, because)
         if matrix.shape != (n, n):
             shape = matrix.shape if callable(P) else np.shape(P)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.ldl.numeric import Pattern
+from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.operators import Identity, Operator
+from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.problem.objective import Objective
 from spinjax._src.prox.piecewise import Piecewise
-from spinjax._src.prox.term import Term
+from spinjax._src.prox.term import Coupled, Term
 from spinjax._src.tracing.trees import pytree
 
 T = TypeVar("T")
@@ -51,7 +52,7 @@ class Problem:
     """minimise objective(x) plus all blocks.
 
     The separable ones come first: the rows, whose operator C stacks the user's A above G; and the
-    box, if there are bounds or an L1 term.
+    box, if there are bounds or an L1 term. Cones follow, and a penalty is last.
     """
 
     objective: Objective
@@ -66,6 +67,18 @@ class Problem:
     @property
     def coupled(self) -> tuple[Block, ...]:
         return self.blocks[len(self.separable) :]
+
+    @property
+    def coupled_terms(self) -> tuple[Coupled, ...]:
+        return tuple(term for _, term in self.blocks if isinstance(term, Coupled))
+
+    @property
+    def cones(self) -> tuple[tuple[Operator, Cones], ...]:
+        return tuple((matrix, term) for matrix, term in self.blocks if isinstance(term, Cones))
+
+    def of_cones(self, parts: tuple[T, ...]) -> tuple[T, ...]:
+        """Those of the cones, from one part for each block."""
+        return parts[len(self.separable) :][: len(self.cones)]
 
     @property
     def C(self) -> Operator:
@@ -90,6 +103,12 @@ class Problem:
 
     def with_rows(self, C: Operator, rows: Piecewise) -> "Problem":
         return replace(self, blocks=replaced(self.blocks, ROWS, Block(C, rows)))
+
+    def with_cones(self, matrices: tuple[Operator, ...]) -> "Problem":
+        first, own = len(self.separable), zip(matrices, self.cones, strict=True)
+        cones = (Block(matrix, term) for matrix, (_, term) in own)
+        rest = self.blocks[first + len(matrices) :]
+        return replace(self, blocks=(*self.blocks[:first], *cones, *rest))
 
     def zeros(self) -> tuple[Array, PerBlock]:
         """A zero point and zero multipliers."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.vectors import (
     by_precision,
     epsilon,
@@ -35,6 +36,8 @@ _VISIBLE = 4
 _OWN_SIZE = 10.0, 1.0
 # A function is probed this many times farther out than the radius to be certified.
 _PROBE_DISTANCE = 1e3
+# Beside a curved surface, a ray's leak can buy about this many times its square root in descent.
+_CURVED_GAIN = 4.0
 
 
 def _reach(like: Array) -> float:
@@ -76,38 +79,50 @@ def infeasibility(
 ) -> Conflict:
     """Turns a change of multipliers into a Farkas certificate, for rows that have had `shift`.
 
-    The certificate has K'z ≈ 0, and a negative support value on the domains of the terms. If the
-    last block is on x itself, its multiplier is whatever the others leave.
+    The certificate has K'z ≈ 0, and a negative support value on the domains of the terms. The
+    multiplier of the last block that is on x itself is whatever the others leave.
     """
-    rows, scaling = problem.rows.hard, geometry.scaling
-    z, unit = rows.admit(guess[ROWS]), scaling.slack[ROWS]
-    scale = largest(z * unit)
-    z = _cleaned(z, by_precision(z, 1e-10, 1e-6) / unit, scale)
+    rows, scaling, (tol, rtol, *_) = problem.rows.hard, geometry.scaling, accuracy
+    z, unit, floor = rows.admit(guess[ROWS]), scaling.slack[ROWS], by_precision(tol, 1e-10, 1e-6)
+    cones = zip(problem.of_cones(guess), problem.of_cones(scaling.slack), strict=True)
+    scale = largest(z * unit, *(own * units for own, units in cones))
+    z = _cleaned(z, floor / unit, scale)
+
+    def leeway_of(unit: Array, bound: Array) -> Array:
+        return tol * jnp.minimum(by_precision(z, *_OWN_SIZE) * (unit + bound), 1) + rtol * bound
+
     residual, sizes = problem.C.adjoint(z), geometry.magnitudes.C.adjoint(jnp.abs(z))
-    normals, terms = [z], [rows.support(z)]
-    for block, own, units in list(zip(problem.blocks, guess, scaling.slack, strict=True))[BOX:]:
-        closes = block is problem.blocks[-1] and block.is_on_x
+    normals, terms, unshifted = {ROWS: z}, [rows.support(z)], []
+    places = sorted(range(BOX, len(guess)), key=lambda place: problem.blocks[place].is_on_x)
+    for place in places:
+        block, own, units = problem.blocks[place], guess[place], scaling.slack[place]
+        closes = place == places[-1] and block.is_on_x
         wanted = -residual if closes else own / positive_or(scale, largest(own * units))
+        if not block.is_on_x:
+            wanted = _cleaned(own, floor / units, scale)
         found = block.term.support(wanted, _horizon(units, scaling))
         residual = found.change if closes else residual + block.operator.adjoint(found.normal)
-        normals.append(found.normal)
+        normals[place] = found.normal
         terms.append(found.terms)
         if block.term.probed:
             sizes += 1 / scaling.x
+        if isinstance(block.term, Cones):
+            sizes += block.operator.magnitudes().adjoint(jnp.abs(found.normal))
+            unshifted.append(found.normal * leeway_of(units, jnp.abs(block.term.offset.ravel())))
 
-    support, (tol, rtol, *_) = jnp.concatenate(terms), accuracy
-    bound = jnp.abs(rows.support(jnp.sign(z)))
-    leeway = tol * jnp.minimum(by_precision(z, *_OWN_SIZE) * (unit + bound), 1) + rtol * bound
+    support, leeway = jnp.concatenate(terms), leeway_of(unit, jnp.abs(rows.support(jnp.sign(z))))
     total, size, margin, removed, error = reductions(
         sums=[support, jnp.abs(support), jnp.abs(z) * leeway, z * shift],
         peaks=[jnp.where(residual == 0, 0, residual / sizes)],
     )
     total += _doubt(error) * size
-    proved = total < -(_ROUNDING_ERRORS * epsilon(z) * size + margin)
+    allowed = sum((jnp.sum(jnp.abs(own)) for own in unshifted), margin)
+    proved = total < -(_ROUNDING_ERRORS * epsilon(z) * size + allowed)
     slight = ~proved & (total + removed < -(_VISIBLE * epsilon(z) + 2 * error) * size)
     share = (_doubt(error) * size - total - removed) / margin
     proved, slight, share = together((proved, slight & (margin > 0), share))
-    return Conflict(tuple(normals), proved, slight, shift + jnp.sign(z) * leeway * share)
+    certificate = tuple(normals[place] for place in range(len(guess)))
+    return Conflict(certificate, proved, slight, shift + jnp.sign(z) * leeway * share)
 
 
 def unboundedness(
@@ -141,5 +156,8 @@ def unboundedness(
     terms = jnp.concatenate(slopes) / scaling.cost
     total, size, bent, *leaked = reductions([terms, jnp.abs(terms), bends], leaks)
     leak = functools.reduce(jnp.maximum, leaked)
-    falls = total < -(_ROUNDING_ERRORS * epsilon(ray) * size + _doubt(leak) + _least_descent(ray))
+    least: Array | float = _least_descent(ray)
+    if problem.cones:
+        least += _CURVED_GAIN * jnp.sqrt(leak + epsilon(ray))
+    falls = total < -(_ROUNDING_ERRORS * epsilon(ray) * size + _doubt(leak) + least)
     return ray, once(falls & (bent <= epsilon(ray) ** 1.3))

@@ -16,7 +16,7 @@ from spinjax._src.linalg.operators import (
     SymmetricPart,
     diagonal_of,
 )
-from spinjax._src.linalg.saddle import Sparsely
+from spinjax._src.linalg.sparse_saddle import Sparsely
 from spinjax._src.linalg.vectors import (
     all_finite,
     by_precision,

@@ -11,6 +11,7 @@ from spinjax._src.linalg.operators import Dense, Function, Identity, Operator, S
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative
 from spinjax._src.problem.canonical import Block, Problem
+from spinjax._src.problem.cone_input import listed
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.prox.norms import L1
 from spinjax._src.prox.penalty import Penalty
@@ -34,10 +35,20 @@ class Terms(NamedTuple):
     l1: Any = None
     elastic: Any = None
     penalty: Any = None
+    cones: Any = ()  # the user's objects; once checked, blocks
+
+    def arrays(self) -> list[Any]:
+        """Whatever has a say in the precision, before the check."""
+        return [*self[:-1], *(part for item in listed(self.cones) for part in vars(item).values())]
 
     def rows(self) -> tuple[int, int]:
         """The numbers of rows of A and of G, once checked."""
         return (0 if self.A is None else self.A.shape[0], 0 if self.G is None else self.G.shape[0])
+
+    @property
+    def height(self) -> int:
+        """The number of rows of A, G and the cones."""
+        return sum(self.rows()) + sum(block.operator.shape[0] for block in self.cones)
 
     @property
     def has_box(self) -> bool:
@@ -46,10 +57,10 @@ class Terms(NamedTuple):
     @property
     def is_polyhedral(self) -> bool:
         """Whether there is no coupled block."""
-        return self.penalty is None
+        return self.penalty is None and not self.cones
 
     def coupled(self, n: int) -> list[Block]:
-        return [] if self.penalty is None else [Block(Identity(n), self.penalty)]
+        return [*self.cones, *([] if self.penalty is None else [Block(Identity(n), self.penalty)])]
 
     def lengths(self, n: int) -> list[int]:
         """Those of the multipliers of the blocks after the rows."""
@@ -121,7 +132,7 @@ def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
         l1, penalty = weight if l1 is None else l1 + weight, None
     if penalty is not None:
         penalty = _penalty(reader, penalty, n)
-    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty)
+    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, terms.cones)
 
 
 def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> Array:
@@ -162,7 +173,7 @@ def canonical(objective: Objective, terms: Terms, n: int, dtype: np.dtype) -> Pr
 
 def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:
     """False if a vector holds NaN, an infinity that is not a bound, or a negative weight."""
-    finite, matrices = [x0, terms.b], [terms.A, terms.G]
+    finite, matrices = [x0, terms.b], [terms.A, terms.G, *(own.operator for own in terms.cones)]
     if isinstance(objective, Quadratic):
         finite.append(objective.q)
         matrices.append(getattr(objective.P, "inner", None))

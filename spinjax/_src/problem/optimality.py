@@ -27,6 +27,11 @@ _AT_REST = 0.01
 # A row or a variable may miss by this many times `rtol` of its own terms: a large entry elsewhere
 # is no excuse.
 _OWN_TERMS = 10.0
+# A backward error of this many rounding errors is as small as it gets; with a projection, this
+# many.
+_EXACT_ROUNDING, _CURVED_ROUNDING = 3, 30
+# Cones add curvature that the Hessian does not show. Its amplification then counts up to this.
+_CURVED_AMPLIFICATION = 100.0
 
 
 class Accuracy(NamedTuple):
@@ -35,6 +40,13 @@ class Accuracy(NamedTuple):
     natural: Array  # on the scaled problem; it keeps tiny data from passing at any x
     x: Array  # the error in x, in natural units, that the Hessian's metric aims for
     optimal: Array  # false if any feasible point will do
+
+    def backward_goal(self, amplification: Array | float, curved: bool) -> Array:
+        """The backward error at which x is within its goal, or as exact as rounding allows."""
+        if curved:
+            amplification = jnp.minimum(amplification, _CURVED_AMPLIFICATION)
+        rounding = (_CURVED_ROUNDING if curved else _EXACT_ROUNDING) * epsilon(self.x)
+        return jnp.maximum(self.x / jnp.maximum(amplification, 1), rounding)
 
     @classmethod
     def of(cls, tol: Array, rtol: Array, exact_steps: bool, optimal: Array) -> "Accuracy":
@@ -183,7 +195,10 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
 
     most_gap = allowed(gap_size, gap_terms, by_precision(gap, *_MOST_OF_THE_GAP))
     value = total["bend"] / 2 + total["slope"] if trial.value is None else trial.value
-    feasible, optimal = _worst(total["misfit"] / (1 + total["extent"]) / natural), _worst(imbalance)
+    # A search for any feasible point has no objective to show that x has run far along a ray.
+    extent = total["extent"]
+    extent = jnp.where(accuracy.optimal, extent, jnp.minimum(extent, epsilon(cost) ** -0.25))
+    feasible, optimal = _worst(total["misfit"] / (1 + extent) / natural), _worst(imbalance)
     doubt = jnp.full_like(value, jnp.inf)
     if not problem.has_barrier:
         within = _worst(total["row"], ratio("primal"))

@@ -75,7 +75,8 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     subgradient, z_box = problem.split_box(x, multipliers)
     if problem.has_barrier and problem.box is not None:
         subgradient, z_box = jnp.zeros_like(x), multipliers[BOX]
-    coupled = problem.coupled_forces(multipliers)
+    forces, conic = problem.coupled_forces(multipliers), problem.of_cones(multipliers)
+    coupled = forces[len(conic) :]
 
     form, valid = SlackForm.of(problem), jnp.concatenate([z, *multipliers[BOX:]])
     boxed, drift = x[: form.separable - len(z)], problem.coupled_image(x) - anchor
@@ -85,23 +86,37 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     shifted, reach = jnp.concatenate([image - trial.shift, boxed]), unit * (unit / scaling.cost)
     moved, slope = form.pieces.prox(shifted + reach * valid[: len(unit)], reach)
 
-    pull, curved = problem.C.adjoint(z), trial.gradient - linear
+    pull, curved = sum(forces[: len(conic)], problem.C.adjoint(z)), trial.gradient - linear
+    row_terms = form.magnitudes(magnitudes.C).apply(jnp.abs(x))
+    pulls = magnitudes.C.adjoint(jnp.abs(z))
+    misfit = jnp.concatenate([shifted - moved, drift])
+    slack = jnp.concatenate([slack, anchor])
     bends = own_bends = magnitudes.hessian.apply(jnp.abs(x))
     work, support = (x * curved, x * linear), _gap_terms(problem, x, image, z, z_box)
+    if conic:
+        terms, misfits = list(form.split(row_terms)), list(form.split(misfit))
+        for place, (matrix, term) in enumerate(problem.cones, len(problem.separable)):
+            own, offset = multipliers[place], term.offset.ravel()
+            terms[place] = term.pooled(terms[place] + jnp.abs(offset))
+            slackness = term.slackness(form.split(slack)[place], own, scaling.cost)
+            misfits[place] = jnp.abs(misfits[place]) + slackness * scaling.slack[place]
+            pulls += matrix.magnitudes().adjoint(jnp.abs(own))
+            support = jnp.concatenate([support, -own * offset])
+        row_terms, misfit = jnp.concatenate(terms), jnp.concatenate(misfits)
     gap = x * sum(coupled, trial.gradient)
     if not isinstance(problem.objective, Quadratic):
         own_bends = magnitudes.hessian.apply(jnp.abs(from_nearest_end(problem, x)))
         # There is no dual objective, and complementarity takes the gap's place.
         gap = -x * (pull + z_box + subgradient)
     return Residuals(
-        slack=jnp.concatenate([slack, anchor]),
+        slack=slack,
         violation=violation,
-        misfit=jnp.concatenate([shifted - moved, drift]),
-        row_terms=form.magnitudes(magnitudes.C).apply(jnp.abs(x)),
+        misfit=misfit,
+        row_terms=row_terms,
         price=jnp.abs(valid) * violation,
         stationarity=sum(coupled, trial.gradient + pull + z_box + subgradient),
         forces=functools.reduce(jnp.maximum, map(jnp.abs, (curved, linear, pull, z_box, *coupled))),
-        force_terms=bends + magnitudes.C.adjoint(jnp.abs(z)),
+        force_terms=bends + pulls,
         own=own_bends + sum(map(jnp.abs, (linear, z_box, subgradient, *coupled))),
         free=slope[len(z) :] > 0 if boxed.size else jnp.ones(len(x), bool),
         work=work,

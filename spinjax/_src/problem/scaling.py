@@ -5,12 +5,14 @@ KKT check is made on the user's own numbers. No entry of the data is squared her
 would overflow.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.operators import Operator, Pooled, Stack
 from spinjax._src.linalg.vectors import (
     epsilon,
     geometric_mean,
@@ -20,7 +22,7 @@ from spinjax._src.linalg.vectors import (
     reductions,
     typical,
 )
-from spinjax._src.problem.canonical import BOX, PerBlock, Problem
+from spinjax._src.problem.canonical import PerBlock, Problem
 from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import loop
@@ -37,6 +39,7 @@ class Balance(NamedTuple):
 
     columns: Array
     rows: Array  # zero for an all-zero row
+    cones: tuple[Array, ...] = ()  # of one entry of each cone
 
 
 class Scaling(NamedTuple):
@@ -58,13 +61,14 @@ class Scaling(NamedTuple):
         return Scaling(self.x * primal, slack, self.cost * primal * dual, self.least)
 
 
-def equilibrate(curvature: Array, magnitudes: Operator) -> Balance:
+def equilibrate(curvature: Array, C: Operator, cones: Sequence[Pooled] = ()) -> Balance:
     """Ruiz equilibration in the 1-norm, from the Hessian's diagonal and the sizes of C's entries.
 
     In the maximum norm, one huge column is shared out over all rows and stays. In the 1-norm the
     equilibrium does not depend on how the user scaled the data. Norms are taken per nonzero entry,
-    which makes an equilibrium exist for every sparsity pattern.
+    which makes an equilibrium exist for every sparsity pattern. A cone counts as one row.
     """
+    magnitudes = functools.reduce(Stack, cones, C)
     per_row, per_column = magnitudes.occupancy(curvature.dtype)
     # The Hessian has as much say in a variable's size as all the rows together.
     root, share = jnp.sqrt(curvature), jnp.where(curvature > 0, jnp.maximum(per_column, 1), 0)
@@ -79,7 +83,8 @@ def equilibrate(curvature: Array, magnitudes: Operator) -> Balance:
 
     start = count(), jnp.ones_like(curvature), jnp.array(True)
     _, scale, _ = loop(lambda state: state[2] & (state[0] < _MAX_SWEEPS), sweep, start)
-    return Balance(scale, magnitudes.apply(scale) / jnp.sqrt(jnp.maximum(per_row, 1)))
+    rows = C.apply(scale) / jnp.sqrt(jnp.maximum(per_row[: C.shape[0]], 1))
+    return Balance(scale, rows, tuple(own.entry_sizes(scale) for own in cones))
 
 
 def _ends(piece: Piecewise) -> Interval:
@@ -99,15 +104,23 @@ def natural_scaling(
         ends = Interval(*map(jnp.concatenate, zip(ends, problem.box.hard, strict=True)))
         scales = jnp.concatenate([scales, columns])
 
+    outside = ends.violation(jnp.zeros_like(scales)) / scales
+    limits = [jnp.abs(end / scales) for end in ends]
+    for (_, term), own in zip(problem.cones, balance.cones, strict=True):
+        both = term.by_cone(term.outside(term.offset)), term.offset
+        sizes = [jnp.max(jnp.abs(v), axis=1) / positive_or(own, jnp.inf) for v in both]
+        pairs = zip([outside, *limits], [*sizes, 0 * own], strict=True)
+        outside, *limits = map(jnp.concatenate, pairs)
+
     # x is at least as large as the constraints force it to be, and no larger than the objective
     # wants it or the bounds let it be.
-    limits = [positive_or(jnp.abs(end / scales), 0) for end in ends]
+    limits = [positive_or(limit, 0) for limit in limits]
     pulls = unopposed = jnp.abs(linear) * columns / n
     if problem.box is not None:
         unopposed = jnp.where(jnp.isinf(jnp.where(linear > 0, *problem.box.hard)), pulls, 0)
     pull, free_pull, bends, curved, *peaks = reductions(
         sums=[pulls, unopposed, *logarithms(curvature * columns * columns)],
-        peaks=[ends.violation(jnp.zeros_like(scales)) / scales, visited / columns, *limits],
+        peaks=[outside, visited / columns, *limits],
     )
     forced, stiffness = jnp.maximum(*peaks[:2]), geometric_mean(bends, curved, 0.0)
     reached = jnp.maximum(jnp.maximum(*peaks[2:]), positive_or(free_pull / stiffness, 0))
@@ -127,8 +140,15 @@ def natural_scaling(
     if problem.box is not None and problem.box.soft is not None:
         cost = positive_or(cost, typical(problem.box.soft.weight * x, 1.0))
 
-    others = (term.evened(matrix.magnitudes().apply(x)) for matrix, term in problem.blocks[BOX:])
-    slack = positive_or(size * balance.rows, 1), *others
+    units = zip(problem.cones, balance.cones, strict=True)
+    cones = [jnp.repeat(positive_or(size * unit, 1), term.size) for (_, term), unit in units]
+    penalties = (term.evened(x) for term in problem.coupled_terms[len(cones) :])
+    slack = (
+        positive_or(size * balance.rows, 1),
+        *[x] * (problem.box is not None),
+        *cones,
+        *penalties,
+    )
     cost = positive_or(cost, 1)
     least = 1 / largest(1 / positive_or(jnp.abs(linear) * x, cost))
     return Scaling(x, slack, cost, least)

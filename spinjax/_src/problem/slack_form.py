@@ -2,21 +2,21 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.cones.term import Cones
+from spinjax._src.linalg.bases import Basis, rotated
 from spinjax._src.linalg.krylov import Map
-from spinjax._src.linalg.operators import Dense, Diagonal, Operator
-from spinjax._src.linalg.saddle import ByColumns, Factor, Saddle
-from spinjax._src.linalg.vectors import matmul
+from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.saddle import Factor, Saddle
 from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem
 from spinjax._src.prox.piecewise import Piecewise
-from spinjax._src.prox.term import Term
+from spinjax._src.prox.term import Coupled
 from spinjax._src.tracing.trees import pytree
 
 
@@ -31,8 +31,9 @@ class SlackForm:
 
     operators: tuple[Operator, ...]
     pieces: Piecewise
-    coupled: tuple[Term, ...] = ()
+    coupled: tuple[Coupled, ...] = ()
     direct: Piecewise | None = None
+    bases: tuple[Basis, ...] = ()
 
     @classmethod
     def of(cls, problem: Problem, direct_box: bool = False) -> "SlackForm":
@@ -41,11 +42,15 @@ class SlackForm:
         if direct_box and problem.box is not None:
             direct, _ = pieces.pop(BOX), operators.pop(BOX)
         merged = functools.reduce(Piecewise.followed_by, pieces)
-        return cls(tuple(operators), merged, tuple(term for _, term in problem.coupled), direct)
+        return cls(tuple(operators), merged, problem.coupled_terms, direct)
 
     @property
     def C(self) -> Operator:
         return self.operators[ROWS]
+
+    @property
+    def cones(self) -> list[Cones]:
+        return [term for term in self.coupled if isinstance(term, Cones)]
 
     @property
     def separable(self) -> int:
@@ -81,11 +86,17 @@ class SlackForm:
     def pack(self, parts: PerBlock) -> Array:
         return jnp.concatenate(parts if self.direct is None else (parts[ROWS], *parts[BOX + 1 :]))
 
-    def each_coupled(self, *vectors: Array) -> Iterator[Any]:
-        """The operator and the term of each coupled block, and its part of each vector."""
-        first = len(self.operators) - len(self.coupled)
-        parts = (self.split(vector)[first:] for vector in vectors) if self.coupled else ()
-        return zip(self.operators[first:], self.coupled, *parts, strict=True)
+    def by_term(self, stacked: Array) -> tuple[Array, ...]:
+        """The same for `pieces`, and then for each coupled term."""
+        if not self.coupled:
+            return (stacked,)
+        return stacked[: self.separable], *self.split(stacked)[-len(self.coupled) :]
+
+    def _each(self, *vectors: Any) -> list[tuple[Any, ...]]:
+        """Each term with its part of each vector. A plain number is the same for all."""
+        terms = self.pieces, *self.coupled
+        parts = (self.by_term(v) if jnp.ndim(v) else [v] * len(terms) for v in vectors)
+        return list(zip(terms, *parts, strict=True))
 
     def apply(self, x: Array) -> Array:
         """K x."""
@@ -97,83 +108,95 @@ class SlackForm:
         return functools.reduce(jnp.add, (matrix.adjoint(part) for matrix, part in own))
 
     def evened(self, sizes: Array) -> Array:
-        """Positive numbers like `sizes` that can serve as a `step`."""
-        rest = (term.evened(own) for _, term, own in self.each_coupled(sizes))
-        return jnp.concatenate([sizes[: self.separable], *rest])
+        """Numbers like `sizes` that can serve as a `step`."""
+        (_, first), *rest = self._each(sizes)
+        return jnp.concatenate([first, *(term.evened(own) for term, own in rest)])
 
     def prox(self, v: Array, step: Array, margin: Array | float = 0.0) -> tuple[Array, Array]:
         """The proximal point of g, and its slopes on the separable part."""
-        s, slope = self.pieces.prox(v[: self.separable], step[: self.separable], margin)
-        rest = (term.prox(*own)[0] for _, term, *own in self.each_coupled(v, step))
+        (s, slope), *rest = (term.prox(*own) for term, *own in self._each(v, step, margin))
         return jnp.concatenate([s, *rest]), slope
 
     def value(self, s: Array) -> Array:
         """The finite part of g."""
-        rest = (term.value(own) for _, term, own in self.each_coupled(s))
-        return sum(rest, self.pieces.value(s[: self.separable]))
+        return functools.reduce(jnp.add, (term.value(own) for term, own in self._each(s)))
 
-    def _coupled_jacobians(self, v: Array, step: Array) -> list[Map]:
-        return [term.jacobian(*own, v[:0]) for _, term, *own in self.each_coupled(v, step)]
-
-    def jacobian(self, v: Array, step: Array, slope: Array) -> Map:
-        """The product with the generalised Jacobian of `prox` at v."""
-        cut, coupled = self.separable, self._coupled_jacobians(v, step)
-        separable = self.pieces.jacobian(v[:cut], step[:cut], slope)
+    def jacobian(self, v: Array, step: Array, slope: Array, margin: Array | float = 0.0) -> Map:
+        """The product with the generalised Jacobian of `prox` at v, which gave `slope`."""
+        coupled = [term.jacobian(*own) for term, *own in self._each(v, step, margin)[1:]]
 
         def product(u: Array) -> Array:
-            own = zip(coupled, self.each_coupled(u), strict=True)
-            return jnp.concatenate([separable(u[:cut]), *(J(part) for J, (*_, part) in own)])
+            first, *rest = self.by_term(u)
+            others = (jacobian(own) for jacobian, own in zip(coupled, rest, strict=True))
+            return jnp.concatenate([slope * first, *others])
 
         return product
 
-    def coupled_jacobians(self, v: Array, step: Array) -> list[Array]:
-        """The block of that Jacobian for each coupled term, as a matrix."""
-        own = zip(self._coupled_jacobians(v, step), self.each_coupled(v), strict=True)
-        blocks = (jax.vmap(J)(jnp.eye(len(part), dtype=v.dtype)) for J, (*_, part) in own)
-        return [(block + block.T) / 2 for block in blocks]
+    def resolved(self, v: Array, step: Array, margin: Array | float = 0.0) -> "Resolved":
+        (_, *first), *rest = self._each(v, step, margin)
+        s, slope = self.pieces.prox(*first)
+        spectra = [term.spectrum(*own) for term, *own in rest]
+        points = (own - found.excess for (_, own, *_), found in zip(rest, spectra, strict=True))
+        return Resolved(
+            jnp.concatenate([s, *points]),
+            jnp.concatenate([first[0] - s, *(found.excess for found in spectra)]),
+            jnp.concatenate([slope, *(found.slope for found in spectra)]),
+            tuple(found.basis for found in spectra),
+        )
 
-    def coupled_products(self, matrices: Sequence[Array], v: Array) -> list[Array]:
-        """Each coupled block's matrix times its part of v."""
-        own = zip(matrices, self.each_coupled(v), strict=True)
-        return [matmul(matrix, part) for matrix, (*_, part) in own]
+    def rotated(self, bases: Sequence[Basis]) -> "SlackForm":
+        """With the rows of each coupled block in a basis. Only its K has a meaning."""
+        kept, dtype = len(self.operators) - len(bases), self.pieces.hard.upper.dtype
+        own = zip(self.operators[kept:], bases, strict=True)
+        operators = *self.operators[:kept], *(rotated(*pair, dtype) for pair in own)
+        return replace(self, operators=operators, bases=tuple(bases))
+
+    def into(self, stacked: Array) -> Array:
+        """A vector over the rows of K, in the bases of a `rotated` form."""
+        first, *rest = self.by_term(stacked)
+        own = zip(self.bases, rest, strict=True)
+        return jnp.concatenate([first, *(basis.apply(part) for basis, part in own)])
+
+    def out_of(self, stacked: Array) -> Array:
+        first, *rest = self.by_term(stacked)
+        own = zip(self.bases, rest, strict=True)
+        return jnp.concatenate([first, *(basis.adjoint(part) for basis, part in own)])
 
     def factor(
-        self,
-        saddle: Saddle,
-        ridge: Array,
-        weights: Array,
-        jitter: Array | float = 16.0,
-        coupled: Sequence[Array] = (),
+        self, saddle: Saddle, ridge: Array, weights: Array, jitter: Array | float = 16.0
     ) -> "SlackFactor":
-        """Factors `saddle` with K in the place of C.
+        """Factors `saddle` with K in the place of C. Coupled blocks must have been `rotated`."""
+        if self.coupled:
+            saddle = saddle.extended(self.operators[-len(self.coupled) :])
+        box = self.box_rows(weights)
+        rows = saddle.factor(ridge + box if box.size else ridge, self.without_box(weights), jitter)
+        return SlackFactor(self, saddle, rows, box)
 
-        W is `weights` on the separable rows, and has a matrix in `coupled` for each other block.
-        """
-        others: list[Operator] = []
-        if self.has_box_rows:
-            box = self.box_rows(weights)
-            others, ridge = [Diagonal(box)], ridge + box
-        for weight, (matrix, _) in zip(coupled, self.each_coupled(), strict=True):
-            assert isinstance(saddle, ByColumns)
-            congruent = jax.vmap(matrix.adjoint, 1, 1)(jax.vmap(matrix.adjoint)(weight))
-            saddle = saddle._replace(hessian=saddle.hessian + congruent)
-            others.append(Dense(weight))
-        rows = saddle.factor(ridge, weights[: self.C.shape[0]], jitter)
-        return SlackFactor(self, saddle, rows, tuple(others))
+    def without_box(self, stacked: Array) -> Array:
+        rest = [stacked[self.separable :]] if self.coupled else []
+        return jnp.concatenate([stacked[: self.C.shape[0]], *rest])
+
+
+class Resolved(NamedTuple):
+    """The proximal map of g at v. Its Jacobian is diag(slope) once the form is `rotated`."""
+
+    point: Array
+    excess: Array  # v minus that point, without cancellation
+    slope: Array
+    bases: tuple[Basis, ...]
 
 
 class SlackFactor(NamedTuple):
-    """A `Factor` for K. Its blocks other than C are eliminated, and only add to H."""
+    """A `Factor` for K. The box's rows are eliminated, and only add to the diagonal of H."""
 
     form: SlackForm
     saddle: Saddle
     rows: Factor
-    weights: tuple[Operator, ...]  # of those blocks
+    box: Array  # their weights
 
     def solve(self, top: Array, load: Array) -> tuple[Array, Array]:
-        on_rows, *loads = self.form.split(load)
-        others = list(zip(self.form.operators[BOX:], self.weights, loads, strict=True))
-        top = sum((matrix.adjoint(own) for matrix, _, own in others), top)
-        dx, dz = self.saddle.solve(self.rows, top, on_rows)
-        rest = (weight.apply(matrix.apply(dx)) - own for matrix, weight, own in others)
-        return dx, jnp.concatenate([dz, *rest])
+        form, m = self.form, self.form.C.shape[0]
+        if not self.box.size:
+            return self.saddle.solve(self.rows, top, load)
+        dx, dz = self.saddle.solve(self.rows, top + form.box_rows(load), form.without_box(load))
+        return dx, jnp.concatenate([dz[:m], self.box * dx - form.box_rows(load), dz[m:]])

@@ -1,4 +1,4 @@
-"""Reads the sparse formats of SciPy and JAX into coordinates."""
+"""Reads the sparse formats of SciPy and JAX into coordinates, and converts between stored forms."""
 
 from typing import Any
 
@@ -6,6 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import sparse
+
+from spinjax._src.linalg.operators import Dense, Diagonal, Sparse
+
+
+def is_concrete(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer)
 
 
 def _on_the_host(indices: Any) -> Any:
@@ -76,3 +82,29 @@ def coordinates(matrix: Any) -> tuple[Any, Any, Any]:
     new = (rows != jnp.roll(rows, 1)) | (columns != jnp.roll(columns, 1))
     first = jax.lax.cummax(jnp.where(new, place, 0))
     return jax.ops.segment_sum(values[order], first, len(rows)), rows, columns
+
+
+def as_sparse(matrix: Any) -> Any:
+    """A matrix in coordinate form. A traced array has a full pattern."""
+    if isinstance(matrix, Diagonal):
+        index = np.arange(matrix.shape[0], dtype=np.int32)
+        return Sparse(matrix.entries, index, index, matrix.shape)
+    if not isinstance(matrix, Dense):
+        return matrix
+    concrete = is_concrete(matrix.entries)
+    entries = np.asarray(matrix.entries) if concrete else matrix.entries
+    stored = entries != 0 if concrete else np.ones(matrix.shape, bool)
+    rows, columns = (index.astype(np.int32) for index in np.nonzero(stored))
+    return Sparse(entries[stored] if concrete else entries.ravel(), rows, columns, matrix.shape)
+
+
+def as_dense(matrix: Any, dtype: np.dtype) -> Any:
+    """A small sparse or diagonal matrix as an array, which is concrete if that was."""
+    if not isinstance(matrix, Sparse | Diagonal):
+        return matrix
+    if not all(map(is_concrete, jax.tree.leaves(matrix))):
+        return Dense(matrix.matrix(dtype))
+    stored = jax.tree.map(np.asarray, as_sparse(matrix))
+    entries: Any = np.zeros(matrix.shape, dtype)
+    np.add.at(entries, (stored.rows, stored.columns), stored.values)
+    return Dense(entries)

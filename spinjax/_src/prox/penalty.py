@@ -1,17 +1,19 @@
 """A user's penalty as a term, which is known only by its value and its proximal map."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.linalg.bases import Matrices
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.vectors import all_finite, epsilon, norm, positive_or, typical
-from spinjax._src.prox.term import Horizon, Recession, Support, Term
+from spinjax._src.prox.term import Coupled, Horizon, Recession, Spectrum, Support
 from spinjax._src.tracing.closure import Closure, linear_part
 from spinjax._src.tracing.trees import pytree
 
 
 @pytree
-class Penalty(Term):
+class Penalty(Coupled):
     function: Closure
     proximal_map: Closure  # of a vector and one scalar step
 
@@ -22,13 +24,18 @@ class Penalty(Term):
         value = self.function(s)
         return jnp.where(jnp.isinf(value), 0, value)
 
-    def prox(self, v: Array, step: Array) -> tuple[Array, Array]:
-        return self.proximal_map(v, step[-1]), v[:0]
+    def prox(self, v: Array, step: Array, margin: Array | float = 0.0) -> Array:
+        return self.proximal_map(v, step[-1])
 
-    def jacobian(self, v: Array, step: Array, slope: Array) -> Map:
+    def jacobian(self, v: Array, step: Array, margin: Array | float = 0.0) -> Map:
         product = linear_part(lambda u: self.proximal_map(u, step[-1]), v)
         # A user's formula may have no derivative at a kink, such as a norm at zero.
         return lambda u: jnp.nan_to_num(product(u), posinf=0, neginf=0)
+
+    def spectrum(self, v: Array, step: Array, margin: Array | float = 0.0) -> Spectrum:
+        matrix = jax.vmap(self.jacobian(v, step))(jnp.eye(len(v), dtype=v.dtype))
+        slope, vectors = jnp.linalg.eigh(matrix)
+        return Spectrum(v - self.prox(v, step), jnp.clip(slope, 0, 1), Matrices(vectors.T[None]))
 
     def _far_point(self, direction: Array, horizon: Horizon) -> tuple[Array, Array]:
         """The point of the domain nearest to a distant multiple of `direction`, and that factor."""

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.krylov import Map
 from spinjax._src.prox import barrier
 from spinjax._src.prox.term import Horizon, Recession, Support, Term
 from spinjax._src.tracing.kernels import reduced
@@ -106,9 +105,6 @@ class Piecewise(Term):
         if self.smoothing is not None:
             return barrier.prox(v, step, s, self.hard, self.soft, self.smoothing)
         return s, 1 - (pinned | at_upper | at_lower).astype(v.dtype)
-
-    def jacobian(self, v: Array, step: Array, slope: Array) -> Map:
-        return lambda u: slope * u
 
     def support(self, z: Array, horizon: Horizon) -> Support:
         normal = self.hard.admit(z)

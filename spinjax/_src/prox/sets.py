@@ -2,13 +2,13 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from spinjax._src.linalg.vectors import epsilon, matmul, norm
-from spinjax._src.prox.base import parameter, penalty, safe_sqrt
+from spinjax._src.cones import second_order, semidefinite
+from spinjax._src.linalg.vectors import epsilon, norm
+from spinjax._src.prox.base import parameter, penalty
 
 
 def _indicator(x: Array, projection: Array) -> Array:
@@ -34,11 +34,10 @@ class Ball:
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
         center, radius = parameter(self, "center", x), parameter(self, "radius", x[0])
-        distance = safe_sqrt(jnp.sum((x - center) ** 2))
+        distance, _ = second_order.length_and_axis(x - center)
         inside = distance <= radius
-        return jnp.where(
-            inside, x, center + (x - center) * (radius / jnp.where(inside, 1, distance))
-        )
+        shrunk = center + (x - center) * (radius / jnp.where(inside, 1, distance))
+        return jnp.where(inside, x, shrunk)
 
 
 @penalty()
@@ -53,40 +52,7 @@ class SecondOrderCone:
         return _indicator(x, self.prox(x, 1.0))
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
-        height, length = x[0], safe_sqrt(jnp.sum(x[1:] ** 2))
-        axis = jnp.concatenate([jnp.ones_like(x[:1]), x[1:] / jnp.where(length > 0, length, 1)])
-        on_surface = jnp.where(length <= -height, 0, (height + length) / 2 * axis)
-        return jnp.where(length <= height, x, on_surface)
-
-
-@jax.custom_jvp
-def _absolute(matrix: Array) -> Array:
-    """|X| for a symmetric X: the semidefinite square root of X²."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return matmul(vectors * jnp.abs(values)[None], vectors.T)
-
-
-@_absolute.defjvp
-def _absolute_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Differentiates |X|² = X². Eigenvectors have no derivative at a repeated eigenvalue."""
-    (matrix,), (change,) = primals, tangents
-    result = _absolute(matrix)
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
-    sums = jnp.abs(values)[None] + jnp.abs(values)[:, None]
-    weights = jnp.where(sums > epsilon(sums) * jnp.max(sums), 1 / sums, 0)
-
-    def sylvester(left: Array, right: Array) -> Array:
-        return matmul(left, right) + matmul(right, left)
-
-    def solve(_: object, side: Array) -> Array:
-        return matmul(
-            matmul(vectors, weights * matmul(matmul(vectors.T, side), vectors)), vectors.T
-        )
-
-    side = sylvester(matrix, change)
-    return result, lax.custom_linear_solve(
-        lambda u: sylvester(result, u), side, solve, symmetric=True
-    )
+        return x - second_order.excess(x)
 
 
 @penalty()
@@ -104,7 +70,6 @@ class PSDCone:
         side = math.isqrt(x.size)
         if side**2 != x.size:
             raise ValueError(f"PSDCone needs the k² entries of a square matrix, but x has {x.size}")
-        matrix = x.reshape(side, side)
-        matrix = (matrix + matrix.T) / 2
-        projection = matrix + _absolute(matrix)
-        return ((projection + projection.T) / 4).reshape(x.shape)
+        x = jnp.asarray(x, jnp.result_type(x, float))
+        matrix = (x.ravel() - semidefinite.excess(x.reshape(1, -1))[0]).reshape(side, side)
+        return ((matrix + matrix.T) / 2).reshape(x.shape)

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
+from spinjax._src.linalg.bases import Basis
 from spinjax._src.linalg.krylov import Map
 
 
@@ -32,7 +33,7 @@ class Recession(NamedTuple):
 
 
 class Term(abc.ABC):
-    """A closed convex function g of a vector s. Unless it is a `Piecewise`, it is *coupled*."""
+    """A closed convex function g of a vector s. It is a `Piecewise`, or `Coupled`."""
 
     # Whether its certificates come from a `Horizon`, and so are exact only relative to the units.
     probed: ClassVar[bool] = False
@@ -42,28 +43,47 @@ class Term(abc.ABC):
         """The finite part of g."""
 
     @abc.abstractmethod
-    def prox(self, v: Array, step: Array) -> tuple[Array, Array]:
-        """The proximal point, and its slope in each entry of `v`; empty if g is coupled."""
-
-    @abc.abstractmethod
-    def jacobian(self, v: Array, step: Array, slope: Array) -> Map:
-        """The product with a generalised Jacobian of `prox`, which gave `slope` at `v`."""
-
-    @abc.abstractmethod
     def support(self, z: Array, horizon: Horizon) -> Support:
         """For a multiplier near z."""
 
     @abc.abstractmethod
     def recession(self, direction: Array, horizon: Horizon) -> Recession: ...
 
-    def evened(self, sizes: Array) -> Array:
-        """Positive numbers like `sizes` that can serve as the units of s, or as a `step`."""
-        return sizes
-
     def smoothed(self, weight: Array) -> "Term":
         """With a barrier of this weight in the place of each inequality, if it has one."""
         return self
 
-    def has_meaning(self, s: Array) -> Array | bool:
-        """False if a trial at s shows parameters that the check of the inputs cannot see."""
-        return True
+
+class Spectrum(NamedTuple):
+    """A proximal map at v. Its Jacobian is diag(slope) in an orthogonal basis."""
+
+    excess: Array  # v minus the proximal point
+    slope: Array
+    basis: Basis
+
+
+class Coupled(Term):
+    """A term that is not a sum over entries.
+
+    Each `step` has been `evened`. A point within `margin` of a kink may be put on it.
+    """
+
+    @abc.abstractmethod
+    def prox(self, v: Array, step: Array, margin: Array | float = 0.0) -> Array:
+        """The proximal point. Of the three views of the map, only this one has derivatives."""
+
+    @abc.abstractmethod
+    def jacobian(self, v: Array, step: Array, margin: Array | float = 0.0) -> Map:
+        """The product with its generalised Jacobian, for a Krylov method."""
+
+    @abc.abstractmethod
+    def spectrum(self, v: Array, step: Array, margin: Array | float = 0.0) -> Spectrum:
+        """That Jacobian in full, for a factorisation."""
+
+    @abc.abstractmethod
+    def evened(self, sizes: Array) -> Array:
+        """Numbers like `sizes` that can serve as the units of s, or as a `step`."""
+
+    @abc.abstractmethod
+    def has_meaning(self, s: Array) -> Array:
+        """False if its parameters, or a trial at s, show that it has none."""

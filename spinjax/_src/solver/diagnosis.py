@@ -11,6 +11,7 @@ from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.solution import Status
 from spinjax._src.solver.easing import Easing
+from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import count, select
 
 
@@ -22,15 +23,21 @@ class Diagnosis(NamedTuple):
 
 
 def diagnosed(
-    problem: Problem, setting: Setting, before: Candidate, answer: Answer, known: Diagnosis
+    problem: Problem,
+    setting: Setting,
+    before: Candidate,
+    answer: Answer,
+    stalled: Array,
+    known: Diagnosis,
 ) -> Diagnosis:
     """What `known` becomes in the light of the step from `before` to `answer`."""
-    (_, geometry, accuracy, _), after, easing = setting, answer.candidate, known.easing
-    change = answer.farkas(tuple(map(jnp.subtract, after.multipliers, before.multipliers)))
+    # Tied to `known`, or XLA would move this work out of the loop that guards it.
+    after, known = once((answer.candidate, known))
+    (_, geometry, accuracy, _), easing = setting, known.easing
+    change = tuple(map(jnp.subtract, after.multipliers, before.multipliers))
+    step, change = answer.sharpened(after.x - before.x, change, stalled)
     conflict = certificates.infeasibility(problem, change, geometry, accuracy, easing.shift)
-    ray, falls = certificates.unboundedness(
-        setting.problem, after.x, answer.ray(after.x - before.x), geometry
-    )
+    ray, falls = certificates.unboundedness(setting.problem, after.x, step, geometry)
     falls &= easing.keeps_the_cost_of(problem, ray)
     status = jnp.where(falls, count(Status.UNBOUNDED), known.status)
     shown = known.shown._replace(

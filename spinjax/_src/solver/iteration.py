@@ -14,7 +14,6 @@ from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Setting
 from spinjax._src.problem import optimality
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Report
 from spinjax._src.problem.residuals import Trial
 from spinjax._src.solution import Status
 from spinjax._src.solver import backtracking
@@ -32,8 +31,6 @@ _CERTIFICATE_PERIOD = 10
 # An iteration is stuck if it leaves this share of the merit, changes x by less than this share, and
 # lowers the value by fewer than this many rounding errors.
 _NO_PROGRESS, _NO_MOTION, _NO_FALL = 0.9, 1e-3, 16
-# A backward error of this many rounding errors is as small as it gets.
-_ROUNDING_ERRORS = 3
 # Iterations without progress after which a solution is not made more exact.
 _PATIENCE_WHEN_SOLVED = 15
 
@@ -63,14 +60,16 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     progress = jnp.nan_to_num(report.merit / run.report.merit, nan=1.0)
     best = run.best.updated(candidate, report, geometry.scaling, iteration)
     solved = best.report.solved
-    suspect = ~answer.met | (progress > _STALLED) | (report.dual > _STALLED * run.report.dual)
+    stalled = ~answer.met | (progress > _STALLED) | (report.dual > _STALLED * run.report.dual)
     if not plan.hessian_metric:
-        suspect &= ~answer.met | (iteration % _CERTIFICATE_PERIOD == 0)
-    suspect |= report.solved & (report.inflation * worthwhile_share(step) > 1)
+        stalled &= ~answer.met | (iteration % _CERTIFICATE_PERIOD == 0)
+    suspect = stalled | (report.solved & (report.inflation * worthwhile_share(step) > 1))
     status = jnp.where(solved, count(Status.SOLVED), count(Status.MAX_ITER))
     status, shown, proposal, again = when(
         suspect & run.running,
-        lambda known: diagnosed(problem, setting, run.candidate, answer, known),
+        lambda known: diagnosed(
+            problem, setting, run.candidate, answer, stalled & run.running, known
+        ),
         Diagnosis(status, best.candidate, easing, jnp.array(False)),
     )
 
@@ -84,7 +83,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     if plan.restart:
         restart |= _points_uphill(state, y, answer)
     stretch, model = jnp.where((length > 0) & (length < 1), 2 * run.stretch, run.stretch), run.model
-    finished = _is_exact(setting, best.report) | exhausted
+    finished = (best.report.backward_error <= setting.backward_goal) | exhausted
     if run.model is not None:
         tired = run.model.is_tired(setting, state, progress)
         restart |= tired
@@ -153,10 +152,3 @@ def _points_uphill(state: algorithm.State, y: Iterate, answer: Answer) -> Array:
     along_x = answer.metric.apply(y.x - new.x) * (new.x - old.x)
     along_slack = answer.sigma * (y.slack - new.slack) * (new.slack - old.slack)
     return jnp.add(*reductions([along_x, along_slack])) > 0
-
-
-def _is_exact(setting: Setting, report: Report) -> Array:
-    """Whether x is within its goal, or as exact as the problem's conditioning allows."""
-    error = report.backward_error
-    bounded = error * jnp.maximum(setting.geometry.amplification, 1) <= setting.accuracy.x
-    return bounded | (error <= _ROUNDING_ERRORS * epsilon(error))

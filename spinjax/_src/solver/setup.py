@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.ldl.numeric import Pattern
-from spinjax._src.linalg.operators import Dense, Diagonal, Operator, for_gram
-from spinjax._src.linalg.saddle import Sparsely
+from spinjax._src.linalg.operators import Dense, Diagonal, Operator, Pooled, for_gram
+from spinjax._src.linalg.sparse_saddle import Pattern, Sparsely
 from spinjax._src.linalg.vectors import all_finite, epsilon, largest, positive_or
 from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem.canonical import Problem
@@ -41,6 +40,7 @@ class Warm(NamedTuple):
     z: Array
     z_box: Array
     status: Array
+    z_cones: tuple[Array, ...] = ()  # for each block
 
 
 class Controls(NamedTuple):
@@ -60,6 +60,7 @@ class Setup(NamedTuple):
 
     C: Operator
     C_magnitudes: Operator
+    cones: tuple[Operator, ...]
     finite: Array
     P: Operator | None = None
     P_magnitudes: Operator | None = None
@@ -73,23 +74,26 @@ def _curvature(hessian: Operator, plan: Plan, like: Array) -> Curvature:
     return dense_curvature(hessian.matrix(like.dtype), whiten=plan.oracle.traits.whitens)
 
 
-def set_up(P: Operator | None, C: Operator, pattern: Pattern | None, plan: Plan) -> Setup:
+def set_up(
+    P: Operator | None, C: Operator, cones: tuple[Pooled, ...], pattern: Pattern | None, plan: Plan
+) -> Setup:
     """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
     dtype, ones = plan.dtype, jnp.ones(plan.size, plan.dtype)
     if pattern is None and (plan.hessian_metric or plan.linear_solver == "cholesky"):
         C = (Dense if plan.oracle.traits.whitens else for_gram)(once(C.matrix(dtype)))
-    magnitudes = C.magnitudes()
+        cones = tuple(Pooled(Dense(once(own.inner.matrix(dtype))), own.size) for own in cones)
+    magnitudes, matrices = C.magnitudes(), tuple(own.inner for own in cones)
     if P is None:
-        return Setup(C, magnitudes, all_finite(C.apply(ones)))
+        return Setup(C, magnitudes, matrices, all_finite(*(M.apply(ones) for M in (C, *matrices))))
     if pattern is not None and plan.hessian_metric:
         curvature = sparse_curvature(Sparsely(P, C, pattern), ones)
     else:
         P = Dense(once(P.matrix(dtype))) if plan.hessian_metric else P
         curvature = _curvature(P, plan, ones)
     P_magnitudes = P.magnitudes()
-    balance = equilibrate(curvature.diagonal, magnitudes)
-    finite = all_finite(balance.rows, P_magnitudes.apply(ones))
-    return Setup(C, magnitudes, finite, P, P_magnitudes, curvature, balance)
+    balance = equilibrate(curvature.diagonal, magnitudes, [own.magnitudes() for own in cones])
+    finite = all_finite(balance.rows, *balance.cones, P_magnitudes.apply(ones))
+    return Setup(C, magnitudes, matrices, finite, P, P_magnitudes, curvature, balance)
 
 
 def quadratic_geometry(problem: Problem, setup: Setup, x0: Array) -> Geometry:
@@ -129,7 +133,8 @@ def local_geometry(
     if problem.box is not None:
         near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < reach
         felt = jnp.where(near, jnp.minimum(felt, positive_or(most, jnp.inf)), felt)
-    scaling = natural_scaling(problem, equilibrate(felt, C), felt, linear, visited)
+    cones = [Pooled(matrix, term.size).magnitudes() for matrix, term in problem.cones]
+    scaling = natural_scaling(problem, equilibrate(felt, C, cones), felt, linear, visited)
     rounding = curvature.shift < jnp.minimum(
         slight, _HESSIAN_NOISE * epsilon(x) * largest(gradient)
     )
@@ -141,22 +146,29 @@ def starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Arr
     """x⁰ with its multipliers; and if there is a warm start, whether they come from it."""
     (_, zeros), x, warm, usable = problem.zeros(), controls.x0, controls.warm, None
     if warm is not None:
-        warm = Warm._make([*(part.astype(x.dtype) for part in warm[:4]), warm.status])
+        cones = [-z.astype(x.dtype).ravel() for z in warm.z_cones]
+        warm = Warm._make([*(part.astype(x.dtype) for part in warm[:4]), warm.status, ()])
         rows = jnp.concatenate([warm.y, warm.z])
-        usable = (warm.status <= Status.MAX_ITER.value) & all_finite(warm.x, rows, warm.z_box)
+        usable = (warm.status <= Status.MAX_ITER.value) & all_finite(
+            warm.x, rows, warm.z_box, *cones
+        )
         x = jnp.where(usable, warm.x, x)
     if not isinstance(problem.objective, Quadratic):
         x = enter_domain(problem, x)
     anchor = problem.coupled_image(x)
+    if problem.cones:  # nothing shows yet that the multipliers belong to a point of the cones
+        anchor = jnp.full_like(anchor, jnp.inf)
     if warm is None or usable is None:
         return Candidate(x, zeros, anchor), None
 
     # A `Solution` has no multipliers for the L1 term and the penalty: stationarity gives them.
     missing = -(problem.objective.gradient(x) + problem.C.adjoint(rows) + warm.z_box)
+    for (matrix, _), z in zip(problem.cones, cones, strict=True):
+        missing -= matrix.adjoint(z)
     multipliers = [rows]
     if problem.box is not None:
         subgradient, _ = problem.box.split(x, missing)
         multipliers.append(warm.z_box + subgradient)
         missing -= subgradient
-    multipliers += [missing for _ in problem.coupled]
+    multipliers += cones + [missing for block in problem.coupled if block.is_on_x]
     return Candidate(x, select(usable, tuple(multipliers), zeros), anchor), usable

@@ -42,14 +42,15 @@ def _begin(
         geometry = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
         geometry = geometry._replace(magnitudes=geometry.magnitudes._replace(C=C))
         model = Model.begin(geometry, x, lipschitz)
-    for matrix, term in problem.coupled:
+    for (matrix, _), term in zip(problem.coupled, problem.coupled_terms, strict=True):
         valid &= term.has_meaning(matrix.apply(x))
     status = jnp.where(problem.is_empty(), _INFEASIBLE, count(_MAX_ITER))
     status = jnp.where(
         valid, jnp.where(geometry.curvature.convex, status, _NONCONVEX), _INVALID_DATA
     )
 
-    accuracy = Accuracy.of(controls.tol, controls.rtol, plan.oracle.traits.exact_steps, optimal)
+    exact = plan.oracle.traits.exact_steps and not problem.cones
+    accuracy = Accuracy.of(controls.tol, controls.rtol, exact, optimal)
     setting, one = Setting(problem, geometry, accuracy, plan), jnp.ones_like(x[0])
     report = Report(*[jnp.inf * one] * len(Report._fields))
     memory = plan.oracle.begin(setting, warm)
@@ -115,7 +116,7 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
     which proves unboundedness only of a feasible problem: then with a bounded objective, until it
     has a feasible point.
     """
-    problem = problem.with_rows(setup.C, problem.rows)
+    problem = problem.with_rows(setup.C, problem.rows).with_cones(setup.cones)
     if isinstance(problem.objective, Quadratic) and setup.P is not None:
         problem = replace(problem, objective=replace(problem.objective, P=setup.P))
 

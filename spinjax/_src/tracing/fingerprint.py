@@ -37,7 +37,7 @@ def bare(traced: Any) -> Jaxpr:
     return traced if isinstance(traced, Jaxpr) else traced.jaxpr
 
 
-class _Identity:
+class Identity:
     """Holds its object, so that no other can come to have that address."""
 
     def __init__(self, item: object) -> None:
@@ -47,12 +47,12 @@ class _Identity:
         return id(self.item)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.item is other.item
+        return isinstance(other, Identity) and self.item is other.item
 
 
 def _of_array(value: Any) -> Hashable:
     if isinstance(value, jax.core.Tracer) or np.size(value) > _COMPARED_ENTRIES:
-        return _Identity(value)
+        return Identity(value)
     if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value.dtype, _of_array(jax.random.key_data(value))
     array = np.asarray(value)
@@ -69,7 +69,7 @@ def _of_parameter(item: Any, seen: set[str]) -> Any:
     try:
         hash(item)
     except TypeError:
-        return _Identity(item)
+        return Identity(item)
     return type(item), item
 
 
@@ -134,5 +134,5 @@ def fingerprint(jaxpr: Jaxpr, values: Sequence[Array], args: Sequence[Array]) ->
             break
         function, seen = derivative, set()
         # Rules that only the values reach have not been seen, unless they moved too.
-        parts += [_of_jaxpr(traced, seen), places == every or _Identity(traced)]
+        parts += [_of_jaxpr(traced, seen), places == every or Identity(traced)]
     return tuple(parts)

@@ -40,6 +40,16 @@ def assumed(tree: Any) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
+def placed(tree: T) -> T:
+    """Puts constants on the explicit mesh that is set. Without one, `vmap` cannot batch them."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(
+        lambda leaf: jax.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf,
+        tree,
+    )
+
+
 def manual_axes() -> frozenset[str]:
     """The mesh axes of the `shard_map` around this call, if there is one."""
     return frozenset(jax.sharding.get_abstract_mesh().manual_axes)

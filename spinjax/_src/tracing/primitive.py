@@ -116,15 +116,16 @@ def _evaluate(*operands: Array, call: _Call, levels: Levels) -> list[Array]:
 _tangent = jax.jit(lambda job, *args: job.tangent(*args), static_argnums=0)
 
 
+def _is_change(tangent: Any) -> bool:
+    return not isinstance(tangent, ad.Zero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
 def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels) -> tuple[Any, Any]:
     job, results = call.job, _bind(operands, call, levels)
     structure, size = structure_of(call.results), len(operands)
     moving, read = job.moving(numbered(structure), numbered(call.tree))
     read = set(jax.tree.leaves(read))
-    changes = [
-        None if i not in read or isinstance(own, ad.Zero) or own.dtype == jax.dtypes.float0 else own
-        for i, own in enumerate(tangents)
-    ]
+    changes = [own if i in read and _is_change(own) else None for i, own in enumerate(tangents)]
     # A derivative that may share a program stays one operation. Any other is traced in place, where
     # the sum over a batch that a shared parameter needs becomes a matrix product.
     whole = (
@@ -143,7 +144,8 @@ def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels)
     found = [None] * len(results)
     if any(change is not None for change in changes):
         every = tuple((*level, *level, *[True] * len(results)) for level in levels)
-        found = mapped(member, every)([*operands, *changes, *results])
+        with meshes.assumed(operands):
+            found = mapped(member, every)([*operands, *changes, *results])
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [zero if own is None else own for own, zero in zip(found, zeros, strict=True)]
 

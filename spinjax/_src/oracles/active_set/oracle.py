@@ -172,15 +172,13 @@ class ActiveSet:
         def multipliers(z: Array) -> PerBlock:
             return setting.form.unpack((z / units.multiplier)[:rows])
 
-        def farkas(change: PerBlock) -> PerBlock:
+        def hessian(step: Array) -> Array:
+            return metric.hessian.apply(step * units.x) * units.gradient
+
+        def sharpened(step: Array, change: PerBlock, _: Array) -> tuple[Array, PerBlock]:
             conflict = multipliers(pivots.farkas(problem, end))
-            return select(end.outcome == pivots.CONFLICT, conflict, change)
-
-        def ray(change: Array) -> Array:
-            def hessian(step: Array) -> Array:
-                return metric.hessian.apply(step * units.x) * units.gradient
-
-            return pivots.ray(problem, hessian, end.working, change * units.point) * units.x
+            ray = pivots.ray(problem, hessian, end.working, step * units.point) * units.x
+            return ray, select(end.outcome == pivots.CONFLICT, conflict, change)
 
         tried = None if memory.untried is None else jnp.array(False)
         return Answer(
@@ -191,8 +189,7 @@ class ActiveSet:
             x[:0],
             Stats(pivots=end.pivots),
             memory._replace(working=end.working, ridge=ridge, untried=tried),
-            farkas,
-            ray,
+            sharpened,
         )
 
     def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:

@@ -11,32 +11,36 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.apg.schedules import Tolerances
+from spinjax._src.linalg.bases import Basis
 from spinjax._src.linalg.refinement import minimal_residual
 from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.vectors import by_precision, positive_or, reductions
 from spinjax._src.oracles import criterion
-from spinjax._src.oracles.newton.system import Direction, System, factored
+from spinjax._src.oracles.newton.system import Direction, System, factored, rotated
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.tracing.loops import loop, repeat, when
-from spinjax._src.tracing.trees import count
+from spinjax._src.tracing.trees import count, select
 
 # In natural units, for float64 and float32. Its product with the ridge must not fall below
 # rounding.
 _DAMPING = 1e-7, 1e-4
-# A step nearly keeps a row that it changes by this share of its length.
-_NEARLY_KEPT, _RAY_REFINEMENTS = 1e-3, 6
+# With cones: after this many steps each must lower the error; and a fast one leaves this share.
+_TRIAL_STEPS, _CONVERGING = 4, 0.1
 
 
 class Outcome(NamedTuple):
     point: DualPoint
+    bases: tuple[Basis, ...]  # of the point's slopes
     subgradient: Array  # of g at point.s
     stationarity: Array
     met: Array
-    finite: Array
+    error: Array  # the larger of Δ and the residual, beyond their rounding
+    least: Array  # of the earlier steps
     newton_steps: Array
     cg_steps: Array
 
@@ -66,7 +70,10 @@ def by_refined_factor(
     side = jnp.concatenate([-stationarity, point.residual]) / equations
     size = positive_or(reductions(peaks=[side])[0], 1)
     side /= size
-    step = repeat(2, lambda _, step: step + precondition(side - matrix(step)), jnp.zeros_like(side))
+    if form.cones:  # no step is exact there, so the next one does the refining
+        step = precondition(side)
+    else:
+        step = repeat(2, lambda _, u: u + precondition(side - matrix(u)), jnp.zeros_like(side))
 
     def search(step: Array) -> Array:
         found, usable = minimal_residual(matrix, precondition, side, step)
@@ -76,24 +83,6 @@ def by_refined_factor(
     return Direction(dx, dz, count())
 
 
-def ray(
-    subproblem: Subproblem, saddle: Saddle, ridge: Array, scaling: Scaling, step: Array
-) -> Array:
-    """The part of `step` that is flat, and keeps the rows that it nearly keeps."""
-    form, unit = subproblem.form, subproblem.form.pack(scaling.slack)
-    image, (lower, upper) = form.apply(step), form.pieces.hard
-    near = _NEARLY_KEPT * reductions(peaks=[step / scaling.x])[0] * unit
-    kept = ((image > -near) & (upper < jnp.inf)) | ((image < near) & (lower > -jnp.inf))
-    weights = jnp.where(kept, scaling.cost / unit / unit / by_precision(unit, *_DAMPING), 0)
-    factor = form.factor(saddle, ridge, weights)
-
-    def refine(_: Array, step: Array) -> Array:
-        bend = subproblem.metric.hessian.apply(step)
-        return step - factor.solve(bend, weights * form.apply(step))[0]
-
-    return repeat(_RAY_REFINEMENTS, refine, step)
-
-
 def solve(
     subproblem: Subproblem,
     start: tuple[Array, Array],
@@ -101,20 +90,29 @@ def solve(
     linear_solver: Callable[[System], Direction],
     limits: Tolerances,
     most_steps: Array,
+    polish: Array,
 ) -> Outcome:
-    """Steps from `start` = (x, z), at least once, until the criterion holds."""
+    """Steps from `start` = (x, z), at least once, until the criterion holds.
+
+    With cones they go on to the error `polish`, while they converge fast.
+    """
     form, sigma = subproblem.form, subproblem.sigma
     unit = form.pack(scaling.slack)
-    stiffness = scaling.cost / unit / unit
+    usual = scaling.cost / unit / unit
 
-    def settle(x: Array, z: Array, newton_steps: Array, cg_steps: Array) -> Outcome:
+    def settle(x: Array, z: Array, least: Array, newton_steps: Array, cg_steps: Array) -> Outcome:
         """Moves (Kx, z) onto the graph of ∂g, which decides the active rows, and measures it."""
         image = form.apply(x)
-        argument = image + z / stiffness
-        s, slope = form.prox(argument, 1 / stiffness)
-        subgradient = stiffness * (argument - s)
+        own = zip(form.cones, *(form.by_term(v)[1:] for v in (image, z, unit)), strict=True)
+        curved = (term.stiffness(*parts, scaling.cost) for term, *parts in own)
+        stiffness = jnp.concatenate([form.by_term(usual)[0], *curved])
+        s, excess, slope, bases = form.resolved(image + z / stiffness, 1 / stiffness)
+        subgradient = stiffness * excess
         # On a row that stays active, z is already valid and is free of the rounding in Kx.
-        subgradient = jnp.where((slope == 0) & (z * jnp.sign(subgradient) > 0), z, subgradient)
+        stays = (slope == 0) & (z * jnp.sign(subgradient) > 0)
+        if form.coupled:
+            stays &= np.arange(len(z)) < form.separable
+        subgradient = jnp.where(stays, z, subgradient)
         total = subgradient + sigma * (s - subproblem.y_slack)
         stationarity = subproblem.metric.apply(x - subproblem.y) + subproblem.gradient
         stationarity += form.adjoint(total)
@@ -133,18 +131,34 @@ def solve(
         noise = by_precision(x, 1e-15, 1e-6)
         delta, residual = delta - noise * (force + extent), residual - noise * extent
         met = criterion.holds(limits, delta, residual, force) & (newton_steps > 0)
-        finite = jnp.isfinite(delta + residual)
-        return Outcome(point, subgradient, stationarity, met, finite, newton_steps, cg_steps)
+        error = jnp.maximum(delta, residual)
+        return Outcome(
+            point, bases, subgradient, stationarity, met, error, least, newton_steps, cg_steps
+        )
 
     def step(state: Outcome) -> Outcome:
-        point, damping = state.point, by_precision(unit, *_DAMPING) / stiffness
-        direction = linear_solver(System(subproblem, point, damping, state.stationarity))
-        s = point.s + point.s_slope / sigma * direction.z
-        subgradient = point.z + direction.z - sigma * (s - subproblem.y_slack)
+        point, damping = state.point, by_precision(unit, *_DAMPING) / usual
+        system = rotated(System(subproblem, point, damping, state.stationarity), state.bases)
+        direction = linear_solver(system)
+        change = system.subproblem.form.out_of((1 - point.s_slope) * direction.z)
+        subgradient = point.z - sigma * (point.s - subproblem.y_slack) + change
         steps = state.newton_steps + 1, state.cg_steps + direction.cg_steps
-        return settle(point.x + direction.x, subgradient, *steps)
+        after = settle(
+            point.x + direction.x, subgradient, jnp.minimum(state.least, state.error), *steps
+        )
+        if not form.cones:
+            return after
+        kept = state._replace(least=state.error, newton_steps=steps[0])
+        return select(state.met & ~(after.error < state.error), kept, after)
 
     def proceed(state: Outcome) -> Array:
-        return ~state.met & state.finite & (state.newton_steps < most_steps)
+        going = ~state.met
+        if form.cones:  # no step is exact there, but near the end each one doubles the digits
+            rough = (state.error > polish) & (state.error < _CONVERGING * state.least)
+            lost = (state.newton_steps >= _TRIAL_STEPS) & (state.error > state.least)
+            going = jnp.where(state.met, rough, ~lost)
+        return going & (state.error < jnp.inf) & (state.newton_steps < most_steps)
 
-    return loop(proceed, step, settle(*start, count(), count()))
+    return loop(
+        proceed, step, settle(*start, jnp.full_like(scaling.cost, jnp.inf), count(), count())
+    )

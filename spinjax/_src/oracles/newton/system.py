@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.bases import Basis
 from spinjax._src.linalg.krylov import Map, conjugate_gradient
 from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.vectors import epsilon
@@ -45,35 +45,36 @@ LinearSolver = Callable[[System, Array | float], Direction]
 
 
 def _compliance(system: System) -> Array:
-    """D on the separable rows."""
-    cut = system.subproblem.form.separable
+    """D, on the rows whose slopes are known."""
+    cut = len(system.point.s_slope)
     return system.point.s_slope / system.subproblem.sigma[:cut] + system.damping[:cut]
 
 
 def factored(system: System, saddle: Saddle, ridge: Array) -> Callable[[Array, Array], Pair]:
-    """(top, residual) ↦ (dx, dz), for the system with `ridge` in the place of the metric's."""
-    subproblem, point, damping, _ = system
-    form, cut = subproblem.form, subproblem.form.separable
-    weights, step = 1 / _compliance(system), 1 / subproblem.sigma
-    jacobians = form.coupled_jacobians(subproblem.slack_argument(point.z), step)
-    blocks = [
-        cholesky.inverse(cholesky.add_diagonal(J * steps[None], own))
-        for J, (*_, steps, own) in zip(jacobians, form.each_coupled(step, damping), strict=True)
-    ]
+    """(top, residual) ↦ (dx, dz), for a `rotated` system with `ridge` in the metric's place."""
+    subproblem, point, *_ = system
+    form, weights = subproblem.form, 1 / _compliance(system)
     if form.direct is not None:  # an entry that r holds is too stiff to move
         ridge += (1 - point.x_slope) * subproblem.metric.diagonal() / epsilon(ridge) ** 2
-    factor = form.factor(saddle, ridge, weights, coupled=blocks)
+    factor = form.factor(saddle, ridge, weights)
+    return lambda top, residual: factor.solve(top, weights * residual)
 
-    def solve(top: Array, residual: Array) -> Pair:
-        rest = form.coupled_products(blocks, residual)
-        return factor.solve(top, jnp.concatenate([weights * residual[:cut], *rest]))
 
-    return solve
+def rotated(system: System, bases: tuple[Basis, ...]) -> System:
+    """In the bases in which D is diagonal. Its point must have the slopes of all rows."""
+    form = system.subproblem.form.rotated(bases)
+    point = system.point._replace(residual=form.into(system.point.residual))
+    return system._replace(subproblem=system.subproblem._replace(form=form), point=point)
 
 
 def by_factor(saddle: Saddle, system: System, reduction: Array | float) -> Direction:
-    solve, point = factored(system, saddle, system.subproblem.metric.ridge), system.point
-    return Direction(*solve(jnp.zeros_like(point.x), point.residual), count())
+    subproblem, point, *_ = system
+    if subproblem.form.coupled:
+        found = subproblem.form.resolved(subproblem.slack_argument(point.z), 1 / subproblem.sigma)
+        system = rotated(system._replace(point=point._replace(s_slope=found.slope)), found.bases)
+    solve = factored(system, saddle, subproblem.metric.ridge)
+    dx, dz = solve(jnp.zeros_like(point.x), system.point.residual)
+    return Direction(dx, system.subproblem.form.out_of(dz), count())
 
 
 def jacobi(system: System) -> Map:
