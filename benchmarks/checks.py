@@ -52,9 +52,14 @@ def worst_residual(problem: Data, solution: Any) -> float:
     return float(np.max(residuals(problem, solution.x, solution.y, solution.z, solution.z_box)))
 
 
+def force_and_support(problem: Data, solution: Any) -> tuple[np.ndarray, float]:
+    """A'y + G'z + z_box, and the multipliers times the bounds that they push against."""
+    return _force_and_support(_blocks(problem, solution.y, solution.z, solution.z_box))
+
+
 def farkas_error(problem: Data, solution: Any) -> float:
     """‖A'y + G'z + z_box‖∞ over the negative support value; infinite if that is not negative."""
-    force, support = _force_and_support(_blocks(problem, solution.y, solution.z, solution.z_box))
+    force, support = force_and_support(problem, solution)
     return float(np.abs(force).max() / -support) if support < 0 else np.inf
 
 

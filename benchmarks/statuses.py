@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import conditioned, families, family_checks, planted
+from benchmarks import conditioned, families, family_checks, planted, planted_cones
 from benchmarks.tables import markdown
 from benchmarks.workloads import Data
 
@@ -33,15 +33,18 @@ def _solve(batch: Data, weights: Any, oracle: str) -> Any:
 
         return jax.grad(loss, has_aux=True)(problem["q"])[::-1]
 
+    if "cones" in batch:  # a few go on to MAX_ITER, which those in step with them would wait for
+        return jax.lax.map(lambda own: member(*own), (batch, weights))
     return jax.vmap(member)(batch, weights)
 
 
 def _verdict(case: Any, solution: spinjax.Solution, gradient: np.ndarray) -> str:
-    status = spinjax.Status(solution.status).name
+    status = spinjax.Status(int(solution.status)).name
     if status == "MAX_ITER":
         return status
-    if isinstance(case, planted.Planted):
-        if planted.is_right(case, status, solution):
+    if isinstance(case, planted.Planted | planted_cones.Planted):
+        family = planted if isinstance(case, planted.Planted) else planted_cones
+        if family.is_right(case, status, solution):
             return "right" if np.isfinite(gradient).all() else "wrong gradient"
         if status != case.outcome:
             return "false"
@@ -52,20 +55,36 @@ def _verdict(case: Any, solution: spinjax.Solution, gradient: np.ndarray) -> str
     return "wrong x" if x_error > 1 else "wrong gradient" if gradient_error > 1 else "right"
 
 
+def _judged(
+    seeds: range, cases: list[Any], precision: str, oracle: str
+) -> Iterator[tuple[int, str, str]]:
+    batch, weights = jax.tree.map(
+        lambda *leaves: np.stack(leaves).astype(precision),
+        *(
+            (case.problem, getattr(case, "weights", np.ones_like(case.problem["q"])))
+            for case in cases
+        ),
+    )
+    found = jax.device_get(_solve(batch, weights, oracle))
+    for index, (seed, case) in enumerate(zip(seeds, cases, strict=True)):
+        own = jax.tree.map(lambda leaf, index=index: leaf[index], found)
+        yield seed, getattr(case, "outcome", "conditioned"), _verdict(case, *own)
+
+
 def verdicts(
     seeds: range, shape: tuple[int, int, int], precision: str, oracle: str
 ) -> Iterator[tuple[int, str, str]]:
     """The seed, the kind and the verdict of one planted and one conditioned problem a seed."""
     for family in planted, conditioned:
         cases = [family.plant(seed, shape, precision) for seed in seeds]
-        batch, weights = jax.tree.map(
-            lambda *leaves: np.stack(leaves).astype(precision),
-            *((case.problem, getattr(case, "weights", np.ones(shape[0]))) for case in cases),
-        )
-        found = jax.device_get(_solve(batch, weights, oracle))
-        for index, (seed, case) in enumerate(zip(seeds, cases, strict=True)):
-            own = jax.tree.map(lambda leaf, index=index: leaf[index], found)
-            yield seed, getattr(case, "outcome", "conditioned"), _verdict(case, *own)
+        yield from _judged(seeds, cases, precision, oracle)
+
+
+def conic_verdicts(seeds: range, precision: str) -> Iterator[tuple[int, str, str]]:
+    """The same for one planted conic problem a seed."""
+    return _judged(
+        seeds, [planted_cones.plant(seed, precision) for seed in seeds], precision, "auto"
+    )
 
 
 def _all_verdicts(
@@ -77,6 +96,9 @@ def _all_verdicts(
         seeds = range(first + index * share, first + (index + 1) * share)
         for seed, kind, verdict in verdicts(seeds, shape, precision, oracle):
             yield kind, f"seed {seed}, {shape}, {kind}", verdict
+    if "cones" in names and oracle == "newton":
+        for seed, kind, verdict in conic_verdicts(range(first, first + count), precision):
+            yield f"conic, {kind}", f"seed {seed}, conic, {kind}", verdict
     for family in filter(names.__contains__, families.FAMILIES):
         kinds = families.FAMILIES[family]
         for index, (name, own) in enumerate(kinds.items()):
@@ -87,7 +109,7 @@ def _all_verdicts(
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.statuses", description=__doc__)
-    known = ["planted", *families.FAMILIES]
+    known = ["planted", "cones", *families.FAMILIES]
     parser.add_argument("--families", nargs="+", choices=known, default=known)
     parser.add_argument("--count", type=int, default=10_000, help="problems of each family")
     parser.add_argument("--first-seed", type=int, default=0)
