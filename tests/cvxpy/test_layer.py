@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from benchmarks import cvxpy_models
-from spinjax import Status, solve_qp
-from spinjax._src.cvxpy import reduced
+from spinjax import Status
+from spinjax._src.api import qp
+from spinjax._src.cvxpy import posed
 from spinjax.cvxpy import CvxpyLayer
 from tests.helpers import assert_close, central_difference, inner, random_like
 
@@ -111,11 +112,12 @@ def test_a_matrix_that_no_batched_parameter_touches_stays_shared(monkeypatch):
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - q)), [G @ x <= 1]), [G, q], [x])
     batched = []
 
-    def watched(P, q, G, **others):
-        batched.append([type(part).__name__ == "BatchTracer" for part in (P.entries, q, G.entries)])
-        return solve_qp(P, q, G=G, **others)
+    def watched(P, q, terms, options):
+        parts = P.entries, q, terms.G.entries
+        batched.append([type(part).__name__ == "BatchTracer" for part in parts])
+        return qp.solution_of(P, q, terms, options)
 
-    monkeypatch.setattr(reduced, "solve_qp", watched)
+    monkeypatch.setattr(posed, "solution_of", watched)
     for shape in (11, 7), (13, 11, 7):
         jax.eval_shape(layer, np.ones(shape), np.ones((13, 7)))
     assert batched == [[False, True, False], [False, True, True]]
@@ -156,19 +158,18 @@ def test_what_cannot_be_done_is_named():
         (cp.sum_squares(x) + cp.multiply(p, p) @ x, "not DPP"),
         (p @ x - cp.sum_squares(x), "not DCP"),
         (p @ x + n, "integer"),
-        (p @ x + cp.norm(x), "another cone"),
-        (p @ x + cp.sum(cp.exp(x)), "another cone"),
+        (p @ x + cp.maximum(cp.quad_form(x, cp.Parameter((2, 2), PSD=True)), 1), "not DPP"),
     ]:
         with pytest.raises(ValueError, match=message):
-            CvxpyLayer(cp.Problem(cp.Minimize(cost)), [p], [x])
+            CvxpyLayer(cp.Problem(cp.Minimize(cost)), cost.parameters(), [x])
     problem, parameters, variables = least_squares()
     for change, message in [
         ({"parameters": parameters[1:]}, "parameters must hold each"),
         ({"parameters": [*parameters, p]}, "parameters holds"),
         ({"variables": [x]}, "variables holds"),
         ({"solver": "SCS"}, "solver='SCS' cannot be honoured"),
-        ({"gp": True}, "gp=True cannot be honoured"),
-        ({"solver_args": {"n_jobs_forward": 2}}, "'n_jobs_forward' cannot be honoured"),
+        ({"gp": True}, "gp=True needs a problem that is DGP"),
+        ({"solver_args": {"n_job_forward": 2}}, "'n_job_forward' cannot be honoured"),
         ({"solver_args": {"elastic": 2}}, "elastic cannot be honoured"),
     ]:
         with pytest.raises(ValueError, match=message):

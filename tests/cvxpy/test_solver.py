@@ -10,21 +10,24 @@ from spinjax.cvxpy import Solver
 from tests.cvxpy.test_layer import by_clarabel
 from tests.helpers import assert_close, compilations
 
-STANDARD = {
-    name: getattr(suite, name)
-    for suite in (
-        standard.StandardTestLPs,
-        standard.StandardTestQPs,
-        standard.StandardTestInfeasibleProblems,
+# One is of integers, one needs multiple precision, and one is for solvers that take CVXPY's bounds.
+LEFT_OUT = "_mi_", "test_lp_7", "_attr"
+STANDARD = [
+    pytest.param(
+        getattr(suite, name),
+        id=name,
+        marks=[] if name.startswith(("test_lp", "test_qp")) else [pytest.mark.thorough],
     )
+    for title, suite in vars(standard).items()
+    if title.startswith("StandardTest")
     for name in dir(suite)
-    if name.startswith(("test_lp", "test_qp")) and name != "test_lp_7"  # needs multiple precision
-}
+    if name.startswith("test_") and not any(part in name for part in LEFT_OUT)
+]
 
 
-@pytest.mark.parametrize("name", STANDARD)
-def test_cvxpys_own_checks_pass(name):
-    STANDARD[name](Solver())
+@pytest.mark.parametrize("check", STANDARD)
+def test_cvxpys_own_checks_pass(check):
+    check(Solver())
 
 
 def test_small_models_of_any_shape_share_one_program():

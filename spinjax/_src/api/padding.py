@@ -28,7 +28,8 @@ def standard_size(plan: Plan, terms: Terms) -> tuple[int, int] | None:
     equalities, inequalities = terms.rows()
     n = next((n for n in _VARIABLES if max(plan.size, equalities) <= n), None)
     m = next((m for m in _INEQUALITIES if inequalities <= m), None)
-    return (n, m) if n and m and plan.oracle.traits.takes_padding else None
+    fits = plan.oracle.traits.takes_padding and terms.prices is None
+    return (n, m) if n and m and fits else None
 
 
 @functools.cache

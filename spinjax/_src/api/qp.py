@@ -88,8 +88,13 @@ def solve_qp(
     [0.5, 1.5]
     """
     terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
-    reader = Reader("solve_qp", working_dtype([P, q, *terms.arrays()]))
     options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress)
+    return solution_of(P, q, terms, options)
+
+
+def solution_of(P: Any, q: Any, terms: Terms, options: Options) -> Solution:
+    """`solve_qp`, from its gathered arguments."""
+    reader = Reader("solve_qp", working_dtype([P, q, *terms.arrays()]))
     with meshes.assumed((P, q, terms)):
         matrix, linear, because = reader.quadratic(P, q)
         n = len(linear)

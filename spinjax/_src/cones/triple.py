@@ -24,8 +24,6 @@ from spinjax._src.tracing.meshes import placed
 from spinjax._src.tracing.trees import count
 
 _MOST_STEPS = 100
-# Each Newton step from a root doubles the order to which automatic derivatives are exact.
-_DIFFERENTIATED_STEPS = 2
 
 
 class Region(NamedTuple):
@@ -124,7 +122,7 @@ class Triples(Cones, Barrier):
             start = lax.stop_gradient(self).resolved(lax.stop_gradient(v), None).excess
             return v - triple_barrier.proximal(self, v.T, start.T, barrier[:, 0])[0].T
         region, own, at = self._located(v.T)
-        for _ in range(_DIFFERENTIATED_STEPS):
+        for _ in range(triple_barrier.DIFFERENTIATED_STEPS):
             miss, slope = jax.jvp(
                 lambda at: dot(own, self._frame(at)[2]), (at,), (jnp.ones_like(at),)
             )

@@ -22,7 +22,7 @@ from spinjax._src.tracing.trees import count
 
 _MOST_STEPS = 60
 # Each Newton step from a root doubles the order to which automatic derivatives are exact.
-_DIFFERENTIATED_STEPS = 2
+DIFFERENTIATED_STEPS = 2
 # A pair counts as centred within this share of its product, and this many rounding errors.
 _CENTRED, _ROUNDING_ERRORS = 1e-4, 100.0
 # The longest step is one of 2⁶ lengths, from a little over 1 down to e⁻⁸, and finest near 1.
@@ -109,7 +109,7 @@ def proximal(cone: Barrier, v: Array, excess: Array, weight: Array) -> tuple[Arr
     depth += 8 * epsilon(v) * sum(jnp.abs(goal))
     start = count(), goal - excess + depth[None] * fixed.centre().T, jnp.array(True)
     _, s, _ = loop(lambda state: state[2] & (state[0] < _MOST_STEPS), descend, placed(start))
-    for _ in range(_DIFFERENTIATED_STEPS):
+    for _ in range(DIFFERENTIATED_STEPS):
         residual, inverse = newton(cone, v, s)
         s -= _times(inverse, _combined(inverse, residual - lax.stop_gradient(residual)))
     return s, stacked([_times(inverse, row) for row in inverse])

@@ -1,1 +1,1 @@
-"""The CVXPY layer and solver. They only compose `solve_qp` with CVXPY's canonical form."""
+"""The CVXPY layer and solver. They compose the solver with CVXPY's canonical form."""

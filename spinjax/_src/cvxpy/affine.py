@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 
+from spinjax._src.cvxpy.host import picked, summed
 from spinjax._src.linalg.operators import Sparse
 
 
@@ -42,24 +43,16 @@ class Affine(NamedTuple):
     def is_constant(self) -> np.ndarray:
         return np.diff(self.table[:, :-1].indptr) == 0
 
-    def __call__(self, parameters: Sequence[Array], dtype: np.dtype) -> Array:
+    def __call__(self, parameters: Sequence[Any], dtype: np.dtype) -> Any:
         """Uses only the parameters that it depends on, so that `vmap` batches it only for those."""
         with np.errstate(over="ignore"):
-            total, start = jnp.asarray(self.offset.astype(dtype)), 0
+            total, start = self.offset.astype(dtype), 0
         for values in parameters:
             terms, start = self.table[:, start : start + len(values)].tocoo(), start + len(values)
-            if not terms.nnz:
-                continue
-            # Most parameters are copied as they are, which needs neither a gather nor a scatter.
-            picked = values if _is_range(terms.col, len(values)) else values[terms.col]
-            picked *= terms.data.astype(dtype)
-            whole = _is_range(terms.row, self.size)
-            total = total + picked if whole else total.at[terms.row].add(picked)
+            if terms.nnz:
+                weighted = picked(values, terms.col) * terms.data.astype(dtype)
+                total = total + summed(weighted, terms.row, self.size)
         return total
-
-
-def _is_range(index: np.ndarray, size: int) -> bool:
-    return np.array_equal(index, np.arange(size))
 
 
 class AffineMatrix(NamedTuple):
@@ -83,23 +76,47 @@ class AffineMatrix(NamedTuple):
             shape=(len(rows), len(columns))
         )
 
+    def times(self, factors: np.ndarray | float) -> "AffineMatrix":
+        """With a factor for each row, or one for all."""
+        by_row = np.broadcast_to(factors, self.shape[0])[self.rows]
+        return self._replace(values=self.values.times(by_row))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return np.array_equal(self.rows, self.columns)
+
+    def by_row(self) -> Affine:
+        """The entry of each row, which has one at most."""
+        return self.values.placed(self.rows, self.shape[0])
+
     def occupancy(self, axis: int) -> np.ndarray:
         """The number of entries in each column (axis 0) or each row (axis 1)."""
         return np.bincount((self.columns, self.rows)[axis], minlength=self.shape[1 - axis])
 
-    def dense(self, parameters: Sequence[Array], dtype: np.dtype) -> Array:
+    def dense(self, parameters: Sequence[Any], dtype: np.dtype) -> Any:
         m, n = self.shape
         return self.values.placed(self.rows * n + self.columns, m * n)(parameters, dtype).reshape(
             m, n
         )
 
-    def sparse(self, parameters: Sequence[Array], dtype: np.dtype) -> Sparse:
+    def sparse(self, parameters: Sequence[Any], dtype: np.dtype) -> Sparse:
         places: Any = (index.astype(np.int32) for index in (self.rows, self.columns))
         return Sparse(self.values(parameters, dtype), next(places), next(places), self.shape)
 
 
+class ConeRows(NamedTuple):
+    """Cones of one kind and size. `rows` has the shape of their v."""
+
+    kind: str  # its name in `spinjax.cones`
+    rows: np.ndarray
+    alpha: np.ndarray | None = None
+
+
 class Program(NamedTuple):
-    """minimise ½ x'Px + q'x + constant subject to A x = b and G x ≤ h."""
+    """minimise ½ x'Px + q'x + constant subject to A x = b and h - G x ≥ 0.
+
+    In the last rows of G, which `cones` lists, h - G x lies in those cones instead.
+    """
 
     P: AffineMatrix
     q: Affine
@@ -108,13 +125,33 @@ class Program(NamedTuple):
     b: Affine
     G: AffineMatrix
     h: Affine
+    cones: tuple[ConeRows, ...]
+
+    @property
+    def inequalities(self) -> int:
+        return self.h.size - sum(own.rows.size for own in self.cones)
 
 
 class Gather(NamedTuple):
-    """An array that holds a vector's entry |code| - 1 with the sign of `code`; 0 for 0."""
+    """An array of multiples of a vector's entries. A complex one has an imaginary part too."""
 
-    code: np.ndarray
+    places: np.ndarray
+    factor: np.ndarray
+    imaginary: "Gather | None" = None
+
+    @classmethod
+    def of(cls, from_ones: np.ndarray, from_numbers: np.ndarray) -> "Gather":
+        """From what it makes of a vector of ones, and of the vector 1, 2, 3, …."""
+        if np.iscomplexobj(from_ones):
+            real = cls.of(from_ones.real, from_numbers.real)
+            return real._replace(imaginary=cls.of(from_ones.imag, from_numbers.imag))
+        number = np.rint(from_numbers / np.where(from_ones == 0, 1, from_ones)).astype(int)
+        return cls(np.maximum(number - 1, 0), from_ones)
 
     def __call__(self, vector: Array) -> Array:
-        picked = vector[np.maximum(np.abs(self.code) - 1, 0)]
-        return jnp.where(self.code == 0, 0, jnp.where(self.code > 0, picked, -picked))
+        if not self.factor.any():
+            real = jnp.zeros(self.places.shape, vector.dtype)
+        else:
+            real = picked(vector, self.places.ravel()).reshape(self.places.shape)
+            real = jnp.where(self.factor == 0, 0, real * self.factor.astype(vector.dtype))
+        return real if self.imaginary is None else lax.complex(real, self.imaginary(vector))

@@ -1,7 +1,8 @@
 """A CVXPY problem as a JAX function."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax
@@ -9,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.cvxpy import presolve, reduced
+from spinjax._src.cvxpy import atoms, presolve
 from spinjax._src.cvxpy.canonical import canonicalise
-from spinjax._src.cvxpy.options import translated
+from spinjax._src.cvxpy.options import Translator, resolved
+from spinjax._src.cvxpy.reduced import Instance
 from spinjax._src.problem.arrays import as_array, working_dtype
 from spinjax._src.solution import Solution
 from spinjax._src.tracing.trees import pytree
+
+# cvxpylayers' names for its solvers.
+_REPLACED_SOLVERS = "DIFFCP", "MOREAU", "CUCLARABEL", "MPAX"
 
 
 @pytree
@@ -23,13 +28,14 @@ class LayerSolution:
 
     Attributes:
         variables: The values of the layer's variables, in their order.
-        duals: The dual value of each of the problem's constraints, with CVXPY's signs.
+        duals: The dual value of each of the problem's constraints, with CVXPY's signs. That of a
+            second-order, exponential or power cone is a tuple, like its `dual_variables`.
         objective: The problem's value.
-        solution: The `Solution` of the QP that was solved, with its residuals and counts.
+        solution: The `Solution` of the program that was solved, with its residuals and counts.
     """
 
     variables: tuple[Array, ...]
-    duals: tuple[Array, ...]
+    duals: tuple[Any, ...]
     objective: Array
     solution: Solution
 
@@ -44,6 +50,14 @@ class LayerSolution:
         return self.solution.success
 
 
+class _Slot(NamedTuple):
+    """A parameter of the layer."""
+
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool
+
+
 def _check_leaves(name: str, given: Any, known: Sequence[Any], kind: type) -> None:
     if not isinstance(given, list | tuple) or not all(isinstance(leaf, kind) for leaf in given):
         raise ValueError(f"{name} must be a list of cvxpy.{kind.__name__}, got {given!r}")
@@ -53,7 +67,7 @@ def _check_leaves(name: str, given: Any, known: Sequence[Any], kind: type) -> No
 
 
 class CvxpyLayer:
-    """A DPP problem that reduces to a QP or an LP, as a function of its parameters.
+    """A convex DPP problem as a function of its parameters.
 
     CVXPY canonicalises it once. After that it is JAX alone, and works under `jit`, `vmap` and
     `grad`. The arguments are those of cvxpylayers' layer.
@@ -62,12 +76,12 @@ class CvxpyLayer:
         problem: The CVXPY problem.
         parameters: All its parameters, in the order in which calls will give their values.
         variables: The variables to return. A constraint's `dual_variables` count too.
-        solver: Must be None.
-        gp: Must be False.
+        solver: None. The name of one of cvxpylayers' solvers is ignored, with a warning.
+        gp: Whether the problem is a geometric program.
         verbose: Whether CVXPY prints how it canonicalises.
         canon_backend: CVXPY's backend for that.
         solver_args: Defaults for `solve_qp`'s `tol`, `rtol`, `max_iter`, `method`, `smoothing`,
-            `history` and `progress`.
+            `history` and `progress`. The settings of SCS, Clarabel and diffcp are taken too.
 
     >>> import cvxpy as cp
     >>> x, target = cp.Variable(2, bounds=[1, 5]), cp.Parameter(2)
@@ -90,11 +104,9 @@ class CvxpyLayer:
     ) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
-        if solver is not None:
+        if solver is not None and solver not in _REPLACED_SOLVERS:
             raise ValueError(f"solver={solver!r} cannot be honoured: spinjax is the solver here")
-        if gp:
-            raise ValueError("gp=True cannot be honoured: a geometric program is not a QP")
-        duals = [constraint.dual_variables[0] for constraint in problem.constraints]
+        duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
         _check_leaves("parameters", parameters, problem.parameters(), cp.Parameter)
         _check_leaves("variables", variables, [*problem.variables(), *duals], cp.Variable)
         given = [parameter.id for parameter in parameters]
@@ -103,14 +115,27 @@ class CvxpyLayer:
                 f"parameters must hold each of the problem's once, unlike {', '.join(wrong)}"
             )
 
-        self._options = translated(solver_args)
-        self._parameters = [(parameter.name(), parameter.shape) for parameter in parameters]
-        self._variables, self._duals = [v.id for v in variables], [dual.id for dual in duals]
+        self._solver, self._translated = solver, Translator()
+        self._options = self._translated(solver_args)
+        if solver is not None:
+            self._translated.ignore(f"solver={solver!r}")
+        self._parameters = [_Slot(p.name(), p.shape, p.is_complex()) for p in parameters]
+        self._variables = [variable.id for variable in variables]
         self._canonical = canonicalise(
-            problem, parameters, verbose=verbose, canon_backend=canon_backend
+            problem, parameters, gp, verbose=verbose, canon_backend=canon_backend
         )
-        self._reduction = presolve.reduce(self._canonical.program)
-        self._run = jax.jit(self._batch, static_argnames=("fixed", "dtype", "masked"))
+
+    @functools.cached_property
+    def _reduction(self) -> presolve.Reduction:
+        program = self._canonical.program
+        return presolve.reduce(program, program.q.is_constant & (program.q.offset < 0))
+
+    @functools.cached_property
+    def _run(self) -> Any:
+        return jax.jit(self._batch, static_argnames=("fixed", "dtype", "masked"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_reduction", "_run")}
 
     def __call__(
         self, *params: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
@@ -119,12 +144,14 @@ class CvxpyLayer:
 
         A member that does not end `SOLVED` is NaN, and has zero derivative.
         """
-        if warm_start:
+        if warm_start and self._solver == "MOREAU":  # with which alone cvxpylayers takes it
+            self._translated.ignore("warm_start=True")
+        elif warm_start:
             raise ValueError(
                 "warm_start=True cannot be honoured, since a JAX function keeps no state: use"
                 " layer.solve(..., init=earlier)"
             )
-        return self._call(params, None, translated(solver_args), masked=True)
+        return self._call(params, None, self._translated(solver_args), masked=True)
 
     def solve(
         self,
@@ -136,21 +163,22 @@ class CvxpyLayer:
         """The whole solution. `init` is an earlier one; the options are those of `solver_args`."""
         if not isinstance(init, LayerSolution | None):
             raise TypeError(f"init must be a result of layer.solve, got {type(init).__name__}")
-        chosen = translated(solver_args) | translated(options)
+        chosen = self._translated(solver_args) | self._translated(options)
         return self._call(params, None if init is None else init.solution, chosen, masked=False)
 
     def _call(
         self, params: Any, init: Solution | None, options: dict[str, Any], masked: bool
     ) -> Any:
         if len(params) != len(self._parameters):
-            names = ", ".join(name for name, _ in self._parameters)
+            names = ", ".join(slot.name for slot in self._parameters)
             raise ValueError(
                 f"the layer has {len(self._parameters)} parameters ({names}), but was given"
                 f" {len(params)}"
             )
         values, sizes = [], {}
-        for (name, shape), param in zip(self._parameters, params, strict=True):
-            values.append(value := as_array(f"parameter {name}", param))
+        for (name, shape, is_complex), param in zip(self._parameters, params, strict=True):
+            value = jnp.asarray(param) if is_complex else as_array(f"parameter {name}", param)
+            values.append(value)
             if shape not in (value.shape, value.shape[1:]):
                 raise ValueError(
                     f"parameter {name} must have shape {shape}, or that after a batch axis, but"
@@ -164,9 +192,11 @@ class CvxpyLayer:
         options = self._options | options
         traced = {k: v for k, v in options.items() if isinstance(v, Array | np.ndarray)}
         fixed = tuple((k, v) for k, v in options.items() if k not in traced)
-        return self._run(
-            values, init, traced, fixed=fixed, dtype=working_dtype(params), masked=masked
+        dtype = working_dtype(
+            value.real if slot.is_complex else param
+            for slot, param, value in zip(self._parameters, params, values, strict=True)
         )
+        return self._run(values, init, traced, fixed=fixed, dtype=dtype, masked=masked)
 
     def _batch(
         self,
@@ -184,8 +214,8 @@ class CvxpyLayer:
             return tuple(jnp.where(found.success, value, jnp.nan) for value in found.variables)
 
         axes = [
-            None if value.shape == shape else 0
-            for value, (_, shape) in zip(values, self._parameters, strict=True)
+            None if value.shape == slot.shape else 0
+            for value, slot in zip(values, self._parameters, strict=True)
         ]
         if 0 not in axes:
             return member(values, init)
@@ -195,14 +225,24 @@ class CvxpyLayer:
     def _member(
         self, values: list[Array], dtype: np.dtype, options: dict[str, Any]
     ) -> LayerSolution:
-        program, sign, primal, dual = self._canonical
-        flat = [value.astype(dtype).ravel() for value in values]
-        x, multipliers, objective, solution = reduced.solve(
-            program, self._reduction, flat, dtype, options
-        )
-        duals = tuple(gather(multipliers) for gather in dual)
+        derived, program, sign, logarithmic, primal, dual = self._canonical
+        flat = [
+            jnp.asarray(part, dtype).ravel()
+            for value, slot in zip(values, self._parameters, strict=True)
+            for part in ((value.real, value.imag) if slot.is_complex else (value,))
+        ]
+        for name, arguments, settings in derived:
+            own = [jnp.asarray(table(flat, dtype)).reshape(shape) for table, shape in arguments]
+            flat.append(atoms.evaluated(name, own, settings))
+        instance = Instance(program, self._reduction, flat, dtype)
+        x, multipliers, objective, solution = instance.solve(resolved(options, dtype))
+
+        restored = jnp.exp if logarithmic else lambda value: value
+        duals = [{key: gather(multipliers) for key, gather in own.items()} for own in dual]
+        by_id = {key: value for own in duals for key, value in own.items()}
         variables = tuple(
-            primal[key](x) if key in primal else duals[self._duals.index(key)]
-            for key in self._variables
+            restored(primal[key](x)) if key in primal else by_id[key] for key in self._variables
         )
-        return LayerSolution(variables, duals, sign * objective, solution)
+        parts = (tuple(own.values()) for own in duals)
+        shown = tuple(own[0] if len(own) == 1 else own for own in parts)
+        return LayerSolution(variables, shown, restored(sign * objective), solution)

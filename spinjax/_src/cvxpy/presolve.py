@@ -16,6 +16,8 @@ from spinjax._src.cvxpy.affine import AffineMatrix, Program
 # Substitution makes the Hessian dense. Beyond a small problem, the rows must be this full already.
 _FULL = 0.2
 _MOST_DENSE_ENTRIES = 20_000_000
+# With cones, sparse matrices pay from this many variables.
+_DENSE_WITH_CONES = 64
 
 
 class Pivots(NamedTuple):
@@ -45,7 +47,8 @@ class Reduction(NamedTuple):
     inequalities: np.ndarray
     bounds: Pivots
     absolutes: Absolutes
-    substituted: Pivots
+    lone: Pivots  # substituted variables that only add to the Hessian's diagonal
+    tied: Pivots  # the others
     dense: bool
 
 
@@ -58,10 +61,11 @@ def _firsts(keys: np.ndarray) -> np.ndarray:
     return np.unique(keys, return_index=True)[1]
 
 
-def _absolutes(program: Program) -> Absolutes:
-    P, _, _, A, _, G, h = program
-    free = (P.occupancy(0) == 0) & (A.occupancy(0) == 0) & (G.occupancy(0) == 2)
+def _absolutes(program: Program, rewarded: np.ndarray) -> Absolutes:
+    P, _, _, A, _, G, h, _ = program
+    free = (P.occupancy(0) == 0) & (A.occupancy(0) == 0) & (G.occupancy(0) == 2) & ~rewarded
     plain = h.is_constant & (h.offset == 0) & (G.occupancy(1) == 2)
+    plain[program.inequalities :] = False
     entries = _constant_entries(G, plain[G.rows])
     entries = entries.where(np.bincount(entries.rows, minlength=h.size)[entries.rows] == 2)
     entries = entries.where(np.argsort(entries.rows, kind="stable"))
@@ -81,7 +85,7 @@ def _absolutes(program: Program) -> Absolutes:
 
 
 def _substitutable(program: Program) -> Pivots:
-    P, _, _, A, _, G, _ = program
+    P, _, _, A, _, G, *_ = program
     alone = (A.occupancy(0) == 1) & (G.occupancy(0) == 0) & (P.occupancy(0) > 0)
     found = _constant_entries(A, alone[A.columns])
     # A row gives up one variable.
@@ -95,29 +99,38 @@ def _substitutable(program: Program) -> Pivots:
         found = found.where(keep)
 
 
-def reduce(program: Program) -> Reduction:
+def _is_lone(program: Program, substituted: Pivots) -> np.ndarray:
+    """Whether each depends on one variable at most, and the Hessian ties it to no other."""
+    P = program.P
+    tied = np.isin(substituted.columns, np.r_[P.rows, P.columns][np.tile(P.rows != P.columns, 2)])
+    return (program.A.occupancy(1)[substituted.rows] <= 2) & ~tied
+
+
+def reduce(program: Program, rewarded: np.ndarray) -> Reduction:
+    """`rewarded` marks the variables whose cost is known to be negative."""
     (equalities, n), G = program.A.shape, program.G
-    bounds = _constant_entries(G, G.occupancy(1)[G.rows] == 1)
-    absolutes, substituted = _absolutes(program), _substitutable(program)
+    bounds = _constant_entries(G, (G.occupancy(1)[G.rows] == 1) & (G.rows < program.inequalities))
+    absolutes, substituted = _absolutes(program, rewarded), _substitutable(program)
     if len(substituted.columns) == n:  # a solve needs a variable
         substituted = substituted.where(np.arange(0))
-    left, rows = n - len(absolutes.t) - len(substituted.columns), len(substituted.rows)
-    inequalities = np.setdiff1d(np.arange(G.shape[0]), np.r_[bounds.rows, absolutes.rows.ravel()])
+    is_lone = _is_lone(program, substituted)
+    lone, tied = substituted.where(is_lone), substituted.where(~is_lone)
+    taken = np.r_[bounds.rows, absolutes.rows.ravel()]
 
-    entries, stored = (
-        left * (left + equalities + len(inequalities)),
-        len(program.A.rows) + len(G.rows),
-    )
-    full = stored + len(program.P.rows) >= _FULL * (entries - left**2 * (rows > 0))
-    dense = left <= ACTIVE_SET_VARIABLES or (full and left <= DENSE_VARIABLES)
-    dense &= entries <= _MOST_DENSE_ENTRIES
-    substituted = substituted.where(np.arange(rows * dense))
+    left = n - len(absolutes.t) - len(substituted.columns)
+    entries = left * (left + equalities + G.shape[0] - len(lone.rows) - len(taken))
+    stored = len(program.A.rows) + len(G.rows) + len(program.P.rows)
+    full = stored >= _FULL * (entries - left**2 * (len(tied.rows) > 0))
+    small = _DENSE_WITH_CONES if program.cones and not len(tied.rows) else ACTIVE_SET_VARIABLES
+    dense = (left <= small or (full and left <= DENSE_VARIABLES)) and entries <= _MOST_DENSE_ENTRIES
+    tied = tied.where(np.arange(len(tied.rows) * dense))
     return Reduction(
-        np.setdiff1d(np.arange(n), np.r_[absolutes.t, substituted.columns]),
-        np.setdiff1d(np.arange(equalities), substituted.rows),
-        inequalities,
+        np.setdiff1d(np.arange(n), np.r_[absolutes.t, lone.columns, tied.columns]),
+        np.setdiff1d(np.arange(equalities), np.r_[lone.rows, tied.rows]),
+        np.setdiff1d(np.arange(program.inequalities), taken),
         bounds,
         absolutes,
-        substituted,
+        lone,
+        tied,
         bool(dense),
     )

@@ -1,125 +1,195 @@
-"""Solves a `Program` in its reduced form, and recovers the rest of its solution. JAX alone."""
+"""Solves a `Program` in its reduced form, and recovers the rest of its solution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from spinjax._src.api.qp import solve_qp
-from spinjax._src.cvxpy.affine import AffineMatrix, Program
-from spinjax._src.cvxpy.presolve import Pivots, Reduction
-from spinjax._src.linalg.operators import Dense, Operator, SymmetricPart
-from spinjax._src.linalg.vectors import matmul
+from spinjax._src.api.options import Options
+from spinjax._src.cvxpy import least_squares
+from spinjax._src.cvxpy.affine import Affine, AffineMatrix, Program
+from spinjax._src.cvxpy.host import adjoint, frozen, joined, picked, summed, where, with_value
+from spinjax._src.cvxpy.posed import Conic, Posed, meaningful
+from spinjax._src.cvxpy.presolve import Reduction
+from spinjax._src.cvxpy.squares import Squares
+from spinjax._src.linalg.operators import Dense, Operator, Sparse
+from spinjax._src.problem.inputs import Terms
+from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.solution import Solution, Status
 
 
 class Recovered(NamedTuple):
-    x: Array
-    duals: Array  # of the equalities, then of the inequalities
-    objective: Array
+    x: Any
+    duals: Any  # of the rows of A, then of G
+    objective: Any
     solution: Solution
 
 
-def _tightest(bounds: Pivots, h: Array, place: np.ndarray, n: int, side: int) -> tuple[Any, Any]:
-    """Each variable's bound on one side, and for each row whether it gives that bound."""
-    own = np.flatnonzero(side * bounds.values > 0)
-    if not len(own):
-        return None, np.zeros(len(bounds.rows), bool)
-    own = own[np.argsort(place[bounds.columns[own]], kind="stable")]
-    variables = place[bounds.columns[own]]
-    layer = np.arange(len(own)) - np.searchsorted(variables, variables)
-    table = np.full((layer.max() + 1, n), len(h))
-    table[layer, variables] = own
-    limits = jnp.append(h / np.abs(bounds.values).astype(h.dtype), jnp.inf)
-    rows = table[0]
-    if len(table) > 1:
-        rows = jnp.take_along_axis(table, jnp.argmin(limits[table], axis=0)[None], axis=0)[0]
-    return side * limits[rows], rows[place[bounds.columns]] == np.arange(len(h))
+class Instance:
+    """A reduced program at some values of its parameters, which may be NumPy's or JAX's."""
 
+    def __init__(
+        self, program: Program, reduction: Reduction, parameters: Sequence[Any], dtype: np.dtype
+    ) -> None:
+        self._program, self._reduction, self._data = program, reduction, (parameters, dtype)
+        kept, absolutes, n = reduction.variables, reduction.absolutes, len(reduction.variables)
+        self._finite: Any = np.True_
+        self._place = np.zeros(program.q.size, int)
+        self._place[kept] = np.arange(n)
 
-def solve(
-    program: Program,
-    reduction: Reduction,
-    parameters: Sequence[Array],
-    dtype: np.dtype,
-    options: dict[str, Any],
-) -> Recovered:
-    kept, equalities, inequalities, bounds, absolutes, substituted, dense = reduction
-    n, finite, data = len(kept), [], (parameters, dtype)
-    place = np.zeros(program.q.size, int)
-    place[kept] = np.arange(n)
+        self._lone, self._tied = (
+            Squares.of(program, own, kept, self._checked, lone) if len(own.rows) else None
+            for own, lone in ((reduction.lone, True), (reduction.tied, False))
+        )
+        self._constant, self._price = (
+            self._checked(own) for own in (program.constant, program.q.at(absolutes.t))
+        )
+        l1, (lb, gives_lb), (ub, gives_ub) = None, self._tightest(-1), self._tightest(1)
+        self._gives_bound = gives_lb | gives_ub
+        if len(absolutes.x):
+            weights = self._price * np.abs(absolutes.slope).astype(dtype)
+            l1 = summed(weights, self._place[absolutes.x], n)
+        terms = Terms(
+            A=self._matrix(program.A, reduction.equalities),
+            b=program.b.at(reduction.equalities)(*self._data),
+            G=self._matrix(program.G, reduction.inequalities),
+            h=program.h.at(reduction.inequalities)(*self._data),
+            lb=lb,
+            ub=ub,
+            l1=l1,
+            cones=[
+                Conic(
+                    own, self._matrix(program.G.times(-1.0), rows), program.h.at(rows)(*self._data)
+                )
+                for own in program.cones
+                for rows in [own.rows.ravel()]
+            ],
+        )
+        # Without the substituted variables' part of the objective.
+        self._own = Posed(self._hessian(None), self._checked(program.q.at(kept)), terms)
+        P, q = self._own.P, self._own.q
+        if self._lone is not None:
+            P = self._hessian(self._lone.hessian(n))
+            q = q + self._lone.gradient(self._lone.offset, n)
+        self.posed = Posed(P, where(self._finite, q, np.nan).astype(dtype), terms)
 
-    def checked(values: Array) -> Array:
+    def _checked(self, part: Affine | AffineMatrix) -> Any:
         """A failed member's NaN must not meet a parameter that its batch shares."""
-        finite.append(jnp.all(jnp.isfinite(values)))
-        return jnp.where(jnp.isfinite(values), values, 0)
+        values = part(*self._data) if isinstance(part, Affine) else part.dense(*self._data)
+        finite = module_of(values).isfinite(values)
+        self._finite = self._finite & finite.all()
+        return where(finite, values, 0)
 
-    def matrix(whole: AffineMatrix, rows: np.ndarray) -> Operator:
-        part = whole.part(rows, kept)
-        return Dense(part.dense(*data)) if dense or not len(rows) else part.sparse(*data)
+    def _matrix(self, whole: AffineMatrix, rows: np.ndarray) -> Operator:
+        part = whole.part(rows, self._reduction.variables)
+        if self._reduction.dense or not len(rows):
+            return Dense(part.dense(*self._data))
+        return part.sparse(*self._data)
 
-    P, A, G = (
-        matrix(program.P, kept),
-        matrix(program.A, equalities),
-        matrix(program.G, inequalities),
-    )
-    q, constant = checked(program.q.at(kept)(*data)), checked(program.constant(*data)[0])
+    def _hessian(self, more: Any) -> Operator:
+        """Of the variables that stay, with `more` on its diagonal."""
+        kept = self._reduction.variables
+        part = self._program.P.part(kept, kept)
+        if self._reduction.dense:
+            entries = self._checked(part)
+            return Dense(entries if more is None else entries + module_of(more).diag(more))
+        if more is None:
+            return part.sparse(*self._data)
+        on_it, index = part.rows == part.columns, np.arange(len(kept), dtype=np.int32)
+        rest = part.where(~on_it).sparse(*self._data)
+        values = rest.values, part.where(on_it).by_row()(*self._data) + more
+        values = module_of(*values).concatenate(values)
+        return Sparse(values, np.r_[rest.rows, index], np.r_[rest.columns, index], part.shape)
 
-    # The substituted variables are t = offset + Z x.
-    rows, t, pivots = substituted
-    if len(t):
-        assert isinstance(P, Dense)
-        part, hessian = program.A.part(rows, kept), program.P.part(t, t)
-        Z = checked(part._replace(values=part.values.times(-1 / pivots[part.rows])).dense(*data))
-        offset = checked(program.b.at(rows).times(1 / pivots)(*data))
-        cost = checked(program.q.at(t)(*data))
-        if np.array_equal(hessian.rows, hessian.columns):
-            weights = checked(hessian.values.placed(hessian.rows, len(t))(*data))
-            weighted, bend = weights[:, None] * Z, weights * offset
+    def _tightest(self, side: int) -> tuple[Any, Any]:
+        """Each variable's bound on one side, and for each row whether it gives that bound."""
+        bounds, n = self._reduction.bounds, len(self._reduction.variables)
+        own, count = np.flatnonzero(side * bounds.values > 0), len(bounds.rows)
+        if not len(own):
+            return None, np.zeros(count, bool)
+        own = own[np.argsort(self._place[bounds.columns[own]], kind="stable")]
+        variables = self._place[bounds.columns[own]]
+        layer = np.arange(len(own)) - np.searchsorted(variables, variables)
+        table = np.full((layer.max() + 1, n), len(own))
+        table[layer, variables] = np.arange(len(own))
+        limits = self._program.h.at(bounds.rows[own])(*self._data)
+        limits = limits / np.abs(bounds.values[own]).astype(limits.dtype)
+        xp = module_of(limits)
+        limits = xp.concatenate([limits, np.full(1, np.inf, limits.dtype)])[table]
+        first = xp.argmin(limits, axis=0).astype(np.int32)
+        gives = picked(first, variables) == layer.astype(np.int32)
+        others = np.setdiff1d(np.arange(count), own)
+        gives = joined([(own, gives), (others, np.zeros(len(others), bool))])
+        return side * xp.take_along_axis(limits, first[None], axis=0)[0], gives
+
+    def _roles(self) -> least_squares.Roles:
+        program, reduction = self._program, self._reduction
+        kept = reduction.variables
+        rows = np.r_[reduction.inequalities, program.inequalities : program.h.size]
+        held = program.A.part(reduction.equalities, kept), program.G.part(rows, kept)
+        return least_squares.Roles(
+            program.A.part(reduction.tied.rows, kept).occupancy(0) > 0,
+            held[0].occupancy(0) + held[1].occupancy(0) > 0,
+            np.isin(kept, reduction.bounds.columns),
+            np.isin(kept, reduction.absolutes.x),
+        )
+
+    def solve(self, options: Options, fetch: Callable[[Any], Any] = lambda tree: tree) -> Recovered:
+        """`fetch` may bring the solver's results to NumPy."""
+        reduction, squares = self._reduction, []
+        if self._tied is None:
+            solution = fetch(self.posed.solve(options))
         else:
-            weights = SymmetricPart(Dense(checked(hessian.dense(*data)))).matrix(dtype)
-            weighted, bend = matmul(weights, Z), matmul(weights, offset)
-        P, q = Dense(P.entries + matmul(Z.T, weighted)), q + matmul(bend + cost, Z)
-        constant += jnp.sum(offset * (bend / 2 + cost))
+            solution, t = least_squares.solve(self.posed, self._tied, self._roles(), options, fetch)
+            squares.append((reduction.tied, self._tied, t))
+        blanked = (meaningful(solution, getattr(solution, k)) for k in ("x", "y", "z", "z_box"))
+        x, y, z, z_box = blanked
+        z_cones = tuple(meaningful(solution, own) for own in solution.z_cones)
+        found = replace(solution, x=x, y=y, z=z, z_box=z_box, z_cones=z_cones)
+        if self._lone is not None:
+            squares.append((reduction.lone, self._lone, self._lone.at(x)))
+        primal = [(reduction.variables, x), *((pivots.columns, t) for pivots, _, t in squares)]
+        absolutes = reduction.absolutes
+        sizes = abs(absolutes.slope.astype(x.dtype) * x[self._place[absolutes.x]])
+        whole = joined([*primal, (absolutes.t, sizes)]), self._duals(found, squares)
+        x_and_duals = (meaningful(solution, part, np.nan) for part in whole)
+        return Recovered(*x_and_duals, self._objective(found, squares, sizes), solution)  # type: ignore[call-arg]
 
-    limits = program.h.at(bounds.rows)(*data)
-    (lb, gives_lb), (ub, gives_ub) = (_tightest(bounds, limits, place, n, side) for side in (-1, 1))
-    l1, boxed, slope = None, place[absolutes.x], absolutes.slope.astype(dtype)
-    if len(boxed):
-        price = checked(program.q.at(absolutes.t)(*data))
-        l1 = jnp.zeros(n, dtype).at[boxed].set(price * np.abs(slope))
+    def _duals(self, found: Solution, squares: list[Any]) -> Any:
+        program, reduction, dtype = self._program, self._reduction, found.x.dtype
+        bounds, absolutes, n = reduction.bounds, reduction.absolutes, len(found.x)
+        # A certificate of infeasibility has no part from the objective.
+        optimal = found.status <= Status.MAX_ITER.value
+        equal = [(reduction.equalities, found.y)]
+        for pivots, own, t in squares:
+            equal.append(
+                (pivots.rows, where(optimal, -own.slope(t) / pivots.values.astype(dtype), 0))
+            )
+        pushes = found.z_box[self._place[bounds.columns]] / bounds.values.astype(dtype)
+        unequal = [
+            (reduction.inequalities, found.z),
+            (bounds.rows, where(self._gives_bound & (pushes > 0), pushes, 0)),
+            *(
+                (own.rows.ravel(), z.ravel())
+                for own, z in zip(program.cones, found.z_cones, strict=True)
+            ),
+        ]
+        if len(absolutes.x):
+            force = sum((own.gradient(t, n) for _, own, t in squares), self._own.force(found))
+            lean = -force[self._place[absolutes.x]] / absolutes.slope.astype(dtype)
+            for side, rows, scale in zip((1, -1), absolutes.rows, absolutes.scale, strict=True):
+                share = (self._price + side * lean) / (2 * scale).astype(dtype)
+                unequal.append((rows, where(optimal, share, 0)))
+        return joined([*equal, *((program.b.size + rows, z) for rows, z in unequal)])
 
-    b, h = program.b.at(equalities)(*data), program.h.at(inequalities)(*data)
-    posed = jnp.where(jnp.all(jnp.stack(finite)), q, jnp.nan)
-    solution = solve_qp(P, posed, A=A, b=b, G=G, h=h, lb=lb, ub=ub, l1=l1, **options)
-
-    meaningful = solution.status < Status.NONCONVEX.value
-    x, y, z, z_box = (
-        jnp.where(meaningful, part, 0)
-        for part in (solution.x, solution.y, solution.z, solution.z_box)
-    )
-    primal = jnp.zeros(program.q.size, dtype).at[kept].set(x)
-    equal = jnp.zeros(program.b.size, dtype).at[equalities].set(y)
-    unequal = jnp.zeros(program.h.size, dtype).at[inequalities].set(z)
-    pushes = z_box[place[bounds.columns]] / bounds.values.astype(dtype)
-    unequal = unequal.at[bounds.rows].set(
-        jnp.where((gives_lb | gives_ub) & (pushes > 0), pushes, 0)
-    )
-    # A certificate of infeasibility has no part from the objective.
-    optimal = solution.status <= Status.MAX_ITER.value
-    if len(t):
-        primal = primal.at[t].set(offset + matmul(Z, x))
-        pull = -(bend + matmul(weighted, x) + cost) / pivots.astype(dtype)
-        equal = equal.at[rows].set(jnp.where(optimal, pull, 0))
-    if len(boxed):
-        primal = primal.at[absolutes.t].set(jnp.abs(slope * x[boxed]))
-        force = SymmetricPart(P).apply(x) + q + A.adjoint(y) + G.adjoint(z) + z_box
-        lean = jnp.where(optimal, -force[boxed] / slope, 0)
-        shares = jnp.stack([price + lean, price - lean]) / (2 * absolutes.scale).astype(dtype)
-        unequal = unequal.at[absolutes.rows].set(jnp.where(optimal, shares, 0))
-    primal, duals = (
-        jnp.where(meaningful, part, jnp.nan) for part in (primal, jnp.concatenate([equal, unequal]))
-    )
-    return Recovered(primal, duals, solution.objective + constant, solution)
+    def _objective(self, found: Solution, squares: list[Any], sizes: Any) -> Any:
+        """The solver's, whose squares are multiplied out, cancels. It only gives the derivative."""
+        x, constant = found.x, self._constant[0]
+        expanded = sum((own.value(own.offset) for _, own, _ in squares), found.objective + constant)
+        if not squares:
+            return expanded
+        rest = (x * (adjoint(self._own.P, x) / 2 + self._own.q)).sum() + (self._price * sizes).sum()
+        value = sum((own.value(t) for _, own, t in squares), rest + constant)
+        optimal = found.status <= Status.MAX_ITER.value
+        return where(optimal, with_value(value, where(optimal, expanded, 0)), frozen(expanded))

@@ -7,10 +7,11 @@ import cvxpy as cp
 import jax
 import numpy as np
 
-from spinjax._src.api.qp import solve_qp
-from spinjax._src.cvxpy.canonical import Interface, Outcome, arguments_of
-from spinjax._src.cvxpy.options import translated
-from spinjax._src.solution import Solution, Status
+from spinjax._src.cvxpy import presolve
+from spinjax._src.cvxpy.interface import Interface, Outcome, program_of, values_of
+from spinjax._src.cvxpy.options import Translator, resolved
+from spinjax._src.cvxpy.reduced import Instance
+from spinjax._src.solution import Status
 
 _STATUSES = {
     Status.SOLVED: cp.OPTIMAL,
@@ -20,16 +21,8 @@ _STATUSES = {
 }
 
 
-def _cold(arguments: dict[str, Any]) -> Solution:
-    """A failed solution, which a solve ignores. A cold and a warm solve then share one program."""
-    x, y, z = (np.zeros(len(arguments[name])) for name in "qbh")
-    zero, status = np.zeros(()), np.int32(Status.INVALID_DATA)
-    parts: Any = x, zero, y, z, x, status, zero, zero, None
-    return Solution(*parts)
-
-
 class Solver(Interface):
-    """For `problem.solve(solver=Solver())`, on a QP or an LP. It works in float64.
+    """For `problem.solve(solver=Solver())`, on any continuous convex problem. It works in float64.
 
     `solve` takes `warm_start` and `verbose`. `solve_qp`'s `tol`, `rtol` and `max_iter` may go there
     or here; `method` only here, since CVXPY has its own of that name.
@@ -42,11 +35,10 @@ class Solver(Interface):
     2.0
     """
 
-    BOUNDED_VARIABLES = True
-
     def __init__(self, **options: Any) -> None:
         super().__init__()
-        self._options = translated(options)
+        self._translated = Translator()
+        self._options = self._translated(options)
 
     # CVXPY keeps its canonical form and the warm start for as long as the solver compares equal.
     def __eq__(self, other: object) -> bool:
@@ -64,28 +56,28 @@ class Solver(Interface):
         solver_cache: dict[str, Any] | None = None,
     ) -> Outcome:
         own = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        options, arguments = (
-            translated({"progress": bool(verbose), **self._options, **own}),
-            arguments_of(data),
+        options = {"progress": bool(verbose), **self._options, **self._translated(own)}
+        cache, canonical = (
+            {} if solver_cache is None else solver_cache,
+            data[cp.settings.PARAM_PROB],
         )
-        cache, init = {} if solver_cache is None else solver_cache, _cold(arguments)
-        earlier = cache.get(self.name(), init)
-        if warm_start and all(
-            np.shape(getattr(earlier, k)) == getattr(init, k).shape for k in "xyz"
-        ):
-            init = earlier
-        started = time.perf_counter()
-        with jax.enable_x64(True):
-            solution = jax.device_get(solve_qp(**arguments, **options, init=init))
+        started, dtype = time.perf_counter(), np.dtype(np.float64)
+        # Its patterns hold every entry that a parameter can make nonzero, so new values keep them.
+        program, values = program_of(canonical), [values_of(canonical)]
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            reduction = presolve.reduce(program, program.q(values, dtype) < 0)
+            instance = Instance(program, reduction, values, dtype)
+            options["init"] = instance.posed.start(cache.get(self.name()) if warm_start else None)
+            x, duals, objective, solution = instance.solve(resolved(options, dtype), jax.device_get)
             jax.effects_barrier()
         cache[self.name()] = solution
         if verbose:
             print(solution)
         return Outcome(
             _STATUSES.get(Status(int(solution.status)), cp.SOLVER_ERROR),
-            float(solution.objective),
-            solution.x,
-            np.r_[solution.y, solution.z],
+            float(objective),
+            x,
+            duals,
             time.perf_counter() - started,
             int(solution.stats.outer_iterations),
             solution,

@@ -172,18 +172,23 @@ class Reader:
         values, rows, columns = coordinates(matrix)
         return Sparse(self.cast(values), rows, columns, (m, n))
 
-    def _function(self, name: str, function: Any, columns: int, because: str) -> Operator:
+    def traced(self, name: str, function: Any, columns: int, because: str) -> tuple[Any, Any]:
+        """A function of x as a closure, and the shape of its value, which has at least one axis."""
+
         def product(x: Array) -> Array:
             return self.cast(jnp.atleast_1d(as_array(f"{name}(x)", function(x))))
 
-        argument = jax.ShapeDtypeStruct((columns,), self.dtype)
         try:
-            closure, result = close(product, argument)
+            return close(product, jax.ShapeDtypeStruct((columns,), self.dtype))
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(
                 f"{name} must be a JAX function of a vector of shape ({columns},), since {because},"
                 f" but calling it failed: {error}"
             ) from error
+
+    def _function(self, name: str, function: Any, columns: int, because: str) -> Operator:
+        closure, result = self.traced(name, function, columns, because)
+        argument = jax.ShapeDtypeStruct((columns,), self.dtype)
         if result.ndim != 1:
             raise ValueError(f"{name}(x) must return a vector, but returns shape {result.shape}")
         try:

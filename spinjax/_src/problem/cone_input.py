@@ -19,9 +19,8 @@ from spinjax._src.linalg.operators import Dense, Function, Operator, Sparse
 from spinjax._src.linalg.vectors import largest, probes
 from spinjax._src.problem.arrays import Reader, as_array, is_concrete, is_sparse, on_the_host
 from spinjax._src.problem.canonical import Block
-from spinjax._src.problem.sparse_input import as_sparse
+from spinjax._src.problem.sparse_input import as_sparse, module_of
 from spinjax._src.tracing import meshes
-from spinjax._src.tracing.closure import close
 from spinjax._src.tracing.fingerprint import bare
 from spinjax._src.tracing.trees import pytree, static
 
@@ -69,17 +68,7 @@ def _linear_part(
 ) -> tuple[Any, Array]:
     """Of an affine function, and its value at zero. That is NaN if a traced one is not affine."""
 
-    def whole(x: Array) -> Array:
-        return reader.cast(jnp.asarray(as_array(f"{name}(x)", function(x))))
-
-    argument = jax.ShapeDtypeStruct((n,), reader.dtype)
-    try:
-        closure, _ = close(whole, argument)
-    except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(
-            f"{name} must be a JAX function of a vector of shape ({n},), since {because}, but"
-            f" calling it failed: {error}"
-        ) from error
+    closure, _ = reader.traced(name, function, n, because)
 
     def derivative(x: Array, u: Array) -> Array:
         return jax.jvp(closure, (x,), (u,))[1]
@@ -114,7 +103,7 @@ def _matrix_and_offset(
         if g is None:
             function, g = _linear_part(reader, name, F, n, because)
         F = lambda x: jnp.ravel(as_array(f"{name}.F(x)", function(x)))  # noqa: E731
-    elif not is_sparse(F) or F.ndim != 2:
+    elif not isinstance(F, Operator) and not (is_sparse(F) and F.ndim == 2):
         F = as_array(f"{name}.F", F)
         g = np.zeros(F.shape[:-1], reader.dtype) if g is None else g
         if F.shape not in ((*g.shape, n), (g.size, n)):
@@ -140,7 +129,7 @@ def _alpha(reader: Reader, name: str, value: Any, shape: tuple[int, ...]) -> Any
     if is_concrete(alpha) and not np.all((alpha > 0) & (alpha < 1)):
         raise ValueError(f"{name}.alpha must lie strictly between 0 and 1, got {value}")
     try:
-        return _module(alpha).broadcast_to(alpha, shape).ravel()
+        return module_of(alpha).broadcast_to(alpha, shape).ravel()
     except ValueError:
         raise ValueError(
             f"{name}.alpha has shape {alpha.shape}, which does not broadcast to the cones' {shape}"
@@ -157,13 +146,9 @@ def _entry(reader: Reader, name: str, item: Constraint, n: int, because: str) ->
     return _Entry(kind, g.shape, matrix, _reshaped(g, math.prod(many), math.prod(one)), alpha)
 
 
-def _module(*arrays: Any) -> Any:
-    return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
-
-
 def _gathered(arrays: Sequence[Any], size: int | None = None) -> Any:
     """Laid end to end, after padding the second axis of each to `size`."""
-    xp = _module(*arrays)
+    xp = module_of(*arrays)
 
     def padded(array: Any) -> Any:
         if size is None or array.shape[1] == size:

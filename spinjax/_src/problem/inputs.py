@@ -17,6 +17,7 @@ from spinjax._src.prox.norms import L1
 from spinjax._src.prox.penalty import Penalty
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise, whole_line
 from spinjax._src.tracing.closure import close
+from spinjax._src.tracing.trees import select
 
 # A bound of this size or more is no bound. The margin lets 1e20 through in float32.
 _INFINITE = 0.999999e20
@@ -36,10 +37,12 @@ class Terms(NamedTuple):
     elastic: Any = None
     penalty: Any = None
     cones: Any = ()  # the user's objects; once checked, blocks
+    prices: Any = None  # not the user's: the last rows of A are elastic, with these weights
 
     def arrays(self) -> list[Any]:
         """Whatever has a say in the precision, before the check."""
-        return [*self[:-1], *(part for item in listed(self.cones) for part in vars(item).values())]
+        cones = (part for item in listed(self.cones) for part in vars(item).values())
+        return [*self._replace(cones=None), *cones]
 
     def rows(self) -> tuple[int, int]:
         """The numbers of rows of A and of G, once checked."""
@@ -132,7 +135,7 @@ def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
         l1, penalty = weight if l1 is None else l1 + weight, None
     if penalty is not None:
         penalty = _penalty(reader, penalty, n)
-    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, terms.cones)
+    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, terms.cones, terms.prices)
 
 
 def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> Array:
@@ -153,6 +156,13 @@ def _rows(terms: Terms, n: int, dtype: np.dtype) -> Block:
         jnp.concatenate([b, _bound(terms.h, np.inf, inequalities, dtype)]),
     )
     C = stacked(terms.A, terms.G, n, dtype)
+    if terms.prices is not None:
+        first, line = equalities - len(terms.prices), whole_line(interval.upper)
+        priced = jnp.pad(np.ones(len(terms.prices), bool), (first, inequalities))
+        hinges = Hinges(
+            jnp.pad(terms.prices, (first, inequalities)), select(priced, interval, line)
+        )
+        return Block(C, Piecewise(select(priced, line, interval), hinges))
     if terms.elastic is None:
         return Block(C, Piecewise(interval, one_sided=terms.h_lower is None))
     hinges = Hinges(jnp.full_like(interval.upper, terms.elastic), interval)
@@ -177,7 +187,9 @@ def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:
     if isinstance(objective, Quadratic):
         finite.append(objective.q)
         matrices.append(getattr(objective.P, "inner", None))
-    finite += [jnp.sqrt(weight) for weight in (terms.l1, terms.elastic) if weight is not None]
+    finite += [
+        jnp.sqrt(weight) for weight in (terms.l1, terms.elastic, terms.prices) if weight is not None
+    ]
     bounds = terms.h, terms.h_lower, terms.lb, terms.ub
     finite += [jnp.clip(bound, -1, 1) for bound in bounds if bound is not None]
     for matrix in matrices:

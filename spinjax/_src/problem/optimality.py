@@ -26,7 +26,7 @@ _MOST_OF_THE_GAP = 1e-7, 1e-2
 _AT_REST = 0.01
 # A row or a variable may miss by this many times `rtol` of its own terms: a large entry elsewhere
 # is no excuse.
-_OWN_TERMS = 10.0
+OWN_TERMS = 10.0
 # A backward error of this many rounding errors is as small as it gets; with a projection, this
 # many.
 _EXACT_ROUNDING, _CURVED_ROUNDING = 3, 30
@@ -107,7 +107,7 @@ def _by_variable(
     size = jnp.maximum(working / scaling.x, least) + own
     size = jnp.minimum(size, (scaling.cost + total["net_force"]) / scaling.x)
     in_natural_units = natural * size + noise
-    in_the_users = tol + _OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
+    in_the_users = tol + OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
     floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(total["extent"], 1), least)
     floor = jnp.minimum(floor, scaling.cost / scaling.x)
     return [
@@ -155,7 +155,7 @@ def _totals(
         "extent": x / scaling.x,
         "step": trial.step / scaling.x,
         "misfit": found.misfit / unit,
-        "row": found.violation / (jnp.maximum(tol, rtol) + _OWN_TERMS * rtol * found.row_terms),
+        "row": found.violation / (jnp.maximum(tol, rtol) + OWN_TERMS * rtol * found.row_terms),
         "row_error": found.misfit / (unit + found.row_terms),
     }
     return dict(zip([*sums, *peaks], reductions([*sums.values()], [*peaks.values()]), strict=True))

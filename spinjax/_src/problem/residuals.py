@@ -49,11 +49,14 @@ class Residuals(NamedTuple):
 
 
 def admitted_rows(problem: Problem, z: Array) -> Array:
-    """The nearest multipliers of the rows that have a valid sign and size."""
-    soft = problem.rows.soft
+    """The nearest multipliers of the rows that have a valid sign and size.
+
+    A row is either hard or soft.
+    """
+    soft, normal = problem.rows.soft, problem.rows.hard.admit(z)
     if soft is None:
-        return problem.rows.hard.admit(z)
-    return soft.interval.admit(jnp.clip(z, -soft.weight, soft.weight))
+        return normal
+    return normal + soft.interval.admit(jnp.clip(z, -soft.weight, soft.weight))
 
 
 def _gap_terms(problem: Problem, x: Array, image: Array, z: Array, z_box: Array) -> Array:
@@ -62,8 +65,8 @@ def _gap_terms(problem: Problem, x: Array, image: Array, z: Array, z_box: Array)
     if soft is None:
         terms = [problem.rows.hard.support(z)]
     else:
-        interval = soft.interval.ordered()
-        terms = [interval.support(z) + soft.weight * interval.violation(image)]
+        ends, excess = problem.rows.ends.ordered(), soft.interval.ordered().violation(image)
+        terms = [ends.support(z) + soft.weight * excess]
     if box is not None:
         terms.append(box.hard.support(z_box) + (0 if box.soft is None else box.soft.value(x)))
     return jnp.concatenate(terms)

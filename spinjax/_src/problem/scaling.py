@@ -23,7 +23,7 @@ from spinjax._src.linalg.vectors import (
     typical,
 )
 from spinjax._src.problem.canonical import PerBlock, Problem
-from spinjax._src.prox.piecewise import Interval, Piecewise
+from spinjax._src.prox.piecewise import Interval
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
@@ -87,10 +87,6 @@ def equilibrate(curvature: Array, C: Operator, cones: Sequence[Pooled] = ()) -> 
     return Balance(scale, rows, tuple(own.entry_sizes(scale) for own in cones))
 
 
-def _ends(piece: Piecewise) -> Interval:
-    return piece.hard if piece.soft is None else piece.soft.interval
-
-
 def natural_scaling(
     problem: Problem, balance: Balance, curvature: Array, linear: Array, visited: Array
 ) -> Scaling:
@@ -99,7 +95,7 @@ def natural_scaling(
     `visited` is a point whose size is known to matter, or zero.
     """
     columns, n = balance.columns, problem.extent.variables
-    ends, scales = _ends(problem.rows), positive_or(balance.rows, jnp.inf)
+    ends, scales = problem.rows.ends, positive_or(balance.rows, jnp.inf)
     if problem.box is not None:
         ends = Interval(*map(jnp.concatenate, zip(ends, problem.box.hard, strict=True)))
         scales = jnp.concatenate([scales, columns])

@@ -24,8 +24,9 @@ def _on_the_host(indices: Any) -> Any:
     return indices if constant is None else _on_the_host(constant)
 
 
-def _module(*arrays: Any) -> Any:
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+def module_of(*arrays: Any) -> Any:
+    """NumPy, unless one of them is JAX's."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def _stored(matrix: Any) -> tuple[Any, Any, Any]:
@@ -40,7 +41,7 @@ def _stored(matrix: Any) -> tuple[Any, Any, Any]:
     if isinstance(matrix, sparse.BCOO):
         return matrix.data, indices[:, 0], indices[:, 1]
     starts = _on_the_host(matrix.indptr)
-    xp = _module(starts)
+    xp = module_of(starts)
     places = xp.arange(len(indices), dtype=starts.dtype)
     compressed = xp.searchsorted(starts, places, side="right") - 1
     if isinstance(matrix, sparse.CSC):
@@ -61,7 +62,7 @@ def coordinates(matrix: Any) -> tuple[Any, Any, Any]:
         return entries.data, entries.row.astype(np.int32), entries.col.astype(np.int32)
 
     (m, n), (values, rows, columns) = matrix.shape, _stored(matrix)
-    xp = _module(rows, columns)
+    xp = module_of(rows, columns)
     rows, columns = (xp.asarray(index).astype(np.int32) for index in (rows, columns))
     rows, columns = xp.where(rows < 0, rows + m, rows), xp.where(columns < 0, columns + n, columns)
     stored = (rows >= 0) & (rows < m) & (columns >= 0) & (columns < n)

@@ -82,6 +82,14 @@ class Piecewise(Term):
     smoothing: Array | None = None
     one_sided: bool = static(default=False)
 
+    @property
+    def ends(self) -> Interval:
+        """Of the interval in which each entry costs nothing."""
+        if self.soft is None:
+            return self.hard
+        (lower, upper), (start, end) = self.hard, self.soft.interval
+        return Interval(jnp.maximum(lower, start), jnp.minimum(upper, end))
+
     def prox(self, v: Array, step: Array, margin: Array | float = 0.0) -> tuple[Array, Array]:
         """The proximal point and its slope in `v`.
 

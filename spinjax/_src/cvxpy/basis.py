@@ -1,0 +1,81 @@
+"""A basis in which nearly dependent columns are far apart.
+
+Forming M'M squares the condition number of M. But a column that is nearly a combination of others
+can be replaced by its remainder, before any product of columns is formed. The loss is then that of
+a QR factorisation. With pivoting, the change of basis is itself well conditioned.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spinjax._src.cvxpy.host import product
+from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.operators import diagonal_of
+from spinjax._src.linalg.vectors import epsilon
+from spinjax._src.problem.sparse_input import module_of
+from spinjax._src.tracing.loops import loop
+
+# A remainder within this many rounding errors of its terms is none. Its column is left as it is,
+# since the solver knows a singular Hessian, and would take the rounding for data.
+_ROUNDING_ERRORS = 8.0
+
+
+class _Sweep(NamedTuple):
+    """Gram-Schmidt on columns of length one."""
+
+    remainders: Any
+    combinations: Any  # of the columns, that give those
+    open: Any
+    replaced: Any
+
+
+def _least_square(like: Any) -> float:
+    """Of a remainder that may stay: it costs a third of the digits at most."""
+    return epsilon(like) ** (1 / 3)
+
+
+def is_well_conditioned(gram: Any) -> Any:
+    """Apart from its columns' sizes, and from those that are zero."""
+    xp = module_of(gram)
+    squares = xp.diagonal(gram) if xp is np else diagonal_of(gram)
+    filled = gram + xp.diag((squares == 0).astype(gram.dtype))
+    if xp is not np:
+        return xp.all(diagonal_of(cholesky.factor(filled)) ** 2 >= _least_square(gram) * squares)
+    try:
+        return np.all(np.diagonal(np.linalg.cholesky(filled)) ** 2 >= _least_square(gram) * squares)
+    except np.linalg.LinAlgError:
+        return np.False_
+
+
+def _swept(state: _Sweep, priority: np.ndarray) -> _Sweep:
+    M, T, _, replaced = state
+    xp = module_of(M)
+    squares = (M * M).sum(0)
+    alive = state.open & (squares > (_ROUNDING_ERRORS * epsilon(M) * abs(T).sum(0)) ** 2)
+    pivot = xp.argmax(xp.where(alive, 2 * priority.astype(M.dtype) + squares, -1))
+    chosen = alive & (np.arange(len(T), dtype=np.int32) == pivot.astype(np.int32))
+    others = alive & ~chosen
+    shares = xp.where(others, product(M[:, pivot], M) / squares[pivot], 0)[None]
+    replaced = replaced | (chosen & (squares < _least_square(M)))
+    return _Sweep(M - M[:, pivot, None] * shares, T - T[:, pivot, None] * shares, others, replaced)
+
+
+def separating(M: Any, priority: np.ndarray, needed: Any) -> Any:
+    """T such that M T is well conditioned but for its columns' sizes and its exact dependences.
+
+    T is the identity except in the columns that it replaces, and altogether unless `needed`. A
+    column is only combined with others of the same or a higher `priority`.
+    """
+    xp, identity = module_of(M, needed), np.eye(M.shape[1], dtype=M.dtype)
+    lengths = xp.sqrt((M * M).sum(0))
+    used = needed & (lengths > 0)
+    lengths = xp.where(used, lengths, 1)
+    state = _Sweep(M / lengths[None], identity, used, np.zeros(len(identity), bool))
+    if xp is np:
+        while state.open.any():
+            state = _swept(state, priority)
+    else:
+        state = loop(lambda own: own.open.any(), lambda own: _swept(own, priority), state)
+    T = state.combinations * (lengths[None] / lengths[:, None])
+    return xp.where(state.replaced[None], T, identity)

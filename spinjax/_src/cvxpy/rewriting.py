@@ -1,0 +1,120 @@
+"""Rewrites a CVXPY model before it is canonicalised, so that it is DPP, and a QP if it can be."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+
+from spinjax._src.cvxpy.atoms import ATOMS
+
+
+class Term(NamedTuple):
+    """An atom without a variable, for which a new parameter stands."""
+
+    parameter: cp.Parameter
+    name: str
+    arguments: list[cp.Expression]
+    settings: dict[str, Any]
+
+
+def _mapped(node: Any, rule: Callable[[Any], Any], done: dict[int, Any]) -> Any:
+    """Applies the rule to every atom under a node, from the leaves up."""
+    if id(node) not in done:
+        args = [_mapped(arg, rule, done) if isinstance(arg, Atom) else arg for arg in node.args]
+        same = all(new is old for new, old in zip(args, node.args, strict=True))
+        new = node if same else node.copy(args)
+        done[id(node)] = rule(new) if isinstance(new, Atom) else new
+    return done[id(node)]
+
+
+def with_plain_quadratics(problem: cp.Problem) -> cp.Problem:
+    """Gives a variable of its own to each argument that a quadratic objective cannot take.
+
+    Those are the x of `quad_form` unless it is affine and constant in the parameters, and a divisor
+    of `quad_over_lin` that is not.
+    """
+    rules = []
+
+    def named(expression: cp.Expression) -> cp.Variable:
+        own = cp.Variable(expression.shape)
+        if expression.is_affine():
+            rules.append(own == expression)
+        else:
+            rules.append(own >= expression if expression.is_convex() else own <= expression)
+        return own
+
+    def rule(atom: Atom) -> cp.Expression:
+        first, last = atom.args[0], atom.args[-1]
+        if isinstance(atom, QuadForm) and (first.parameters() or not first.is_affine()):
+            return atom.copy([named(first), last])
+        if isinstance(atom, cp.quad_over_lin) and first.variables() and last.parameters():
+            return atom.copy([first, named(last)])
+        return atom
+
+    objective = _mapped(problem.objective, rule, {})
+    return cp.Problem(objective, [*problem.constraints, *rules])
+
+
+def has_buried_matrix(expression: cp.Expression, buried: bool = False) -> bool:
+    """Whether a parameter is the matrix of a `quad_form` that CVXPY would factor, once."""
+    if isinstance(expression, QuadForm) and buried and expression.args[1].parameters():
+        return True
+    buried = buried or not isinstance(expression, AffAtom)
+    return isinstance(expression, Atom) and any(
+        has_buried_matrix(arg, buried) for arg in expression.args
+    )
+
+
+def _exponent(atom: Atom) -> float | None:
+    p = getattr(atom, "p", None)
+    if isinstance(p, cp.Expression):
+        p = None if p.parameters() else p.value
+    return None if p is None else float(p)
+
+
+def _as_term(atom: Atom) -> Term | None:
+    name = type(atom).__name__.removesuffix("Approx")
+    if name not in ATOMS or atom.variables() or not atom.parameters():
+        return None
+    settings = {"axis": atom.axis} if hasattr(atom, "axis") else {}
+    if isinstance(atom, Power | Pnorm):
+        settings["p"] = _exponent(atom)
+    # An atom that JAX lacks is left to CVXPY, and so is any that holds it.
+    if settings.get("p", 0) is None or not all(map(_is_linear, atom.args)):
+        return None
+    sign = {"nonneg": True} if atom.is_nonneg() else {"nonpos": atom.is_nonpos()}
+    return Term(cp.Parameter(atom.shape, **sign), name, list(atom.args), settings)
+
+
+def _is_linear(expression: cp.Expression) -> bool:
+    if not isinstance(expression, Atom) or not expression.parameters():
+        return True
+    return isinstance(expression, AffAtom) and all(map(_is_linear, expression.args))
+
+
+def simplified(problem: cp.Problem) -> tuple[cp.Problem, list[Term]]:
+    """Without the cones of a squared norm, or of a function of the parameters alone.
+
+    A term may hold the parameters of earlier terms.
+    """
+    terms = []
+
+    def rule(atom: Atom) -> cp.Expression:
+        inner = atom.args[0]
+        if isinstance(atom, Power) and isinstance(inner, Pnorm) and _exponent(atom) == inner.p == 2:
+            atom = cp.quad_over_lin(inner.args[0], 1, axis=inner.axis, keepdims=inner.keepdims)
+        if (term := _as_term(atom)) is None:
+            return atom
+        terms.append(term)
+        return term.parameter
+
+    done: dict[int, Any] = {}
+    objective, *rules = (
+        _mapped(part, rule, done) for part in (problem.objective, *problem.constraints)
+    )
+    return cp.Problem(objective, rules), terms
