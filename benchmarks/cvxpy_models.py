@@ -4,7 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
+
+from spinjax import cones
 
 
 class Model(NamedTuple):
@@ -12,8 +15,9 @@ class Model(NamedTuple):
     parameters: list[cp.Parameter]
     variables: list[cp.Variable]
     values: list[np.ndarray]
-    # The same problem as `solve_qp`'s arguments, whose x begins with the first variable.
+    # The same problem as `solve_qp`'s arguments, and the first variable from its x.
     by_hand: Callable[..., dict[str, Any]] | None = None
+    variable: Callable[[Any], Any] = lambda x: x
 
 
 def portfolio(rng: np.random.Generator, n: int) -> Model:
@@ -106,4 +110,53 @@ def symmetric_fit(rng: np.random.Generator, n: int) -> Model:
     return Model(problem, [target, Q, floor], [S], [M + M.T, M @ M.T + np.eye(3), np.array(2.5)])
 
 
+def risk_limit(rng: np.random.Generator, n: int) -> Model:
+    """The best return of a long-only portfolio whose deviation has a limit."""
+    w, returns = cp.Variable(n, nonneg=True), cp.Parameter(n)
+    root, limit = cp.Parameter((n, n)), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Maximize(returns @ w), [cp.sum(w) == 1, cp.norm(root @ w) <= limit])
+
+    def by_hand(returns: Any, root: Any, limit: Any) -> dict[str, Any]:
+        risk = cones.SecondOrder(lambda w: jnp.append(limit, root @ w))
+        return {"P": None, "q": -returns, "A": np.ones(n), "b": 1.0, "lb": 0.0, "cones": [risk]}
+
+    values = [0.2 * rng.normal(size=n), np.eye(n) + 0.3 * rng.normal(size=(n, n)) / n**0.5]
+    return Model(problem, [returns, root, limit], [w], [*values, np.array(1.5 / n**0.5)], by_hand)
+
+
+def softmax(rng: np.random.Generator, n: int) -> Model:
+    """No probability may exceed twice the mean."""
+    p, scores = cp.Variable(n), cp.Parameter(n)
+    cost = cp.Maximize(scores @ p + cp.sum(cp.entr(p)))
+    F, g = np.zeros((n, 3, 2 * n)), np.tile([0.0, 0.0, 1.0], (n, 1))
+    F[:, 0, n:] = F[:, 1, :n] = np.eye(n)
+    first = np.arange(2 * n) < n
+
+    def by_hand(scores: Any) -> dict[str, Any]:
+        rules = {"A": 1.0 * first, "b": 1.0, "ub": np.where(first, 2 / n, np.inf)}
+        q = -jnp.append(scores, jnp.ones(n))
+        return {"P": None, "q": q, "cones": [cones.Exponential(F, g)], **rules}
+
+    problem = cp.Problem(cost, [cp.sum(p) == 1, p <= 2 / n])
+    return Model(problem, [scores], [p], [rng.normal(size=n)], by_hand, lambda x: x[:n])
+
+
+def correlation(rng: np.random.Generator, n: int) -> Model:
+    """The nearest correlation matrix. By hand, x holds its entries above the diagonal."""
+    X, target = cp.Variable((n, n), PSD=True), cp.Parameter((n, n), symmetric=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target)), [cp.diag(X) == 1])
+    above, index = np.triu_indices(n, 1), np.arange(n * (n - 1) // 2)
+    F = np.zeros((n, n, len(index)))
+    F[*above, index] = F[*above[::-1], index] = 1
+
+    def by_hand(target: Any) -> dict[str, Any]:
+        cone = cones.Semidefinite(F, np.eye(n))
+        return {"P": np.eye(len(index)), "q": -(target + target.T)[above] / 2, "cones": [cone]}
+
+    M = np.triu(rng.uniform(-1, 1, (n, n)), 1)
+    values = [M + M.T + np.eye(n)]
+    return Model(problem, [target], [X], values, by_hand, lambda x: F @ x + np.eye(n))
+
+
+CONIC_MODELS = risk_limit, softmax, correlation
 MODELS = portfolio, lasso, layer, svm, control, denoising, transport, robust_fit, symmetric_fit

@@ -69,3 +69,20 @@ def test_new_values_and_warm_starts_reuse_one_float64_program(float32, capsys):
     assert problem.status == cp.USER_LIMIT and "iteration      1" in capsys.readouterr().out
     with pytest.raises(ValueError, match="'polish' cannot be honoured"):
         problem.solve(solver=Solver(), polish=True)
+
+
+def test_a_quantile_fit_is_not_bound_by_what_cvxpy_infers():
+    X, y, w = np.array([[1, 0], [1, 1], [1, 2]]), np.array([1, 3, 2]), cp.Variable(2)
+    loss = cp.sum(cp.maximum(0.8 * (y - X @ w), 0.2 * (X @ w - y)))
+    value = cp.Problem(cp.Minimize(loss + cp.sum_squares(w))).solve(solver=Solver())
+    assert_close((value, w.value), (2.432, np.array([0.88, 0.56])), 1e-9)
+
+
+def test_bounds_are_kept_and_a_rewarded_epigraph_is_unbounded():
+    x, t, price = cp.Variable(bounds=[1, 2]), cp.Variable(), cp.Parameter(value=1.0)
+    problem = cp.Problem(cp.Minimize(price * t), [x <= t, -x <= t])
+    assert_close(problem.solve(solver=Solver()), 1, 1e-9)
+    price.value = -1.0
+    assert problem.solve(solver=Solver()) == -np.inf and problem.status == cp.UNBOUNDED
+    with pytest.raises(cp.SolverError, match="mixed-integer"):
+        cp.Problem(cp.Minimize(cp.Variable(integer=True))).solve(solver=Solver())

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spinjax._src.cvxpy.host import product
+from spinjax._src.cvxpy.host import diagonal, product
 from spinjax._src.linalg import cholesky
-from spinjax._src.linalg.operators import diagonal_of
-from spinjax._src.linalg.vectors import epsilon
+from spinjax._src.linalg.vectors import epsilon, probes
 from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.tracing.loops import loop
 
@@ -36,16 +35,18 @@ def _least_square(like: Any) -> float:
 
 
 def is_well_conditioned(gram: Any) -> Any:
-    """Apart from its columns' sizes, and from those that are zero."""
+    """Apart from its columns' sizes, and from those that are zero. JAX goes by an estimate."""
     xp = module_of(gram)
-    squares = xp.diagonal(gram) if xp is np else diagonal_of(gram)
+    squares = diagonal(gram)
     filled = gram + xp.diag((squares == 0).astype(gram.dtype))
-    if xp is not np:
-        return xp.all(diagonal_of(cholesky.factor(filled)) ** 2 >= _least_square(gram) * squares)
-    try:
-        return np.all(np.diagonal(np.linalg.cholesky(filled)) ** 2 >= _least_square(gram) * squares)
-    except np.linalg.LinAlgError:
-        return np.False_
+    if xp is np:
+        try:
+            inverse = (np.linalg.inv(np.linalg.cholesky(filled)) ** 2).sum(0)
+        except np.linalg.LinAlgError:
+            return np.False_
+    else:
+        inverse = cholesky.backward(cholesky.factor(filled), xp.sign(probes(1, squares)[0])) ** 2
+    return xp.all(inverse * squares * _least_square(gram) <= 1)
 
 
 def _swept(state: _Sweep, priority: np.ndarray) -> _Sweep:
@@ -53,10 +54,12 @@ def _swept(state: _Sweep, priority: np.ndarray) -> _Sweep:
     xp = module_of(M)
     squares = (M * M).sum(0)
     alive = state.open & (squares > (_ROUNDING_ERRORS * epsilon(M) * abs(T).sum(0)) ** 2)
-    pivot = xp.argmax(xp.where(alive, 2 * priority.astype(M.dtype) + squares, -1))
+    pivot = xp.argmax(xp.where(alive, 2 * priority.astype(M.dtype) + squares, -np.inf))
     chosen = alive & (np.arange(len(T), dtype=np.int32) == pivot.astype(np.int32))
     others = alive & ~chosen
-    shares = xp.where(others, product(M[:, pivot], M) / squares[pivot], 0)[None]
+    shares = xp.where(
+        others & (chosen & (priority >= 0)).any(), product(M[:, pivot], M) / squares[pivot], 0
+    )[None]
     replaced = replaced | (chosen & (squares < _least_square(M)))
     return _Sweep(M - M[:, pivot, None] * shares, T - T[:, pivot, None] * shares, others, replaced)
 
@@ -65,7 +68,7 @@ def separating(M: Any, priority: np.ndarray, needed: Any) -> Any:
     """T such that M T is well conditioned but for its columns' sizes and its exact dependences.
 
     T is the identity except in the columns that it replaces, and altogether unless `needed`. A
-    column is only combined with others of the same or a higher `priority`.
+    column is only combined with others of the same or a higher `priority`, which is not negative.
     """
     xp, identity = module_of(M, needed), np.eye(M.shape[1], dtype=M.dtype)
     lengths = xp.sqrt((M * M).sum(0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spinjax._src.linalg.operators import Dense, Diagonal
+from spinjax._src.linalg.operators import Dense, diagonal_of
 from spinjax._src.linalg.vectors import matmul
 from spinjax._src.problem.sparse_input import module_of
 
@@ -24,6 +24,10 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 def product(left: Any, right: Any) -> Any:
     return left @ right if module_of(left, right) is np else matmul(left, right)
+
+
+def diagonal(matrix: Any) -> Any:
+    return np.diagonal(matrix) if module_of(matrix) is np else diagonal_of(matrix)
 
 
 def frozen(values: Any) -> Any:
@@ -56,8 +60,6 @@ def joined(parts: list[tuple[np.ndarray, Any]]) -> Any:
 
 
 def adjoint(matrix: Any, y: Any) -> Any:
-    if isinstance(matrix, Diagonal):
-        return matrix.entries * y
     if isinstance(matrix, Dense):
         return product(y, matrix.entries)
     return summed(matrix.values * y[matrix.rows], matrix.columns, matrix.shape[1])

@@ -121,10 +121,11 @@ def program_of(canonical: Any, columns: Any = None) -> Program:
         return matrix.part(rows, np.array([column])).by_row()
 
     # CVXPY has M x + v in a cone, which is {0} in the first rows.
-    M, linear, x = entries(canonical.A, m, n + 1), entries(canonical.q, n + 1, 1), np.arange(n)
+    M, linear = entries(canonical.A, m, n + 2), entries(canonical.q, n + 2, 1)
+    x = np.arange(n) if n else np.array([1])  # a solve needs a variable, if only an idle one
     first, others = np.split(np.arange(m), [equalities])
     return Program(
-        entries(canonical.P, n, n),
+        entries(canonical.P, len(x), len(x)),
         vector(linear, x, 0),
         vector(linear, np.array([n]), 0),
         M.part(first, x).times(-1.0),

@@ -41,6 +41,21 @@ class Absolutes(NamedTuple):
     scale: np.ndarray  # likewise
 
 
+class Roles(NamedTuple):
+    """For each variable that stays, what the program's pattern says of it."""
+
+    mixable: np.ndarray  # with others, by a change of basis
+    in_rows: np.ndarray
+    bounded: np.ndarray
+    priced: np.ndarray  # by an L1 term
+
+    @property
+    def priority(self) -> np.ndarray:
+        """The variables that least depends on are the first to be mixed."""
+        own = np.where(self.bounded | self.priced, 0, np.where(self.in_rows, 1, 2))
+        return np.where(self.mixable, own, -1)
+
+
 class Reduction(NamedTuple):
     variables: np.ndarray  # that stay
     equalities: np.ndarray
@@ -50,6 +65,7 @@ class Reduction(NamedTuple):
     lone: Pivots  # substituted variables that only add to the Hessian's diagonal
     tied: Pivots  # the others
     dense: bool
+    roles: Roles
 
 
 def _constant_entries(matrix: AffineMatrix, chosen: np.ndarray) -> Pivots:
@@ -124,13 +140,17 @@ def reduce(program: Program, rewarded: np.ndarray) -> Reduction:
     small = _DENSE_WITH_CONES if program.cones and not len(tied.rows) else ACTIVE_SET_VARIABLES
     dense = (left <= small or (full and left <= DENSE_VARIABLES)) and entries <= _MOST_DENSE_ENTRIES
     tied = tied.where(np.arange(len(tied.rows) * dense))
-    return Reduction(
-        np.setdiff1d(np.arange(n), np.r_[absolutes.t, lone.columns, tied.columns]),
-        np.setdiff1d(np.arange(equalities), np.r_[lone.rows, tied.rows]),
-        np.setdiff1d(np.arange(program.inequalities), taken),
-        bounds,
-        absolutes,
-        lone,
-        tied,
-        bool(dense),
-    )
+    kept = np.setdiff1d(np.arange(n), np.r_[absolutes.t, lone.columns, tied.columns])
+    equal = np.setdiff1d(np.arange(equalities), np.r_[lone.rows, tied.rows])
+    unequal = np.setdiff1d(np.arange(program.inequalities), taken)
+
+    def lies_in(matrix: AffineMatrix, rows: np.ndarray) -> np.ndarray:
+        return matrix.part(rows, kept).occupancy(0) > 0
+
+    bounded, priced = np.isin(kept, bounds.columns), np.isin(kept, absolutes.x)
+    in_cones = lies_in(G, np.arange(program.inequalities, G.shape[0]))
+    in_rows = lies_in(program.A, equal) | lies_in(G, unequal)
+    # Beside cones, rows for a mixed variable's bounds would cost more than they are likely to gain.
+    mixable = lies_in(program.A, tied.rows) if len(tied.rows) else in_cones & ~bounded & ~priced
+    roles = Roles(mixable & dense, in_rows, bounded, priced)
+    return Reduction(kept, equal, unequal, bounds, absolutes, lone, tied, bool(dense), roles)

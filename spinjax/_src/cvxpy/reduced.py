@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spinjax._src.api.options import Options
-from spinjax._src.cvxpy import least_squares
+from spinjax._src.cvxpy import conditioning
 from spinjax._src.cvxpy.affine import Affine, AffineMatrix, Program
 from spinjax._src.cvxpy.host import adjoint, frozen, joined, picked, summed, where, with_value
 from spinjax._src.cvxpy.posed import Conic, Posed, meaningful
@@ -38,10 +38,11 @@ class Instance:
         self._place = np.zeros(program.q.size, int)
         self._place[kept] = np.arange(n)
 
-        self._lone, self._tied = (
-            Squares.of(program, own, kept, self._checked, lone) if len(own.rows) else None
-            for own, lone in ((reduction.lone, True), (reduction.tied, False))
-        )
+        self._lone = self._tied = None
+        if len(reduction.lone.rows):
+            self._lone = Squares.of(program, reduction.lone, kept, self._checked, lone=True)
+        if len(reduction.tied.rows) or reduction.roles.mixable.any():
+            self._tied = Squares.of(program, reduction.tied, kept, self._checked, lone=False)
         self._constant, self._price = (
             self._checked(own) for own in (program.constant, program.q.at(absolutes.t))
         )
@@ -123,25 +124,15 @@ class Instance:
         gives = joined([(own, gives), (others, np.zeros(len(others), bool))])
         return side * xp.take_along_axis(limits, first[None], axis=0)[0], gives
 
-    def _roles(self) -> least_squares.Roles:
-        program, reduction = self._program, self._reduction
-        kept = reduction.variables
-        rows = np.r_[reduction.inequalities, program.inequalities : program.h.size]
-        held = program.A.part(reduction.equalities, kept), program.G.part(rows, kept)
-        return least_squares.Roles(
-            program.A.part(reduction.tied.rows, kept).occupancy(0) > 0,
-            held[0].occupancy(0) + held[1].occupancy(0) > 0,
-            np.isin(kept, reduction.bounds.columns),
-            np.isin(kept, reduction.absolutes.x),
-        )
-
     def solve(self, options: Options, fetch: Callable[[Any], Any] = lambda tree: tree) -> Recovered:
         """`fetch` may bring the solver's results to NumPy."""
         reduction, squares = self._reduction, []
         if self._tied is None:
             solution = fetch(self.posed.solve(options))
         else:
-            solution, t = least_squares.solve(self.posed, self._tied, self._roles(), options, fetch)
+            solution, t = conditioning.solve(
+                self.posed, self._tied, reduction.roles, options, fetch
+            )
             squares.append((reduction.tied, self._tied, t))
         blanked = (meaningful(solution, getattr(solution, k)) for k in ("x", "y", "z", "z_box"))
         x, y, z, z_box = blanked

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
@@ -33,28 +34,19 @@ def _mapped(node: Any, rule: Callable[[Any], Any], done: dict[int, Any]) -> Any:
 
 
 def with_plain_quadratics(problem: cp.Problem) -> cp.Problem:
-    """Gives a variable of its own to each argument that a quadratic objective cannot take.
+    """Gives the x of a `quad_form` a variable of its own, unless it is affine without parameters.
 
-    Those are the x of `quad_form` unless it is affine and constant in the parameters, and a divisor
-    of `quad_over_lin` that is not.
+    CVXPY takes no other as a term of a quadratic objective.
     """
     rules = []
 
-    def named(expression: cp.Expression) -> cp.Variable:
-        own = cp.Variable(expression.shape)
-        if expression.is_affine():
-            rules.append(own == expression)
-        else:
-            rules.append(own >= expression if expression.is_convex() else own <= expression)
-        return own
-
     def rule(atom: Atom) -> cp.Expression:
-        first, last = atom.args[0], atom.args[-1]
-        if isinstance(atom, QuadForm) and (first.parameters() or not first.is_affine()):
-            return atom.copy([named(first), last])
-        if isinstance(atom, cp.quad_over_lin) and first.variables() and last.parameters():
-            return atom.copy([first, named(last)])
-        return atom
+        x = atom.args[0]
+        if not isinstance(atom, QuadForm) or (x.is_affine() and not x.parameters()):
+            return atom
+        own = cp.Variable(x.shape)
+        rules.append(own == x if x.is_affine() else own >= x if x.is_convex() else own <= x)
+        return atom.copy([own, atom.args[1]])
 
     objective = _mapped(problem.objective, rule, {})
     return cp.Problem(objective, [*problem.constraints, *rules])
@@ -106,6 +98,8 @@ def simplified(problem: cp.Problem) -> tuple[cp.Problem, list[Term]]:
 
     def rule(atom: Atom) -> cp.Expression:
         inner = atom.args[0]
+        if not atom.size or (not inner.size and isinstance(atom, cp.quad_over_lin | QuadForm)):
+            return cp.Constant(np.zeros(atom.shape))  # CVXPY fails on an empty square
         if isinstance(atom, Power) and isinstance(inner, Pnorm) and _exponent(atom) == inner.p == 2:
             atom = cp.quad_over_lin(inner.args[0], 1, axis=inner.axis, keepdims=inner.keepdims)
         if (term := _as_term(atom)) is None:

@@ -1,4 +1,4 @@
-"""Solves a problem whose objective has `Squares` that tie variables together.
+"""Solves a dense problem whose squares, or else whose cones, may have nearly dependent columns.
 
 It is solved for u, with x = T u in a `separating` basis. Any T gives the same x, so T needs no
 derivative. Where T mixes a variable, its bounds and its L1 term move to a row.
@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from spinjax._src.api.options import Options, tolerances
 from spinjax._src.cvxpy.basis import is_well_conditioned, separating
-from spinjax._src.cvxpy.host import frozen, picked, product, summed, with_value
+from spinjax._src.cvxpy.host import diagonal, frozen, picked, product, summed, with_value
 from spinjax._src.cvxpy.posed import Posed, meaningful
+from spinjax._src.cvxpy.presolve import Roles
 from spinjax._src.cvxpy.squares import Squares
-from spinjax._src.linalg.operators import Dense, diagonal_of
+from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import epsilon, largest
 from spinjax._src.problem.arrays import Reader
 from spinjax._src.problem.optimality import OWN_TERMS
@@ -30,34 +31,19 @@ from spinjax._src.tracing.loops import when
 _MISS = 32.0
 
 
-class Roles(NamedTuple):
-    """For each variable, what the program's pattern says of it."""
-
-    squared: np.ndarray  # it has a column in Z
-    in_rows: np.ndarray
-    bounded: np.ndarray
-    priced: np.ndarray  # by an L1 term
-
-    @property
-    def priority(self) -> np.ndarray:
-        """The variables that least depends on are the first to be mixed."""
-        return np.where(self.bounded | self.priced, 0, np.where(self.in_rows, 1, 2))
-
-
 def _with_squares(posed: Posed, squares: Squares) -> Posed:
     n = len(posed.q)
     P = Dense(posed.P.entries + squares.hessian(n))
     return posed._replace(P=P, q=posed.q + squares.gradient(squares.offset, n))
 
 
-def _diagonal(matrix: Any) -> Any:
-    return np.diagonal(matrix) if module_of(matrix) is np else diagonal_of(matrix)
-
-
-def _basis(P: Any, squares: Squares, roles: Roles) -> Any:
+def _basis(posed: Posed, squares: Squares, roles: Roles) -> Any:
     """None if it is known to be the identity. P and W count by their diagonals."""
-    Z, W, bends = map(frozen, (squares.Z, squares.W, abs(_diagonal(P))))
-    M = abs(W if W.ndim == 1 else _diagonal(W))[:, None] ** 0.5 * Z
+    Z, W, bends = map(frozen, (squares.Z, squares.W, abs(diagonal(posed.P.entries))))
+    M = abs(W if W.ndim == 1 else diagonal(W))[:, None] ** 0.5 * Z
+    if not len(M):
+        matrices = [frozen(own.F.entries) for own in posed.terms.cones]
+        M = module_of(*matrices).concatenate(matrices)
     gram = product(M.T, M)
     if module_of(M) is np and is_well_conditioned(gram):  # a diagonal can only improve it
         return None
@@ -66,6 +52,10 @@ def _basis(P: Any, squares: Squares, roles: Roles) -> Any:
         M = xp.concatenate([M, module_of(bends).diag(bends**0.5)])
     T = separating(M, roles.priority, needed)
     return None if xp is np and np.array_equal(T, np.eye(len(T))) else T
+
+
+def _hinges(l1: Any) -> Hinges:
+    return Hinges(l1, Interval(*[jnp.zeros_like(l1)] * 2))
 
 
 class _Change(NamedTuple):
@@ -79,7 +69,8 @@ class _Change(NamedTuple):
     @classmethod
     def of(cls, T: Any, roles: Roles) -> "_Change":
         mixed = (np.eye(len(T), dtype=T.dtype) != T).any(1)
-        boxed = roles.squared & (roles.bounded | roles.priced)
+        boxed = roles.mixable & (roles.bounded | roles.priced)
+        # One such variable alone comes last, and so is never mixed.
         possible = mixed if module_of(T) is np else boxed & (boxed.sum() > 1)
         lists = (np.flatnonzero(possible & own) for own in (roles.bounded, roles.priced))
         return cls(T, mixed, *lists)
@@ -126,7 +117,8 @@ class _Change(NamedTuple):
         if len(self.priced):
             own = replace(init, x=x, y=y, z=z, z_box=z_box)
             force = posed.force(own) + squares.gradient(squares.at(x), len(x))
-            y = jnp.concatenate([y, self._moved(-frozen(force), self.priced, 0.0)[1]])
+            lean = frozen(_hinges(posed.terms.l1).nearest_subgradient(x, -force))
+            y = jnp.concatenate([y, self._moved(lean, self.priced, 0.0)[1]])
         z_box, pushes = self._moved(z_box, self.bounded, 0.0)
         return replace(init, x=u, y=y, z=jnp.concatenate([z, pushes]), z_box=z_box)
 
@@ -140,9 +132,8 @@ class _Change(NamedTuple):
         if not len(self.bounded) + len(self.priced):
             return found
         ends = ((terms.lb, -np.inf), (terms.ub, np.inf))
-        zero = jnp.zeros_like(x)
-        hard = Interval(*(zero + (absent if own is None else own) for own, absent in ends))
-        soft = None if terms.l1 is None else Hinges(terms.l1, Interval(zero, zero))
+        hard = Interval(*(jnp.full_like(x, absent) if own is None else own for own, absent in ends))
+        soft = None if terms.l1 is None else _hinges(terms.l1)
         face = Piecewise(hard, soft).face(found.z_box + summed(leans, self.priced, n))
         lengths, target = jnp.linalg.norm(squares.Z, axis=0), jnp.clip(x, *face)
         near = abs(x - target) * lengths <= _MISS * epsilon(x) * largest(
@@ -173,7 +164,7 @@ def solve(
     posed: Posed, squares: Squares, roles: Roles, options: Options, fetch: Callable[[Any], Any]
 ) -> tuple[Solution, Any]:
     """The solution for x, whose objective lacks the squares' value at x = 0; and t."""
-    T = _basis(posed.P.entries, squares, roles)
+    T = _basis(posed, squares, roles)
     if T is None:
         found = fetch(_with_squares(posed, squares).solve(options))
         return found, squares.at(meaningful(found, found.x))
