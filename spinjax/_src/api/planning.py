@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jaxlib
 import numpy as np
 
+from spinjax._src.linalg.cholesky import JAXLIB
 from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
 from spinjax._src.linalg.sparse_saddle import Grouped, Layout
 from spinjax._src.method import SpinAPG
@@ -40,7 +40,7 @@ _DENSE_PRODUCT = 1e-10
 # bet. Equalities can form chains, which CG crosses one link a step.
 _RATHER_CG, _RATHER_CG_WITH_EQUALITIES = 2e-6, 3e-5
 # From this version XLA makes one CPU kernel of the active-set oracle's loops.
-_FUSES_LOOPS = tuple(map(int, jaxlib.__version__.split(".")[:2])) >= (0, 12)
+_FUSES_LOOPS = JAXLIB >= (0, 12)
 # A call on fewer matrix entries than this, in all its members, takes about a millisecond or less.
 _BRIEF_ENTRIES = 40_000
 
@@ -164,6 +164,8 @@ def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int) -> b
     arrays, small = all(isinstance(matrix, Dense) for matrix in stored), _is_small(terms, n)
     if method.linear_solver == "cg":
         return small and arrays
+    if isinstance(P, Diagonal) and not terms.height and terms.penalty is None:
+        return n <= ACTIVE_SET_VARIABLES  # beyond that, the diagonal metric is the Hessian's anyway
     if small or P is None or terms.penalty is not None:
         return small
     if terms.cones:  # a function may stand for a matrix that is cheap only as a function

@@ -35,7 +35,7 @@ def _least_square(like: Any) -> float:
 
 
 def is_well_conditioned(gram: Any) -> Any:
-    """Apart from its columns' sizes, and from those that are zero. JAX goes by an estimate."""
+    """Apart from its columns' sizes, and from those that are zero. It may be an estimate."""
     xp = module_of(gram)
     squares = diagonal(gram)
     filled = gram + xp.diag((squares == 0).astype(gram.dtype))
@@ -44,6 +44,8 @@ def is_well_conditioned(gram: Any) -> Any:
             inverse = (np.linalg.inv(np.linalg.cholesky(filled)) ** 2).sum(0)
         except np.linalg.LinAlgError:
             return np.False_
+    elif cholesky.BATCHES_CAN_HANG:
+        inverse = (cholesky.whitening(filled) ** 2).sum(0)
     else:
         inverse = cholesky.backward(cholesky.factor(filled), xp.sign(probes(1, squares)[0])) ** 2
     return xp.all(inverse * squares * _least_square(gram) <= 1)

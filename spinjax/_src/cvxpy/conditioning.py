@@ -4,6 +4,7 @@ It is solved for u, with x = T u in a `separating` basis. Any T gives the same x
 derivative. Where T mixes a variable, its bounds and its L1 term move to a row.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -25,10 +26,10 @@ from spinjax._src.problem.optimality import OWN_TERMS
 from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise
 from spinjax._src.solution import Solution, Status
-from spinjax._src.tracing.loops import when
+from spinjax._src.tracing.loops import repeat, when
 
 # A mixed variable that is held at a bound or a kink misses it by up to this many rounding errors.
-_MISS = 32.0
+_MISS = 1000.0
 
 
 def _with_squares(posed: Posed, squares: Squares) -> Posed:
@@ -113,7 +114,10 @@ class _Change(NamedTuple):
         x, y, z, z_box = (
             jnp.asarray(frozen(part), self.T.dtype) for part in (init.x, init.y, init.z, init.z_box)
         )
-        u = when(jnp.any(self.mixed), lambda x: jnp.linalg.solve(self.T, x), x)
+        # T is a unit triangle in the order of its pivots, so each pass settles another entry of u.
+        above = self.T - np.eye(len(x), dtype=x.dtype)
+        passes = functools.partial(repeat, len(x), lambda _, u: x - product(above, u))
+        u = when(jnp.any(self.mixed), passes, x)
         if len(self.priced):
             own = replace(init, x=x, y=y, z=z, z_box=z_box)
             force = posed.force(own) + squares.gradient(squares.at(x), len(x))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spinjax._src.linalg.operators import Dense, diagonal_of
+from spinjax._src.linalg.operators import Dense, Diagonal, diagonal_of
 from spinjax._src.linalg.vectors import matmul
 from spinjax._src.problem.sparse_input import module_of
 
@@ -60,6 +60,8 @@ def joined(parts: list[tuple[np.ndarray, Any]]) -> Any:
 
 
 def adjoint(matrix: Any, y: Any) -> Any:
+    if isinstance(matrix, Diagonal):
+        return matrix.entries * y
     if isinstance(matrix, Dense):
         return product(y, matrix.entries)
     return summed(matrix.values * y[matrix.rows], matrix.columns, matrix.shape[1])

@@ -13,7 +13,7 @@ from spinjax._src.cvxpy.host import adjoint, frozen, joined, picked, summed, whe
 from spinjax._src.cvxpy.posed import Conic, Posed, meaningful
 from spinjax._src.cvxpy.presolve import Reduction
 from spinjax._src.cvxpy.squares import Squares
-from spinjax._src.linalg.operators import Dense, Operator, Sparse
+from spinjax._src.linalg.operators import Dense, Diagonal, Operator, Sparse
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.solution import Solution, Status
@@ -35,6 +35,9 @@ class Instance:
         self._program, self._reduction, self._data = program, reduction, (parameters, dtype)
         kept, absolutes, n = reduction.variables, reduction.absolutes, len(reduction.variables)
         self._finite: Any = np.True_
+        self._has_rows = bool(
+            len(reduction.equalities) + len(reduction.inequalities) or program.cones
+        )
         self._place = np.zeros(program.q.size, int)
         self._place[kept] = np.arange(n)
 
@@ -95,6 +98,8 @@ class Instance:
         if self._reduction.dense:
             entries = self._checked(part)
             return Dense(entries if more is None else entries + module_of(more).diag(more))
+        if part.is_diagonal and not self._has_rows:
+            return Diagonal(self._checked(part.by_row()) + (0 if more is None else more))
         if more is None:
             return part.sparse(*self._data)
         on_it, index = part.rows == part.columns, np.arange(len(kept), dtype=np.int32)

@@ -1,6 +1,7 @@
 """Cholesky factors of symmetric matrices that may be singular to working precision."""
 
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array, lax
 
@@ -15,6 +16,9 @@ from spinjax._src.tracing.trees import take
 _THREADED, _BLOCK = 128, 31
 # Beyond this size a factorisation outlasts the spinning, and repays its threads.
 _WORTH_THREADS = 600
+JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+# Before this version, two large batches of library calls side by side can hang on two cores.
+BATCHES_CAN_HANG = JAXLIB < (0, 12)
 
 
 def _grid(size: int) -> tuple[Array, Array]:
