@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from spinjax._src.cvxpy.basis import is_well_conditioned, separating
+from spinjax._src.cvxpy.basis import separating
 from spinjax.cvxpy import CvxpyLayer, Solver
 from tests.helpers import assert_close
 
@@ -133,12 +133,12 @@ def test_the_basis_is_well_conditioned_and_leaves_exact_dependence_alone():
     rng = np.random.default_rng(0)
     for _ in range(200):
         M = collinear(rng, 12, 5, 1e-5)
-        T = separating(M, np.zeros(5), ~is_well_conditioned(M.T @ M))
+        T = separating(M.T @ M, M, np.zeros(5))
         lengths, turned = np.linalg.norm(M, axis=0), M @ T
         assert np.linalg.cond(lengths[:, None] * T / lengths) < 50
         assert np.linalg.cond(turned / np.linalg.norm(turned, axis=0)) < 1e4
     M = rng.normal(size=(12, 3)) @ rng.normal(size=(3, 5))
-    assert np.array_equal(separating(M, np.zeros(5), np.True_), np.eye(5))
+    assert np.array_equal(separating(M.T @ M, M, np.zeros(5)), np.eye(5))
 
 
 def test_the_objective_is_evaluated_as_it_was_written(float32):
@@ -151,3 +151,24 @@ def test_the_objective_is_evaluated_as_it_was_written(float32):
             jnp.array([10000.5, 0])
         )
         assert value == 0.25 and slope[0] == 1
+
+
+@pytest.mark.thorough
+def test_a_batch_of_fits_is_differentiated_on_an_explicit_mesh():
+    X, K, _, k, noise = years(10, 1)
+    w, matrix, y = cp.Variable(2), cp.Parameter(X.shape), 1 + k / 2 + noise
+    # Only the rows for the bounds are batched; the equality's side is a constant.
+    rules = [w >= -1e4, w[0] + 2000 * w[1] == 1]
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.sum_squares(matrix @ w - y)), rules), [matrix], [w]
+    )
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
+    Xs = jax.device_put(np.stack([X] * 4), jax.NamedSharding(mesh, jax.P("batch")))
+    with jax.set_mesh(mesh):
+        value, gradient = jax.jit(jax.value_and_grad(lambda X: layer.solve(X).objective.sum()))(Xs)
+    slope = np.linalg.lstsq(K[:, 1:], y - 1)[0][0]
+    residual = 1 + slope * k - y
+    assert_close(value, 4 * residual @ residual, 1e-9)
+    assert_close(
+        jax.device_get(gradient)[3], 2 * np.outer(residual, [1 - 2000 * slope, slope]), 1e-7
+    )

@@ -82,3 +82,12 @@ def test_a_model_without_parameters_may_have_complex_variables():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), [z[0] + 1j * z[1] == 2 + 4j])
     (found,) = CvxpyLayer(problem, [], [z])()
     assert np.abs(found - np.array([1 + 2j, 2 - 1j])).max() < 1e-9
+
+
+def test_a_large_elementwise_model_has_no_extra_variable_and_no_factor():
+    y, point = cp.Variable(2000), cp.Parameter(2000)
+    cost = cp.sum_squares(y - point) + cp.norm1(y)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [y >= 0]), [point], [y])
+    found = layer.solve(values := np.random.default_rng(0).normal(size=2000))
+    assert found.solution.x.shape == (2000,) and found.solution.stats.start_iterations == 0
+    assert_close(found.variables[0], np.maximum(values - 0.5, 0), 1e-8)

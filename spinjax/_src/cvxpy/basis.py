@@ -5,15 +5,20 @@ can be replaced by its remainder, before any product of columns is formed. The l
 a QR factorisation. With pivoting, the change of basis is itself well conditioned.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from spinjax._src.cvxpy.host import diagonal, product
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.vectors import epsilon, probes
 from spinjax._src.problem.sparse_input import module_of
-from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.job import Job
+from spinjax._src.tracing.loops import loop, repeat, when
+from spinjax._src.tracing.primitive import run
 
 # A remainder within this many rounding errors of its terms is none. Its column is left as it is,
 # since the solver knows a singular Hessian, and would take the rounding for data.
@@ -66,15 +71,10 @@ def _swept(state: _Sweep, priority: np.ndarray) -> _Sweep:
     return _Sweep(M - M[:, pivot, None] * shares, T - T[:, pivot, None] * shares, others, replaced)
 
 
-def separating(M: Any, priority: np.ndarray, needed: Any) -> Any:
-    """T such that M T is well conditioned but for its columns' sizes and its exact dependences.
-
-    T is the identity except in the columns that it replaces, and altogether unless `needed`. A
-    column is only combined with others of the same or a higher `priority`, which is not negative.
-    """
-    xp, identity = module_of(M, needed), np.eye(M.shape[1], dtype=M.dtype)
+def _separated(M: Any, priority: np.ndarray) -> Any:
+    xp, identity = module_of(M), np.eye(M.shape[1], dtype=M.dtype)
     lengths = xp.sqrt((M * M).sum(0))
-    used = needed & (lengths > 0)
+    used = lengths > 0
     lengths = xp.where(used, lengths, 1)
     state = _Sweep(M / lengths[None], identity, used, np.zeros(len(identity), bool))
     if xp is np:
@@ -84,3 +84,49 @@ def separating(M: Any, priority: np.ndarray, needed: Any) -> Any:
         state = loop(lambda own: own.open.any(), lambda own: _swept(own, priority), state)
     T = state.combinations * (lengths[None] / lengths[:, None])
     return xp.where(state.replaced[None], T, identity)
+
+
+def _if_needed(gram: Any, M: Any, priority: Any) -> Any:
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    return when(~is_well_conditioned(gram), lambda _: _separated(M, priority), identity)
+
+
+def _substituted(T: Any, x: Any) -> Any:
+    """T is a unit triangle in the order of its pivots, so each pass settles another entry."""
+    above = T - np.eye(len(x), dtype=x.dtype)
+
+    def passes(u: Any) -> Any:
+        return repeat(len(x), lambda _, u: x - product(above, u), u)
+
+    return when(jnp.any(above != 0), passes, x)
+
+
+@dataclass(frozen=True)
+class _Looping(Job):
+    """Runs under the solve's primitive, which knows how to spread loops over a mesh."""
+
+    function: Callable[..., Any]
+
+    def finish(self, _: Any, inputs: Any) -> Any:
+        return self.function(*inputs)
+
+    def chunk(self, inputs: Any) -> None:
+        return None
+
+
+def separating(gram: Any, M: Any, priority: np.ndarray) -> Any:
+    """T such that M T is well conditioned but for its columns' sizes and its exact dependences.
+
+    `gram` is M'M. T is the identity except in the columns that it replaces. A column is only
+    combined with others of the same or a higher `priority`, which is not negative.
+    """
+    if module_of(gram, M) is not np:
+        return run(_Looping(_if_needed), (gram, M, priority.astype(M.dtype)))
+    return (
+        np.eye(len(gram), dtype=M.dtype) if is_well_conditioned(gram) else _separated(M, priority)
+    )
+
+
+def coordinates(T: Any, x: Any) -> Any:
+    """The u with T u = x. It has no derivative."""
+    return run(_Looping(_substituted), (T, x))

@@ -4,7 +4,6 @@ This, `interface` and `rewriting` use CVXPY's internals. They are tested with CV
 the newest release.
 """
 
-import contextlib
 import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,7 +17,6 @@ from cvxpy.reductions import cvx_attr2constr
 from cvxpy.reductions.complex2real import complex2real
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
-from cvxpy.utilities import scopes
 
 from spinjax._src.cvxpy import rewriting
 from spinjax._src.cvxpy.affine import Affine, Gather, Program
@@ -107,12 +105,9 @@ class _Stuffed:
     def __init__(self, problem: cp.Problem, numbering: _Numbering, **options: Any) -> None:
         if not any(variable.size for variable in problem.variables()):
             problem = cp.Problem(problem.objective, [*problem.constraints, cp.Variable() == 0])
-        # In this scope a parameter may be the matrix of a quad_form in the objective.
-        buried = any(rewriting.has_buried_matrix(arg, True) for arg in problem.objective.args)
-        with scopes.quad_form_dpp_scope() if buried else contextlib.nullcontext():
-            data, self.chain, self.inverse = problem.get_problem_data(
-                Interface(), enforce_dpp=True, **options
-            )
+        data, self.chain, self.inverse = problem.get_problem_data(
+            Interface(), enforce_dpp=True, **options
+        )
         self.problem, self.canonical = problem, data[settings.PARAM_PROB]
         columns = numbering.columns(problem, self.canonical, self.chain, numbering.size)
         self.program = program_of(self.canonical, columns)

@@ -4,7 +4,6 @@ It is solved for u, with x = T u in a `separating` basis. Any T gives the same x
 derivative. Where T mixes a variable, its bounds and its L1 term move to a row.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,8 +13,16 @@ import numpy as np
 from jax import Array, lax
 
 from spinjax._src.api.options import Options, tolerances
-from spinjax._src.cvxpy.basis import is_well_conditioned, separating
-from spinjax._src.cvxpy.host import diagonal, frozen, picked, product, summed, with_value
+from spinjax._src.cvxpy.basis import coordinates, is_well_conditioned, separating
+from spinjax._src.cvxpy.host import (
+    concatenated,
+    diagonal,
+    frozen,
+    picked,
+    product,
+    summed,
+    with_value,
+)
 from spinjax._src.cvxpy.posed import Posed, meaningful
 from spinjax._src.cvxpy.presolve import Roles
 from spinjax._src.cvxpy.squares import Squares
@@ -26,7 +33,6 @@ from spinjax._src.problem.optimality import OWN_TERMS
 from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise
 from spinjax._src.solution import Solution, Status
-from spinjax._src.tracing.loops import repeat, when
 
 # A mixed variable that is held at a bound or a kink misses it by up to this many rounding errors.
 _MISS = 1000.0
@@ -44,15 +50,15 @@ def _basis(posed: Posed, squares: Squares, roles: Roles) -> Any:
     M = abs(W if W.ndim == 1 else diagonal(W))[:, None] ** 0.5 * Z
     if not len(M):
         matrices = [frozen(own.F.entries) for own in posed.terms.cones]
-        M = module_of(*matrices).concatenate(matrices)
+        M = concatenated(matrices)
     gram = product(M.T, M)
     if module_of(M) is np and is_well_conditioned(gram):  # a diagonal can only improve it
         return None
-    xp, needed = module_of(M, bends), ~is_well_conditioned(gram + module_of(bends).diag(bends))
     if module_of(bends) is not np or bends.any():
-        M = xp.concatenate([M, module_of(bends).diag(bends**0.5)])
-    T = separating(M, roles.priority, needed)
-    return None if xp is np and np.array_equal(T, np.eye(len(T))) else T
+        gram = gram + module_of(bends).diag(bends)
+        M = concatenated([M, module_of(bends).diag(bends**0.5)])
+    T = separating(gram, M, roles.priority)
+    return None if module_of(T) is np and np.array_equal(T, np.eye(len(T))) else T
 
 
 def _hinges(l1: Any) -> Hinges:
@@ -90,7 +96,7 @@ class _Change(NamedTuple):
             entries = product(matrix.entries, T)
             if len(index):
                 own = picked(jnp.where(self.mixed[:, None], T, 0), index)
-                entries = jnp.concatenate([entries, own])
+                entries = concatenated([entries, own])
             return Dense(entries)
 
         cones = [own._replace(F=Dense(product(own.F.entries, T))) for own in terms.cones]
@@ -100,11 +106,11 @@ class _Change(NamedTuple):
         if len(self.bounded):
             lb, lower = self._moved(terms.lb, self.bounded, -np.inf)
             ub, upper = self._moved(terms.ub, self.bounded, np.inf)
-            lower = jnp.concatenate([np.full(len(terms.h), -np.inf, T.dtype), lower])
-            new = new._replace(lb=lb, ub=ub, h=jnp.concatenate([terms.h, upper]), h_lower=lower)
+            lower = concatenated([np.full(len(terms.h), -np.inf, T.dtype), lower])
+            new = new._replace(lb=lb, ub=ub, h=concatenated([terms.h, upper]), h_lower=lower)
         if len(self.priced):
             l1, prices = self._moved(terms.l1, self.priced, 0.0)
-            b = jnp.concatenate([terms.b, np.zeros(len(prices), T.dtype)])
+            b = concatenated([terms.b, np.zeros(len(prices), T.dtype)])
             new = new._replace(l1=l1, b=b, prices=prices)
         if module_of(P.entries) is not np or P.entries.any():
             P = Dense(product(T.T, product(P.entries, T)))
@@ -114,17 +120,15 @@ class _Change(NamedTuple):
         x, y, z, z_box = (
             jnp.asarray(frozen(part), self.T.dtype) for part in (init.x, init.y, init.z, init.z_box)
         )
-        # T is a unit triangle in the order of its pivots, so each pass settles another entry of u.
-        above = self.T - np.eye(len(x), dtype=x.dtype)
-        passes = functools.partial(repeat, len(x), lambda _, u: x - product(above, u))
-        u = when(jnp.any(self.mixed), passes, x)
         if len(self.priced):
             own = replace(init, x=x, y=y, z=z, z_box=z_box)
             force = posed.force(own) + squares.gradient(squares.at(x), len(x))
             lean = frozen(_hinges(posed.terms.l1).nearest_subgradient(x, -force))
-            y = jnp.concatenate([y, self._moved(lean, self.priced, 0.0)[1]])
+            y = concatenated([y, self._moved(lean, self.priced, 0.0)[1]])
         z_box, pushes = self._moved(z_box, self.bounded, 0.0)
-        return replace(init, x=u, y=y, z=jnp.concatenate([z, pushes]), z_box=z_box)
+        return replace(
+            init, x=coordinates(self.T, x), y=y, z=concatenated([z, pushes]), z_box=z_box
+        )
 
     def undone(self, found: Solution, posed: Posed, squares: Squares) -> Solution:
         """With each mixed variable exactly on the bound or the kink that holds it."""
@@ -153,8 +157,8 @@ def _confirmed(found: Solution, posed: Posed, options: Options, changed: Array) 
     terms, x = posed.terms, found.x
     if not len(terms.b) + len(terms.h):
         return found
-    rows = jnp.concatenate([terms.A.entries, terms.G.entries])
-    excess = product(rows, x) - jnp.concatenate([terms.b, terms.h])
+    rows = concatenated([terms.A.entries, terms.G.entries])
+    excess = product(rows, x) - concatenated([terms.b, terms.h])
     violation = jnp.where(np.arange(len(rows)) < len(terms.b), abs(excess), jnp.maximum(excess, 0))
     tol, rtol = tolerances(Reader("CvxpyLayer", x.dtype), options)
     allowed = jnp.maximum(tol, rtol) + OWN_TERMS * rtol * product(abs(rows), abs(x))

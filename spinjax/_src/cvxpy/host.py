@@ -3,6 +3,7 @@
 So a layer works out its constants while it is traced, and `Solver` compiles nothing but the solve.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import lax
 from spinjax._src.linalg.operators import Dense, Diagonal, diagonal_of
 from spinjax._src.linalg.vectors import matmul
 from spinjax._src.problem.sparse_input import module_of
+from spinjax._src.tracing.meshes import placed
 
 
 def is_range(index: np.ndarray, size: int) -> bool:
@@ -53,10 +55,16 @@ def summed(values: Any, places: np.ndarray, size: int) -> Any:
     return jnp.zeros(size, values.dtype).at[places].add(values)
 
 
+def concatenated(parts: Sequence[Any]) -> Any:
+    if module_of(*parts) is np:
+        return np.concatenate(parts)
+    return jnp.concatenate(placed([jnp.asarray(part) for part in parts]))
+
+
 def joined(parts: list[tuple[np.ndarray, Any]]) -> Any:
     """The vector that has these values at these places, which cover it."""
     places, values = zip(*parts, strict=True)
-    return picked(module_of(*values).concatenate(values), np.argsort(np.concatenate(places)))
+    return picked(concatenated(values), np.argsort(np.concatenate(places)))
 
 
 def adjoint(matrix: Any, y: Any) -> Any:

@@ -16,6 +16,7 @@ from spinjax._src.cvxpy.options import Translator, resolved
 from spinjax._src.cvxpy.reduced import Instance
 from spinjax._src.problem.arrays import as_array, working_dtype
 from spinjax._src.solution import Solution
+from spinjax._src.tracing import meshes
 from spinjax._src.tracing.trees import pytree
 
 # cvxpylayers' names for its solvers.
@@ -217,10 +218,9 @@ class CvxpyLayer:
             None if value.shape == slot.shape else 0
             for value, slot in zip(values, self._parameters, strict=True)
         ]
-        if 0 not in axes:
-            return member(values, init)
-        batched_init = init is not None and init.status.ndim > 0
-        return jax.vmap(member, (axes, 0 if batched_init else None))(values, init)
+        init_axis = 0 if init is not None and init.status.ndim else None
+        with meshes.assumed(values):
+            return (jax.vmap(member, (axes, init_axis)) if 0 in axes else member)(values, init)
 
     def _member(
         self, values: list[Array], dtype: np.dtype, options: dict[str, Any]

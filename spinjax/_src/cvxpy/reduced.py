@@ -9,7 +9,16 @@ import numpy as np
 from spinjax._src.api.options import Options
 from spinjax._src.cvxpy import conditioning
 from spinjax._src.cvxpy.affine import Affine, AffineMatrix, Program
-from spinjax._src.cvxpy.host import adjoint, frozen, joined, picked, summed, where, with_value
+from spinjax._src.cvxpy.host import (
+    adjoint,
+    concatenated,
+    frozen,
+    joined,
+    picked,
+    summed,
+    where,
+    with_value,
+)
 from spinjax._src.cvxpy.posed import Conic, Posed, meaningful
 from spinjax._src.cvxpy.presolve import Reduction
 from spinjax._src.cvxpy.squares import Squares
@@ -105,7 +114,7 @@ class Instance:
         on_it, index = part.rows == part.columns, np.arange(len(kept), dtype=np.int32)
         rest = part.where(~on_it).sparse(*self._data)
         values = rest.values, part.where(on_it).by_row()(*self._data) + more
-        values = module_of(*values).concatenate(values)
+        values = concatenated(values)
         return Sparse(values, np.r_[rest.rows, index], np.r_[rest.columns, index], part.shape)
 
     def _tightest(self, side: int) -> tuple[Any, Any]:
@@ -122,7 +131,7 @@ class Instance:
         limits = self._program.h.at(bounds.rows[own])(*self._data)
         limits = limits / np.abs(bounds.values[own]).astype(limits.dtype)
         xp = module_of(limits)
-        limits = xp.concatenate([limits, np.full(1, np.inf, limits.dtype)])[table]
+        limits = concatenated([limits, np.full(1, np.inf, limits.dtype)])[table]
         first = xp.argmin(limits, axis=0).astype(np.int32)
         gives = picked(first, variables) == layer.astype(np.int32)
         others = np.setdiff1d(np.arange(count), own)

@@ -17,6 +17,7 @@ from spinjax._src.prox.norms import L1
 from spinjax._src.prox.penalty import Penalty
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise, whole_line
 from spinjax._src.tracing.closure import close
+from spinjax._src.tracing.meshes import placed
 from spinjax._src.tracing.trees import select
 
 # A bound of this size or more is no bound. The margin lets 1e20 through in float32.
@@ -139,7 +140,7 @@ def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
 
 
 def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> Array:
-    bound = jnp.full(length, absent if value is None else value, dtype)
+    bound = placed(jnp.full(length, absent if value is None else value, dtype))
     return jnp.where(jnp.abs(bound) >= _INFINITE, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
 
 
@@ -150,7 +151,7 @@ def stacked(A: Operator | None, G: Operator | None, n: int, dtype: np.dtype) -> 
 
 def _rows(terms: Terms, n: int, dtype: np.dtype) -> Block:
     equalities, inequalities = terms.rows()
-    b = jnp.full(equalities, 0 if terms.b is None else terms.b, dtype)
+    b = placed(jnp.full(equalities, 0 if terms.b is None else terms.b, dtype))
     interval = Interval(
         jnp.concatenate([b, _bound(terms.h_lower, -np.inf, inequalities, dtype)]),
         jnp.concatenate([b, _bound(terms.h, np.inf, inequalities, dtype)]),
