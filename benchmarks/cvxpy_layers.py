@@ -9,6 +9,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 import spinjax
 from benchmarks import cvxpy_models, isolated
@@ -62,6 +63,9 @@ def measure(name: str, kind: str) -> Iterator[dict[str, float]]:
     if kind.startswith("cvxpylayers"):
         from cvxpylayers.jax import CvxpyLayer as Peer
 
+        # CVXPY 1.9.4 hands moreau its cones on single variables apart from the rest, and
+        # cvxpylayers 1.2.0 then drops them. This leaves them among the constraints.
+        SOLVER_MAP_CONIC["MOREAU"].DIR_CONE_KINDS = frozenset()
         layer = Peer(*model[:3], solver="MOREAU" if "moreau" in kind else None)
 
     def loss(values: list[jax.Array]) -> Any:

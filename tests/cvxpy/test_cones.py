@@ -61,6 +61,7 @@ def test_the_duals_of_every_cone_are_cvxpys():
     ]
 
 
+@pytest.mark.thorough
 def test_a_geometric_program_has_its_closed_form_and_derivatives():
     x, y = cp.Variable(pos=True), cp.Variable(pos=True)
     a, b, power = cp.Parameter(pos=True), cp.Parameter(pos=True), cp.Parameter()
@@ -83,7 +84,6 @@ def test_a_geometric_program_has_its_closed_form_and_derivatives():
     assert_close(jacobian, jax.jacrev(expected, (0, 1, 2))(2.0, 3.0, 0.5), 1e-7)
 
 
-@pytest.mark.thorough
 def test_the_nearest_density_matrix_is_found_in_complex_numbers():
     X, target = cp.Variable((2, 2), hermitian=True), cp.Parameter((2, 2), hermitian=True)
     rules = [X >> 0, cp.real(cp.trace(X)) == 1]

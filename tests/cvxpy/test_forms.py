@@ -90,4 +90,4 @@ def test_a_large_elementwise_model_has_no_extra_variable_and_no_factor():
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [y >= 0]), [point], [y])
     found = layer.solve(values := np.random.default_rng(0).normal(size=2000))
     assert found.solution.x.shape == (2000,) and found.solution.stats.start_iterations == 0
-    assert_close(found.variables[0], np.maximum(values - 0.5, 0), 1e-8)
+    assert_close(found.variables[0], np.maximum(values - 0.5, 0), 1e-13)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from spinjax._src.cvxpy.host import diagonal, product
@@ -71,10 +70,10 @@ def _swept(state: _Sweep, priority: np.ndarray) -> _Sweep:
     return _Sweep(M - M[:, pivot, None] * shares, T - T[:, pivot, None] * shares, others, replaced)
 
 
-def _separated(M: Any, priority: np.ndarray) -> Any:
+def _separated(gram: Any, M: Any, priority: np.ndarray) -> Any:
     xp, identity = module_of(M), np.eye(M.shape[1], dtype=M.dtype)
     lengths = xp.sqrt((M * M).sum(0))
-    used = lengths > 0
+    used = (lengths > 0) & ~is_well_conditioned(gram)
     lengths = xp.where(used, lengths, 1)
     state = _Sweep(M / lengths[None], identity, used, np.zeros(len(identity), bool))
     if xp is np:
@@ -86,11 +85,6 @@ def _separated(M: Any, priority: np.ndarray) -> Any:
     return xp.where(state.replaced[None], T, identity)
 
 
-def _if_needed(gram: Any, M: Any, priority: Any) -> Any:
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    return when(~is_well_conditioned(gram), lambda _: _separated(M, priority), identity)
-
-
 def _substituted(T: Any, x: Any) -> Any:
     """T is a unit triangle in the order of its pivots, so each pass settles another entry."""
     above = T - np.eye(len(x), dtype=x.dtype)
@@ -98,7 +92,7 @@ def _substituted(T: Any, x: Any) -> Any:
     def passes(u: Any) -> Any:
         return repeat(len(x), lambda _, u: x - product(above, u), u)
 
-    return when(jnp.any(above != 0), passes, x)
+    return when((above != 0).any(), passes, x)
 
 
 @dataclass(frozen=True)
@@ -120,11 +114,9 @@ def separating(gram: Any, M: Any, priority: np.ndarray) -> Any:
     `gram` is M'M. T is the identity except in the columns that it replaces. A column is only
     combined with others of the same or a higher `priority`, which is not negative.
     """
-    if module_of(gram, M) is not np:
-        return run(_Looping(_if_needed), (gram, M, priority.astype(M.dtype)))
-    return (
-        np.eye(len(gram), dtype=M.dtype) if is_well_conditioned(gram) else _separated(M, priority)
-    )
+    if module_of(gram, M) is np:
+        return _separated(gram, M, priority)
+    return run(_Looping(_separated), (gram, M, priority.astype(M.dtype)))
 
 
 def coordinates(T: Any, x: Any) -> Any:

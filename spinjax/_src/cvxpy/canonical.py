@@ -191,10 +191,8 @@ def canonicalise(
         primal = {variable.id: stuffed.value(variable, x) for variable in real.variables()}
         found = stuffed.duals(duals)
         if first is not None:
-            back = Solution(
-                cp.OPTIMAL, None, primal, found, {}
-            )  # without a value, nothing is exp'd
-            back = first.invert(back, inverse)
+            # Without an optimal value, that of a geometric program leaves the logarithms alone.
+            back = first.invert(Solution(cp.OPTIMAL, None, primal, found, {}), inverse)
             primal, found = back.primal_vars, back.dual_vars
         variables = {v.id: primal.get(v.id, np.zeros(v.shape)) for v in problem.variables()}
         return variables, [

@@ -157,9 +157,12 @@ class Instance:
         primal = [(reduction.variables, x), *((pivots.columns, t) for pivots, _, t in squares)]
         absolutes = reduction.absolutes
         sizes = abs(absolutes.slope.astype(x.dtype) * x[self._place[absolutes.x]])
-        whole = joined([*primal, (absolutes.t, sizes)]), self._duals(found, squares)
-        x_and_duals = (meaningful(solution, part, np.nan) for part in whole)
-        return Recovered(*x_and_duals, self._objective(found, squares, sizes), solution)  # type: ignore[call-arg]
+        return Recovered(
+            meaningful(solution, joined([*primal, (absolutes.t, sizes)]), np.nan),
+            meaningful(solution, self._duals(found, squares), np.nan),
+            self._objective(found, squares, sizes),
+            solution,
+        )
 
     def _duals(self, found: Solution, squares: list[Any]) -> Any:
         program, reduction, dtype = self._program, self._reduction, found.x.dtype

@@ -8,12 +8,13 @@ from jax import Array
 
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Momentum, Schedule, Tolerances
-from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.operators import Diagonal, Operator
 from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import PerBlock, Problem
 from spinjax._src.problem.geometry import Geometry
+from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
@@ -60,6 +61,13 @@ class Setting(NamedTuple):
     def form(self) -> SlackForm:
         direct = not self.plan.hessian_metric and not self.problem.has_barrier
         return SlackForm.of(self.problem, direct_box=direct)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each variable has a quadratic of its own, so that a diagonal is the Hessian."""
+        objective = self.problem.objective
+        diagonal = isinstance(objective, Quadratic) and isinstance(objective.P, Diagonal)
+        return diagonal and not self.problem.C.shape[0] and not self.problem.coupled
 
     @property
     def backward_goal(self) -> Array:

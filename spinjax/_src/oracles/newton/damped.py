@@ -129,5 +129,5 @@ class Damped:
         ridge = jnp.clip(ridge, least, 1)
         # Multipliers that run away, as they do if the problem is infeasible, need light damping.
         damping = jnp.where(met, _MOST_DAMPING, memory.damping * 1e-2)
-        exhausted = jnp.array(not setting.plan.hessian_metric)
+        exhausted = jnp.array(not setting.plan.hessian_metric and not setting.is_separable)
         return Review((ridge != memory.ridge) | ~met, exhausted, Memory(ridge, damping))
