@@ -9,8 +9,6 @@ from spinjax.cvxpy import CvxpyLayer
 from tests.cvxpy.test_layer import by_clarabel
 from tests.helpers import assert_close
 
-RNG = np.random.default_rng(0)
-
 
 @pytest.mark.parametrize("build", cvxpy_models.CONIC_MODELS)
 @pytest.mark.thorough
@@ -31,6 +29,22 @@ def test_conic_models_and_their_gradients_are_those_written_by_hand(build):
 
 
 @pytest.mark.thorough
+def test_many_small_cones_stay_sparse():
+    p, scores = cp.Variable(40), cp.Parameter(40)
+    problem = cp.Problem(cp.Maximize(scores @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])
+    layer, values = (
+        CvxpyLayer(problem, [scores], [p]),
+        np.random.default_rng(0).normal(size=(2, 40)),
+    )
+    found, expected = (
+        jax.jvp(function, (values[0],), (values[1],))
+        for function in (lambda own: layer(own)[0], jax.nn.softmax)
+    )
+    assert not layer._reduction.dense
+    assert_close(found, expected, 1e-8)
+
+
+@pytest.mark.thorough
 def test_the_duals_of_every_cone_are_cvxpys():
     shapes = (3, 2), (2, 3), (3, 2, 2), (3, 2), (4,), (2, 2, 2)
     S, R, E, P, N, X = variables = list(map(cp.Variable, shapes))
@@ -44,7 +58,8 @@ def test_the_duals_of_every_cone_are_cvxpys():
         cp.PSD(X),
     ]
     cost = sum(cp.sum_squares(own - t) for own, t in zip(variables, targets, strict=True))
-    values = [RNG.normal(size=shape) for shape in shapes]
+    rng = np.random.default_rng(0)
+    values = [rng.normal(size=shape) for shape in shapes]
     values[4] = np.array([1, 0.5, 0.2, 2])
     layer = CvxpyLayer(
         cp.Problem(cp.Minimize(cost), rules), targets, [*variables, rules[0].dual_variables[1]]

@@ -16,8 +16,8 @@ from spinjax._src.cvxpy.affine import AffineMatrix, Program
 # Substitution makes the Hessian dense. Beyond a small problem, the rows must be this full already.
 _FULL = 0.2
 _MOST_DENSE_ENTRIES = 20_000_000
-# With cones, sparse matrices pay from this many variables.
-_DENSE_WITH_CONES = 64
+# With cones, sparse matrices pay beyond this many variables.
+_DENSE_WITH_CONES = 32
 
 
 class Pivots(NamedTuple):
