@@ -146,6 +146,11 @@ def _derived(terms: list[rewriting.Term], numbering: _Numbering) -> list[Derived
 
 def _dual_variables(rule: cp.Constraint, value: Any) -> dict[int, np.ndarray]:
     """Shared out as CVXPY does it, on a copy of the constraint."""
+    if isinstance(rule, cp.ExpCone | cp.PowCone3D) and value is not None:
+        # CVXPY 1.9.0 would put the entries of a matrix of these cones in the wrong order.
+        parts = np.reshape(value, (3, -1), order="F")
+        pairs = zip(rule.dual_variables, parts, strict=True)
+        return {dual.id: part.reshape(dual.shape, order="F") for dual, part in pairs}
     own = copy.copy(rule)
     own.dual_variables = [cp.Variable(dual.shape) for dual in rule.dual_variables]
     if value is not None:

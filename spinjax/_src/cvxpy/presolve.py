@@ -51,7 +51,7 @@ class Roles(NamedTuple):
 
     @property
     def priority(self) -> np.ndarray:
-        """The variables that least depends on are the first to be mixed."""
+        """Free variables are mixed first, and those with bounds or an L1 term last."""
         own = np.where(self.bounded | self.priced, 0, np.where(self.in_rows, 1, 2))
         return np.where(self.mixable, own, -1)
 

@@ -57,10 +57,8 @@ class Solver(Interface):
     ) -> Outcome:
         own = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
         options = {"progress": bool(verbose), **self._options, **self._translated(own)}
-        cache, canonical = (
-            {} if solver_cache is None else solver_cache,
-            data[cp.settings.PARAM_PROB],
-        )
+        cache = {} if solver_cache is None else solver_cache
+        canonical = data[cp.settings.PARAM_PROB]
         started, dtype = time.perf_counter(), np.dtype(np.float64)
         # Its patterns hold every entry that a parameter can make nonzero, so new values keep them.
         program, values = program_of(canonical), [values_of(canonical)]
