@@ -5,12 +5,13 @@ faces, and may be only weakly active. Most problems are scaled, by powers of two
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from benchmarks import conic_checks
 from benchmarks.conic_workloads import KINDS
+from benchmarks.planted import Planted as PlantedQP
 from benchmarks.workloads import Data
 
 OUTCOMES = "SOLVED", "INFEASIBLE", "UNBOUNDED"
@@ -20,14 +21,8 @@ _SHAPES = {"soc": (2, 4), "exp": (2, 3), "pow": (2, 3), "psd": (1, 3, 3)}
 _LIMITS = {"float64": (1e-5, 1e-6, 1e-4), "float32": (5e-3, 1e-2, 1e-2)}
 
 
-class Planted(NamedTuple):
-    outcome: str
-    problem: Data
-    clean: Data  # before scaling
-    scales: tuple[float, np.ndarray, np.ndarray]  # of the objective, the variables and each block
-    x: np.ndarray  # a minimiser of `clean`, if it has one
-    unique: bool
-    precision: str
+class Planted(PlantedQP):
+    """The last of its `scales` has one for the rows, and one for each kind of cone."""
 
 
 def _on_the_boundary(rng: np.random.Generator, kind: str, alpha: float) -> np.ndarray:

@@ -42,8 +42,8 @@ def _verdict(case: Any, solution: spinjax.Solution, gradient: np.ndarray) -> str
     status = spinjax.Status(int(solution.status)).name
     if status == "MAX_ITER":
         return status
-    if isinstance(case, planted.Planted | planted_cones.Planted):
-        family = planted if isinstance(case, planted.Planted) else planted_cones
+    if isinstance(case, planted.Planted):
+        family = planted_cones if isinstance(case, planted_cones.Planted) else planted
         if family.is_right(case, status, solution):
             return "right" if np.isfinite(gradient).all() else "wrong gradient"
         if status != case.outcome:

@@ -107,7 +107,7 @@ class AffineMatrix(NamedTuple):
 class ConeRows(NamedTuple):
     """Cones of one kind and size. `rows` has the shape of their v."""
 
-    kind: str  # its name in `spinjax.cones`
+    kind: Any  # a class of `spinjax.cones`
     rows: np.ndarray
     alpha: np.ndarray | None = None
 

@@ -12,10 +12,6 @@ from jax import Array
 from jax.scipy import special
 
 
-def _flat(reduce: Callable[..., Array]) -> Callable[..., Array]:
-    return lambda x, axis: reduce(x, axis=axis)
-
-
 def _pnorm(x: Array, axis: Any, p: float) -> Array:
     """Its derivative at zero is zero."""
     total = jnp.sum((jnp.abs(x) if p >= 1 else x) ** p, axis)
@@ -43,11 +39,11 @@ ATOMS: dict[str, Callable[..., Array]] = {
     "log": jnp.log,
     "log1p": jnp.log1p,
     "log_det": _log_det,
-    "log_sum_exp": _flat(special.logsumexp),
+    "log_sum_exp": special.logsumexp,
     "logistic": jax.nn.softplus,
-    "max": _flat(jnp.max),
+    "max": jnp.max,
     "maximum": _across(jnp.max),
-    "min": _flat(jnp.min),
+    "min": jnp.min,
     "minimum": _across(jnp.min),
     "norm1": lambda x, axis: jnp.sum(jnp.abs(x), axis),
     "norm_inf": lambda x, axis: jnp.max(jnp.abs(x), axis),

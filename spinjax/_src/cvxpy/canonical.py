@@ -80,9 +80,9 @@ class _Numbering:
         start, self.size = self.size, self.size + int(np.prod(shape))
         return np.arange(start, self.size, dtype=float).reshape(shape)
 
-    def columns(self, problem: cp.Problem, canonical: Any, chain: Any, width: int) -> Any:
-        """The matrix from our vector, which ends in 1 at `width`, to CVXPY's."""
-        rows, columns = [np.array([canonical.total_param_size])], [np.array([width])]
+    def columns(self, problem: cp.Problem, canonical: Any, chain: Any) -> Any:
+        """The matrix from our vector, which ends in 1, to CVXPY's."""
+        rows, columns = [np.array([canonical.total_param_size])], [np.array([self.size])]
         ids = chain.get(cvx_attr2constr.CvxAttr2Constr).param_id_map
         for parameter in problem.parameters():
             own, places = ids.get(parameter.id, [parameter.id])[0], self.places[parameter.id]
@@ -95,7 +95,7 @@ class _Numbering:
                 rows.append(canonical.param_id_to_col[own] + np.arange(len(kept)))
                 columns.append(kept.astype(int))
         row, column = np.concatenate(rows), np.concatenate(columns)
-        shape = canonical.total_param_size + 1, width + 1
+        shape = canonical.total_param_size + 1, self.size + 1
         return scipy.sparse.csr_array((1 / np.bincount(row)[row], (row, column)), shape)
 
 
@@ -108,8 +108,8 @@ class _Stuffed:
         data, self.chain, self.inverse = problem.get_problem_data(
             Interface(), enforce_dpp=True, **options
         )
-        self.problem, self.canonical = problem, data[settings.PARAM_PROB]
-        columns = numbering.columns(problem, self.canonical, self.chain, numbering.size)
+        self.canonical = data[settings.PARAM_PROB]
+        columns = numbering.columns(problem, self.canonical, self.chain)
         self.program = program_of(self.canonical, columns)
 
     def value(self, variable: cp.Variable, x: np.ndarray) -> np.ndarray:

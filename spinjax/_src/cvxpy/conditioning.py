@@ -29,7 +29,7 @@ from spinjax._src.cvxpy.squares import Squares
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import epsilon, largest
 from spinjax._src.problem.arrays import Reader
-from spinjax._src.problem.optimality import OWN_TERMS
+from spinjax._src.problem.optimality import row_allowance
 from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise
 from spinjax._src.solution import Solution, Status
@@ -161,7 +161,7 @@ def _confirmed(found: Solution, posed: Posed, options: Options, changed: Array) 
     excess = product(rows, x) - concatenated([terms.b, terms.h])
     violation = jnp.where(np.arange(len(rows)) < len(terms.b), abs(excess), jnp.maximum(excess, 0))
     tol, rtol = tolerances(Reader("CvxpyLayer", x.dtype), options)
-    allowed = jnp.maximum(tol, rtol) + OWN_TERMS * rtol * product(abs(rows), abs(x))
+    allowed = row_allowance(tol, rtol, product(abs(rows), abs(x)))
     changed &= found.success
     status = jnp.where(changed & jnp.any(violation > allowed), Status.MAX_ITER.value, found.status)
     residual = jnp.maximum(found.primal_residual, jnp.where(changed, largest(violation), 0))

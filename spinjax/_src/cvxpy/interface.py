@@ -10,6 +10,10 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
+from spinjax._src.cones.exponential import Exponential
+from spinjax._src.cones.power import Power
+from spinjax._src.cones.second_order import SecondOrder
+from spinjax._src.cones.semidefinite import Semidefinite
 from spinjax._src.cvxpy.affine import Affine, AffineMatrix, ConeRows, Program
 
 
@@ -80,22 +84,22 @@ class Interface(ConicSolver):
 def _cones(canonical: Any) -> tuple[ConeRows, ...]:
     """Gathered by kind and size, from CVXPY's order of the rows."""
     sizes = canonical.cone_dims
-    shapes = [
-        *(("SecondOrder", (1, size)) for size in sizes.soc),
-        *(("Semidefinite", rule.shape) for rule in canonical.constr_map[constraints.PSD]),
-        ("Exponential", (sizes.exp, 3)),
-        ("Power", (len(sizes.p3d), 3)),
+    shapes: list[tuple[Any, tuple[int, ...]]] = [
+        *((SecondOrder, (1, size)) for size in sizes.soc),
+        *((Semidefinite, rule.shape) for rule in canonical.constr_map[constraints.PSD]),
+        (Exponential, (sizes.exp, 3)),
+        (Power, (len(sizes.p3d), 3)),
     ]
     groups: dict[Any, list[np.ndarray]] = {}
     start = sizes.nonneg
     for kind, shape in shapes:
-        one, order = (shape[-2:], "F") if kind == "Semidefinite" else (shape[-1:], "C")
+        one, order = (shape[-2:], "F") if kind is Semidefinite else (shape[-1:], "C")
         rows = np.reshape(start + np.arange(np.prod(shape)), shape, order=order)  # type: ignore[call-overload]
         if rows.size:
             groups.setdefault((kind, one), []).append(rows.reshape(-1, *one))
         start += rows.size
     return tuple(
-        ConeRows(kind, np.concatenate(rows), np.array(sizes.p3d) if kind == "Power" else None)
+        ConeRows(kind, np.concatenate(rows), np.array(sizes.p3d) if kind is Power else None)
         for (kind, _), rows in groups.items()
     )
 

@@ -6,19 +6,11 @@ import numpy as np
 
 from spinjax._src.api.options import Options
 from spinjax._src.api.qp import solution_of
-from spinjax._src.cones import exponential, power, second_order, semidefinite
 from spinjax._src.cvxpy.affine import ConeRows
 from spinjax._src.cvxpy.host import adjoint, where
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.solution import Solution, Status
-
-_KINDS = {
-    "SecondOrder": second_order.SecondOrder,
-    "Exponential": exponential.Exponential,
-    "Power": power.Power,
-    "Semidefinite": semidefinite.Semidefinite,
-}
 
 
 def meaningful(solution: Solution, values: Any, otherwise: float = 0.0) -> Any:
@@ -34,7 +26,7 @@ class Conic(NamedTuple):
     def stated(self) -> Any:
         kind, rows, alpha = self.place
         exponent = () if alpha is None else (alpha.astype(self.g.dtype),)
-        return _KINDS[kind](self.F, self.g.reshape(rows.shape), *exponent)
+        return kind(self.F, self.g.reshape(rows.shape), *exponent)
 
 
 class Posed(NamedTuple):

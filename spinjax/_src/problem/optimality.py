@@ -26,7 +26,7 @@ _MOST_OF_THE_GAP = 1e-7, 1e-2
 _AT_REST = 0.01
 # A row or a variable may miss by this many times `rtol` of its own terms: a large entry elsewhere
 # is no excuse.
-OWN_TERMS = 10.0
+_OWN_TERMS = 10.0
 # A backward error of this many rounding errors is as small as it gets; with a projection, this
 # many.
 _EXACT_ROUNDING, _CURVED_ROUNDING = 3, 30
@@ -81,6 +81,11 @@ class Report(NamedTuple):
         return jnp.where(self.solved, jnp.minimum(self.backward_error, 1), self.kkt_ratio)
 
 
+def row_allowance(tol: Array, rtol: Array, terms: Array) -> Array:
+    """By how much a row whose terms have this size may be violated."""
+    return jnp.maximum(tol, rtol) + _OWN_TERMS * rtol * terms
+
+
 def _over(residual: Array, allowed: Array) -> Array:
     return jnp.where(residual == 0, 0, jnp.abs(residual) / jnp.maximum(allowed, 0))
 
@@ -107,7 +112,7 @@ def _by_variable(
     size = jnp.maximum(working / scaling.x, least) + own
     size = jnp.minimum(size, (scaling.cost + total["net_force"]) / scaling.x)
     in_natural_units = natural * size + noise
-    in_the_users = tol + OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
+    in_the_users = tol + _OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
     floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(total["extent"], 1), least)
     floor = jnp.minimum(floor, scaling.cost / scaling.x)
     return [
@@ -155,7 +160,7 @@ def _totals(
         "extent": x / scaling.x,
         "step": trial.step / scaling.x,
         "misfit": found.misfit / unit,
-        "row": found.violation / (jnp.maximum(tol, rtol) + OWN_TERMS * rtol * found.row_terms),
+        "row": found.violation / row_allowance(tol, rtol, found.row_terms),
         "row_error": found.misfit / (unit + found.row_terms),
     }
     return dict(zip([*sums, *peaks], reductions([*sums.values()], [*peaks.values()]), strict=True))
