@@ -69,7 +69,7 @@ def measure(run: Run) -> dict[str, Any]:
 def read_log(log: Path) -> dict[Run, dict[str, Any]]:
     """The finished runs. A line that an interruption cut short is passed over."""
     finished = {}
-    for line in log.read_text().splitlines() if log.exists() else []:
+    for line in log.read_text(encoding="utf-8").splitlines() if log.exists() else []:
         try:
             (*key, setting), result = json.loads(line)
         except ValueError:
@@ -95,7 +95,7 @@ def main(argv: list[str] | None = None) -> int:
     for index, run in enumerate(wanted, start=1):
         if run not in finished:
             result = finished[run] = {**measure(run), "machine": describe_machine()}
-            with arguments.log.open("a") as log:
+            with arguments.log.open("a", encoding="utf-8") as log:
                 log.write("\n" + json.dumps([run, result]))
             print(
                 f"[{index}/{len(wanted)}] n={run.n} λ{'>' if run.sparse else '='}0 seed {run.seed}"

@@ -109,5 +109,5 @@ def write(records: Records, n: int, folder: Path) -> Path:
         table = _figure(records, sparse, folder / image)
         parts += [f"## Figure {1 + sparse}: {case}", f"![Time against n]({image})", table]
     page = folder / "paper-results.md"
-    page.write_text("\n\n".join(parts) + "\n")
+    page.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
     return page

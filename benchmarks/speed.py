@@ -169,7 +169,7 @@ def main() -> None:
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     store = arguments.output / "speed.json"
-    records = json.loads(store.read_text()) if arguments.resume and store.exists() else []
+    records = json.loads(store.read_text(encoding="utf-8")) if arguments.resume and store.exists() else []
     machine = isolated.run("benchmarks.machine", [], arguments.timeout)  # this process takes no GPU
     for precision in arguments.precisions:
         for name in arguments.workloads:
@@ -180,7 +180,7 @@ def main() -> None:
                 if applies and not done and solver in (arguments.solvers or [solver]):
                     result = isolated.run("benchmarks.speed", list(key.values()), arguments.timeout)
                     records.append({**key, **result, **machine})
-                    store.write_text(json.dumps(records, indent=1))
+                    store.write_text(json.dumps(records, indent=1), encoding="utf-8")
                     print(*key.values(), result, flush=True)
     print(speed_report.write(records, list(known), arguments.output))
 

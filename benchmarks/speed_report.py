@@ -80,5 +80,5 @@ def write(records: Records, order: list[str], folder: Path) -> str:
         if precision == precisions[0]:
             _plot(own, folder / "speed.png")
     text = "\n\n".join(parts) + "\n"
-    (folder / "speed.md").write_text(text)
+    (folder / "speed.md").write_text(text, encoding="utf-8")
     return text

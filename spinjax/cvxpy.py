@@ -1,13 +1,10 @@
 """CVXPY problems as JAX functions, and spinjax as a solver for CVXPY. Needs the `cvxpy` extra."""
 
-try:
-    __import__("cvxpy")
-except ImportError as error:
-    raise ImportError(
-        'spinjax.cvxpy needs the extra spinjax[cvxpy]: pip install ".[cvxpy]" in a clone'
-    ) from error
+from spinjax._src.cvxpy import requirement as _requirement
 
-from spinjax._src.cvxpy.layer import CvxpyLayer, LayerSolution
-from spinjax._src.cvxpy.solver import Solver
+_requirement.check()
+
+from spinjax._src.cvxpy.layer import CvxpyLayer, LayerSolution  # noqa: E402
+from spinjax._src.cvxpy.solver import Solver  # noqa: E402
 
 __all__ = ["CvxpyLayer", "LayerSolution", "Solver"]

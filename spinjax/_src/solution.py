@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
 
-from spinjax._src.storage import flax
+from spinjax._src.storage import export, flax
 from spinjax._src.storage.record import Record
 
 
@@ -178,6 +178,8 @@ jax.tree_util.register_pytree_with_keys(
     lambda _, values: Solution(*values),
 )
 flax.register(Solution, vars)
+export.register(Solution, "spinjax.Solution")
+export.register(History, "spinjax.History")
 
 
 def _status_lines(status: np.ndarray) -> list[str]:

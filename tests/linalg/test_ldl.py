@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from spinjax._src.linalg.ldl import analysis, numeric, symbolic
+from spinjax._src.linalg.ldl import analysis, numeric, ordering, symbolic
 from tests.helpers import assert_close
 
 
@@ -16,15 +16,35 @@ def quasi_definite(seed, n, m, density, dense_row=False):
     return np.block([[root.T @ root + np.eye(n), C.T], [C, -np.eye(m)]])
 
 
+@pytest.mark.parametrize("has_metis", [True, False])
 @pytest.mark.parametrize("seed", range(10))
-def test_column_counts_are_those_of_a_dense_factor(seed):
+def test_column_counts_are_those_of_a_dense_factor(seed, has_metis, monkeypatch):
+    if not has_metis:
+        monkeypatch.setattr(ordering, "pymetis", None)
     K = quasi_definite(seed, 30, 17, 0.01 * seed)
     pattern = symbolic.graph(*np.nonzero(K), len(K))
-    tree = symbolic.eliminate(pattern, symbolic.nested_dissection(pattern))
+    tree = symbolic.eliminate(pattern, ordering.nested_dissection(pattern))
     filled = (K != 0)[tree.order][:, tree.order]
     for k in range(len(K)):
         filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k + 1 :, k])
     np.testing.assert_array_equal(tree.counts, np.tril(filled, -1).sum(axis=0))
+
+
+@pytest.mark.parametrize("shape", [(4000, 1), (1000, 6), (70, 70)])
+def test_without_metis_a_grid_has_the_fill_and_the_depth_of_nested_dissection(shape, monkeypatch):
+    monkeypatch.setattr(ordering, "pymetis", None)
+    grid = scipy.sparse.kronsum(*(scipy.sparse.eye_array(side, k=1) for side in shape)).tocoo()
+    size, width = grid.shape[0], min(shape)
+    shuffled = np.random.default_rng(0).permutation(size)
+    pattern = symbolic.graph(shuffled[grid.row], shuffled[grid.col], size)
+    tree = symbolic.eliminate(pattern, ordering.nested_dissection(pattern))
+    assert sorted(tree.order) == list(range(size))
+    depth = np.zeros(size + 1, int)
+    for node in reversed(range(size)):
+        depth[node] = depth[tree.parent[node]] + 1
+    # George's bound on the fill of a square grid. A band's tree would have the depth `size`.
+    assert tree.counts.sum() <= 7.75 * size * max(np.log2(width), 1)
+    assert depth.max() <= size / 10
 
 
 @jax.jit

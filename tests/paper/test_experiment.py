@@ -96,8 +96,8 @@ def test_the_benchmark_resumes_from_an_interrupted_log(tmp_path, capsys, monkeyp
     log = tmp_path / "log"
     arguments = ["--quick", "--log", str(log)]
     assert paper_benchmark.main(arguments) == 0
-    log.write_text(log.read_text()[:-20])
+    log.write_text(log.read_text(encoding="utf-8")[:-20], encoding="utf-8")
     capsys.readouterr()
     assert paper_benchmark.main(arguments) == 0
     assert capsys.readouterr().out.count("iterations, kkt") == 1
-    assert "(1484)" in (tmp_path / "paper-results.md").read_text()
+    assert "(1484)" in (tmp_path / "paper-results.md").read_text(encoding="utf-8")

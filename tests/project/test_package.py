@@ -25,7 +25,7 @@ MODULES = [
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in page.read_text()
+    if "```python" in page.read_text(encoding="utf-8")
 ]
 # Imports may point to the same layer or an earlier one.
 LAYERS = [
@@ -58,14 +58,14 @@ def test_only_the_listed_names_are_public_and_their_examples_run(module):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.thorough
 def test_the_code_on_a_page_runs(lenient, page):
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     assert blocks
     exec(compile("\n".join(blocks), page.name, "exec"), {})
 
 
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
 
 
@@ -74,7 +74,7 @@ def test_imports_point_down_the_layers():
     source = ROOT / "spinjax" / "_src"
     for path in set(source.rglob("*.py")) - {source / "__init__.py"}:
         own = rank[path.relative_to(source).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("spinjax"):
                 assert rank[f"{node.module}.{node.names[0].name}".split(".")[2]] <= own, path
 

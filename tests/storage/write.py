@@ -1,17 +1,20 @@
-"""Stores a few results in every form. `format_1` and `format_2` hold what each release wrote:
+"""Stores a few results in every form. Each `format_*` folder holds what a release wrote:
 
     git worktree add ../release 2f13a6b
     PYTHONPATH=../release python tests/storage/write.py tests/storage/format_1
 
-Run it with the oldest supported JAX, whose pickles the later ones open.
+Run it with the oldest supported JAX, SciPy and CVXPY, whose pickles the later ones open. A release
+writes as much as it has the features for.
 """
 
+import importlib.util
 import pickle
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
+import cvxpy as cp
 import equinox
 import jax
 import jax.numpy as jnp
@@ -46,13 +49,64 @@ def results():
     }
 
 
+def in_a_disc():
+    """‖x[:2]‖ ≤ 1, beside a row of each kind."""
+    disc = spinjax.cones.SecondOrder(np.diag([1.0, 1.0], -1), np.array([1.0, 0, 0]))
+    return {"A": np.array([0.0, 0, 1]), "b": 2.0, "G": np.ones(3), "h": 9.0, "cones": [disc]}
+
+
+def conic_results():
+    """The projection of (3, 4, 0) is (0.6, 0.8, 2), with the multiplier (4, -2.4, -3.2)."""
+    origin, point = jnp.zeros(3), jnp.array([3.0, 4.0, 0.0])
+    step = spinjax.constrain(**in_a_disc())
+    return {
+        "conic_solution": spinjax.solve_qp(jnp.eye(3), -point, **in_a_disc()),
+        "conic_state": step.update(point, step.init(origin), origin)[1],
+    }
+
+
+RELU_POINT = np.sin(np.arange(300.0))
+
+
+def relu_layer():
+    x, t = cp.Variable(300), cp.Parameter(300)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - t)), [x >= 0])
+    return spinjax.cvxpy.CvxpyLayer(problem, [t], [x])
+
+
+def layers():
+    """Each with the values of its parameters. Together they hold every part that a layer can."""
+    x, z, t = cp.Variable(2), cp.Variable(complex=True), cp.Parameter(2)
+    rules = [x <= cp.sqrt(t), z == x[0] + 1j * x[1]]
+    capped = cp.Problem(cp.Minimize(cp.sum_squares(x - t)), rules)
+    options = {"eps": 1e-8, "max_iter": 50, "method": spinjax.SpinAPG(alpha=5.0), "mode": "dense"}
+
+    u, top = cp.Variable(4), cp.Parameter()
+    rules = [
+        cp.SOC(top, cp.hstack([u[0], 1])),
+        cp.ExpCone(u[1], cp.Constant(1), top),
+        cp.PowCone3D(top, 1, u[2], 0.25),
+        cp.bmat([[top, u[3]], [u[3], 1]]) >> 0,
+    ]
+    conic = cp.Problem(cp.Maximize(cp.sum(u)), rules)
+
+    w, budget = cp.Variable(pos=True), cp.Parameter(pos=True)
+    geometric = cp.Problem(cp.Maximize(w), [w**2 <= budget])
+    layer = spinjax.cvxpy.CvxpyLayer
+    return {
+        "capped": (layer(capped, [t], [x, z], "DIFFCP", solver_args=options), [[0.25, 4.0]]),
+        "conic": (layer(conic, [top], [u]), [2.0]),
+        "geometric": (layer(geometric, [budget], [w], gp=True), [9.0]),
+    }
+
+
 def for_flax(value):
     """The releases could give Flax a solution's fields, but no `Solution`."""
     return vars(value) if isinstance(value, spinjax.Solution) else value
 
 
 def write(folder):
-    found = results()
+    found = results() | (conic_results() if hasattr(spinjax, "cones") else {})
     for name, value in found.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
         equinox.tree_serialise_leaves(folder / f"{name}.eqx", value)
@@ -60,13 +114,23 @@ def write(folder):
             (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(for_flax(value)))
     with tempfile.TemporaryDirectory() as scratch:
         with orbax.checkpoint.StandardCheckpointer() as saver:
-            for name in "solution", "batch", "state":
+            for name in found.keys() - {"paper"}:
                 saver.save(Path(scratch) / name, found[name])
         for marker in Path(scratch).rglob("commit_success.txt"):
-            marker.write_text("")  # only its presence counts, and it names the scratch folder
+            marker.write_bytes(b"")  # only its presence counts, and it names the scratch folder
         shutil.make_archive(folder / "orbax", "zip", scratch)
+
+
+def write_layers(folder):
+    importlib.import_module("spinjax.cvxpy")
+    (folder / "relu_solution.pickle").write_bytes(pickle.dumps(relu_layer().solve(RELU_POINT)))
+    if hasattr(spinjax, "cones"):  # earlier layers could not be pickled
+        stored = {name: (layer, layer.solve(*values)) for name, (layer, values) in layers().items()}
+        (folder / "layers.pickle").write_bytes(pickle.dumps(stored))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     write(Path(sys.argv[1]))
+    if importlib.util.find_spec("spinjax.cvxpy"):
+        write_layers(Path(sys.argv[1]))

@@ -14,7 +14,6 @@ from jax.sharding import AxisType, PartitionSpec
 import spinjax
 from benchmarks import workloads
 from benchmarks.lock_step import in_lock_step
-from spinjax._src.api import planning
 from tests.helpers import assert_close, reference_x, solve_eagerly, take
 
 BATCH = workloads.layer(8, 8)
@@ -46,7 +45,6 @@ def test_nested_maps_mix_shared_and_batched_data(every_batching):
     assert jax.eval_shape(solutions, SHARED["P"], QS[:0]).shape == (0, 8)
 
 
-@pytest.mark.skipif(not planning._FUSES_LOOPS, reason="kernels cost more than operands here")
 def test_a_brief_call_spares_the_operands_of_reductions_and_a_long_one_its_kernels():
     def operands(members):
         text = jax.jit(solutions).lower(SHARED["P"], np.zeros((members, 8))).as_text()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg.schedules import Momentum, Nesterov, Schedule, Tolerances
+from spinjax._src.storage import export
 from spinjax._src.tracing.trees import count, pytree, select
 
 Gradient = Callable[[Any, Tolerances], Any]
@@ -33,6 +34,9 @@ class State:
     theta: Array
     previous_theta: Array
     oracle_state: Any
+
+
+export.register(State, "spinjax.apg.State")
 
 
 def init(x0: Any, oracle_state: Any = None) -> State:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import DictKey
 
 from spinjax._src.solution import Solution, Stats
-from spinjax._src.storage import flax
+from spinjax._src.storage import export, flax
 
 
 def _padded(multipliers: Any) -> Any:
@@ -74,3 +74,7 @@ class ConstrainState(_Layout):
 
     def _replace(self, **changes: Any) -> "ConstrainState":
         return ConstrainState(**changes) if changes else self
+
+
+export.register(ConstrainState, "spinjax.ConstrainState")
+export.register(_Entries, "spinjax.ConstrainState.last")

@@ -35,7 +35,7 @@ class Solve(Differentiable):
         return self.plan.hessian_metric
 
     def fused(self, inputs: Inputs) -> bool:
-        """A frame's program is compiled without the pass that makes such kernels."""
+        """A frame's program is left in separate kernels, which compile on all cores."""
         return not self.plan.oracle.traits.calls_libraries and inputs.extent is None
 
     def is_brief(self, inputs: Inputs, members: int) -> bool:

@@ -94,7 +94,9 @@ def minimize(
         return reader.cast(jnp.asarray(as_array("the result of fun", result)))
 
     shape = jax.ShapeDtypeStruct(start.shape, reader.dtype)
-    objective = Smooth(close(value, shape)[0], close(jax.grad(value), shape)[0])
+    objective = Smooth(
+        close(value, shape, name="fun")[0], close(jax.grad(value), shape, name="fun")[0]
+    )
     options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress, lipschitz)
     because = f"x0 ravels to shape {start.shape}"
     solution = pipeline.solve(reader, objective, start, terms, options, because)

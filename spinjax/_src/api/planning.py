@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spinjax._src.linalg.cholesky import JAXLIB
 from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
 from spinjax._src.linalg.sparse_saddle import Grouped, Layout
 from spinjax._src.method import SpinAPG
@@ -39,8 +38,6 @@ _DENSE_PRODUCT = 1e-10
 # The seconds, for each stored entry, that a sparse Newton step may take before CG is the better
 # bet. Equalities can form chains, which CG crosses one link a step.
 _RATHER_CG, _RATHER_CG_WITH_EQUALITIES = 2e-6, 3e-5
-# From this version XLA makes one CPU kernel of the active-set oracle's loops.
-_FUSES_LOOPS = JAXLIB >= (0, 12)
 # A call on fewer matrix entries than this, in all its members, takes about a millisecond or less.
 _BRIEF_ENTRIES = 40_000
 
@@ -220,10 +217,11 @@ def lock_step_oracle(method: SpinAPG, choice: Choice, n: int) -> Oracle:
 
 def is_brief(plan: Plan, m: int, members: int) -> bool:
     """For problems of m rows that XLA may make one kernel of."""
-    return _FUSES_LOOPS and members * plan.size * (plan.size + m) < _BRIEF_ENTRIES
+    return members * plan.size * (plan.size + m) < _BRIEF_ENTRIES
 
 
 def chunk(plan: Plan, terms: Terms) -> int:
     """How many problems a CPU solves in lock step."""
-    fused = _FUSES_LOOPS and not plan.oracle.traits.calls_libraries
-    return 1 if fused else batching.chunk_size(plan.size, terms.height, bool(terms.cones))
+    if not plan.oracle.traits.calls_libraries:
+        return 1
+    return batching.chunk_size(plan.size, terms.height, bool(terms.cones))

@@ -133,25 +133,32 @@ class Program(NamedTuple):
 
 
 class Gather(NamedTuple):
-    """An array of multiples of a vector's entries. A complex one has an imaginary part too."""
+    """An array of multiples of a vector's entries: factor·vector[places] + rest + i·imaginary.
+
+    A factor of NaN marks an entry that cannot be recovered.
+    """
 
     places: np.ndarray
     factor: np.ndarray
     imaginary: "Gather | None" = None
-
-    @classmethod
-    def of(cls, from_ones: np.ndarray, from_numbers: np.ndarray) -> "Gather":
-        """From what it makes of a vector of ones, and of the vector 1, 2, 3, …."""
-        if np.iscomplexobj(from_ones):
-            real = cls.of(from_ones.real, from_numbers.real)
-            return real._replace(imaginary=cls.of(from_ones.imag, from_numbers.imag))
-        number = np.rint(from_numbers / np.where(from_ones == 0, 1, from_ones)).astype(int)
-        return cls(np.maximum(number - 1, 0), from_ones)
+    rest: "Gather | None" = None
 
     def __call__(self, vector: Array) -> Array:
-        if not self.factor.any():
-            real = jnp.zeros(self.places.shape, vector.dtype)
-        else:
-            real = picked(vector, self.places.ravel()).reshape(self.places.shape)
-            real = jnp.where(self.factor == 0, 0, real * self.factor.astype(vector.dtype))
+        factor = np.nan_to_num(self.factor).astype(vector.dtype)
+        real = np.where(np.isnan(self.factor), np.nan, 0).astype(vector.dtype)
+        if factor.any():
+            entries = picked(vector, self.places.ravel()).reshape(self.places.shape)
+            real = jnp.where(factor == 0, real, entries * factor)
+        real = jnp.asarray(real) if self.rest is None else real + self.rest(vector)
         return real if self.imaginary is None else lax.complex(real, self.imaginary(vector))
+
+    def written(self, vector: Array, array: Any) -> Array:
+        """The inverse: `vector`, with those entries set that `array` is a multiple of."""
+        if self.imaginary is not None:
+            vector = self.imaginary.written(vector, jnp.imag(array))
+        known = np.flatnonzero(np.nan_to_num(self.factor))
+        if self.rest is not None or not len(known):
+            return vector
+        entries = picked(jnp.real(array).astype(vector.dtype).ravel(), known)
+        factor = self.factor.ravel()[known].astype(vector.dtype)
+        return vector.at[self.places.ravel()[known]].set(entries / factor)

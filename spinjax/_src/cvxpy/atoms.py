@@ -12,9 +12,21 @@ from jax import Array
 from jax.scipy import special
 
 
+def _non_negative(x: Array) -> Array:
+    return jnp.where(x < 0, jnp.nan, x)
+
+
+def _power(x: Array, p: float) -> Array:
+    """A negative x is in CVXPY's domain only if p is 0 or a power of two, such as 1, 2 or 4."""
+    if p != int(p):
+        return x**p
+    is_entire = p == 0 or (p > 0 and int(p).bit_count() == 1)
+    return (x if is_entire else _non_negative(x)) ** int(p)
+
+
 def _pnorm(x: Array, axis: Any, p: float) -> Array:
     """Its derivative at zero is zero."""
-    total = jnp.sum((jnp.abs(x) if p >= 1 else x) ** p, axis)
+    total = jnp.sum((jnp.abs(x) if p >= 1 else _non_negative(x)) ** p, axis)
     return jnp.where(total == 0, 0, jnp.where(total == 0, 1, total) ** (1 / p))
 
 
@@ -48,7 +60,7 @@ ATOMS: dict[str, Callable[..., Array]] = {
     "norm1": lambda x, axis: jnp.sum(jnp.abs(x), axis),
     "norm_inf": lambda x, axis: jnp.max(jnp.abs(x), axis),
     "Pnorm": _pnorm,
-    "Power": lambda x, p: x ** (int(p) if p == int(p) else p),
+    "Power": _power,
     "quad_over_lin": lambda x, y, axis: jnp.sum(x**2, axis) / jnp.where(y > 0, y, jnp.nan).sum(),
     "rel_entr": _elementwise(special.rel_entr),
 }
@@ -57,6 +69,8 @@ ATOMS: dict[str, Callable[..., Array]] = {
 def evaluated(name: str, arguments: list[Array], settings: dict[str, Any]) -> Array:
     """Flattened. Outside its domain it is NaN, which does not reach its arguments' derivatives."""
     fixed = jax.lax.stop_gradient(arguments)
-    defined = jnp.all(jnp.isfinite(ATOMS[name](*fixed, **settings)))
-    guarded = (jnp.where(defined, *both) for both in zip(arguments, fixed, strict=True))
-    return ATOMS[name](*guarded, **settings).ravel()
+    is_finite = jnp.isfinite(ATOMS[name](*fixed, **settings)).ravel()
+    guarded = (jnp.where(is_finite.all(), *both) for both in zip(arguments, fixed, strict=True))
+    # An infinite argument may stand for no bound. From finite ones, infinity means a pole.
+    passed_on = jnp.stack([jnp.isinf(argument).any() for argument in fixed]).any()
+    return jnp.where(is_finite | passed_on, ATOMS[name](*guarded, **settings).ravel(), jnp.nan)

@@ -1,7 +1,7 @@
 """A CVXPY problem as a `Program` in its parameters, with the way back to its variables and duals.
 
-This, `interface` and `rewriting` use CVXPY's internals. They are tested with CVXPY 1.9.0 and with
-the newest release.
+This, `interface` and `rewriting` use CVXPY's internals. They are tested with the oldest release
+that we allow, and with the newest.
 """
 
 import copy
@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import jax
 import numpy as np
 import scipy.sparse
 from cvxpy import settings
@@ -18,7 +17,7 @@ from cvxpy.reductions.complex2real import complex2real
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
-from spinjax._src.cvxpy import rewriting
+from spinjax._src.cvxpy import probing, rewriting
 from spinjax._src.cvxpy.affine import Affine, Gather, Program
 from spinjax._src.cvxpy.interface import Interface, Outcome, program_of
 
@@ -58,7 +57,7 @@ def _dpp_form(problem: cp.Problem, gp: bool) -> cp.Problem:
     if gp:
         is_dpp = problem.is_dpp("dgp")
     else:
-        problem = rewriting.with_plain_quadratics(problem)
+        problem = rewriting.with_real_cones(rewriting.with_plain_quadratics(problem))
         is_dpp = problem.is_dpp(quad_form_dpp="qp")
         is_dpp &= not rewriting.has_buried_matrix(problem.objective.expr)
     if not is_dpp:
@@ -67,6 +66,13 @@ def _dpp_form(problem: cp.Problem, gp: bool) -> cp.Problem:
             " function of parameters a parameter of its own, and compute it in JAX."
         )
     return problem
+
+
+def _unpacked(leaf: Any, entries: np.ndarray) -> np.ndarray:
+    """The whole array of a variable or a parameter, from the entries that CVXPY keeps of it."""
+    found = cvx_attr2constr.recover_value_for_leaf(leaf, entries, project=False)
+    found = found.toarray() if scipy.sparse.issparse(found) else found
+    return np.reshape(found, leaf.shape, order="F")
 
 
 class _Numbering:
@@ -85,15 +91,18 @@ class _Numbering:
         rows, columns = [np.array([canonical.total_param_size])], [np.array([self.size])]
         ids = chain.get(cvx_attr2constr.CvxAttr2Constr).param_id_map
         for parameter in problem.parameters():
-            own, places = ids.get(parameter.id, [parameter.id])[0], self.places[parameter.id]
-            if own not in canonical.param_id_to_col:
-                continue
             # A symmetric parameter is read from both triangles, so that its gradient is symmetric.
             symmetric = any(parameter.attributes[name] for name in ("symmetric", "PSD", "NSD"))
-            for view in [places, places.mT] if symmetric else [places]:
-                kept = np.ravel(cvx_attr2constr.lower_value(parameter, view), order="F")
-                rows.append(canonical.param_id_to_col[own] + np.arange(len(kept)))
-                columns.append(kept.astype(int))
+            numbers = self.places[parameter.id] + 1  # zero is for an entry outside its pattern
+            for view in [numbers, numbers.mT] if symmetric else [numbers]:
+                # CVXPY packs a structured parameter, but leaves it whole in a variable's bounds.
+                packed = cvx_attr2constr.lower_value(parameter, view)
+                forms = {parameter.id: _unpacked(parameter, packed)}
+                for own, form in (forms | dict.fromkeys(ids.get(parameter.id, ()), packed)).items():
+                    if own in canonical.param_id_to_col:
+                        entries = np.ravel(form, order="F").astype(int)
+                        rows.append(canonical.param_id_to_col[own] + np.flatnonzero(entries))
+                        columns.append(entries[entries > 0] - 1)
         row, column = np.concatenate(rows), np.concatenate(columns)
         shape = canonical.total_param_size + 1, self.size + 1
         return scipy.sparse.csr_array((1 / np.bincount(row)[row], (row, column)), shape)
@@ -119,9 +128,7 @@ class _Stuffed:
         if own not in self.canonical.var_id_to_col:  # it is empty, or has no effect
             return np.zeros(variable.shape)
         entries = x[self.canonical.var_id_to_col[own] :][: self.canonical.id_to_var[own].size]
-        found = cvx_attr2constr.recover_value_for_leaf(variable, entries, project=False)
-        found = found.toarray() if scipy.sparse.issparse(found) else found
-        return np.reshape(found, variable.shape, order="F")
+        return _unpacked(variable, entries)
 
     def duals(self, multipliers: np.ndarray) -> dict[int, Any]:
         outcome = Outcome(cp.OPTIMAL, 0.0, np.zeros(self.canonical.x.size), multipliers)
@@ -145,20 +152,20 @@ def _derived(terms: list[rewriting.Term], numbering: _Numbering) -> list[Derived
 
 
 def _dual_variables(rule: cp.Constraint, value: Any) -> dict[int, np.ndarray]:
-    """Shared out as CVXPY does it, on a copy of the constraint."""
-    if isinstance(rule, cp.ExpCone | cp.PowCone3D) and value is not None:
-        # CVXPY 1.9.0 would put the entries of a matrix of these cones in the wrong order.
-        parts = np.reshape(value, (3, -1), order="F")
-        pairs = zip(rule.dual_variables, parts, strict=True)
-        return {dual.id: part.reshape(dual.shape, order="F") for dual, part in pairs}
-    own = copy.copy(rule)
-    own.dual_variables = [cp.Variable(dual.shape) for dual in rule.dual_variables]
+    """Shared out as CVXPY does it, on a copy of the constraint. What it cannot recover is NaN."""
+    is_widened = rewriting.is_complex_cone(rule)
+    own = rewriting.real_cone(rule) if is_widened else copy.copy(rule)
+    own.dual_variables = [cp.Variable(dual.shape) for dual in own.dual_variables]
     if value is not None:
         own.save_dual_value(value)
-    return {
-        dual.id: np.zeros(dual.shape) if new.value is None else np.reshape(new.value, dual.shape)
-        for dual, new in zip(rule.dual_variables, own.dual_variables, strict=True)
-    }
+    parts = [
+        np.full(new.shape, np.nan) if new.value is None else new.value for new in own.dual_variables
+    ]
+    if is_widened:
+        real, imaginary = np.split(np.reshape(parts[1], own.args[1].shape), 2, own.axis)
+        parts[1] = real + 1j * imaginary
+    pairs = zip(rule.dual_variables, parts, strict=True)
+    return {dual.id: np.reshape(part, dual.shape) for dual, part in pairs}
 
 
 def canonicalise(
@@ -191,7 +198,6 @@ def canonicalise(
     stuffed = _Stuffed(real, numbering, **options)
 
     def way_back(fill: Any) -> tuple[dict[int, Any], list[dict[int, np.ndarray]]]:
-        """It only moves entries about and scales them, so two vectors show all that it does."""
         x, duals = fill(stuffed.canonical.x.size), fill(stuffed.canonical.constr_size)
         primal = {variable.id: stuffed.value(variable, x) for variable in real.variables()}
         found = stuffed.duals(duals)
@@ -204,8 +210,6 @@ def canonicalise(
             _dual_variables(rule, found.get(rule.id)) for rule in problem.constraints
         ]
 
-    variables, duals = jax.tree.map(
-        Gather.of, way_back(np.ones), way_back(lambda size: np.arange(1.0, size + 1))
-    )
+    variables, duals = probing.gathers_of(way_back, max(stuffed.canonical.x.size, stuffed.canonical.constr_size))
     sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
     return Canonical(_derived(terms, numbering), stuffed.program, sign, gp, variables, duals)

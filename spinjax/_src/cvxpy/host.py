@@ -55,6 +55,24 @@ def summed(values: Any, places: np.ndarray, size: int) -> Any:
     return jnp.zeros(size, values.dtype).at[places].add(values)
 
 
+def least_of_each(values: Any, groups: np.ndarray, size: int) -> Any:
+    """For each group, the index of its first least value or NaN; `len(values)` if it has none."""
+    index, xp = np.arange(len(values), dtype=np.int32), module_of(values)
+    none = np.full(size, len(values), np.int32)
+
+    def least(start: np.ndarray, values: Any) -> Any:
+        if module_of(values) is not np:
+            return jnp.asarray(start).at[groups].min(values)
+        np.minimum.at(start, groups, values)
+        return start
+
+    if np.bincount(groups).max() == 1:
+        return least(none, index)
+    keys = xp.where(xp.isnan(values), -np.inf, frozen(values))
+    is_least = keys == least(np.full(size, np.inf, keys.dtype), keys)[groups]
+    return least(none, xp.where(is_least, index, np.int32(len(values))))
+
+
 def concatenated(parts: Sequence[Any]) -> Any:
     if module_of(*parts) is np:
         return np.concatenate(parts)

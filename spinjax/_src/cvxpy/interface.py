@@ -15,6 +15,7 @@ from spinjax._src.cones.power import Power
 from spinjax._src.cones.second_order import SecondOrder
 from spinjax._src.cones.semidefinite import Semidefinite
 from spinjax._src.cvxpy.affine import Affine, AffineMatrix, ConeRows, Program
+from spinjax._src.problem.arrays import as_array
 
 
 class Outcome(NamedTuple):
@@ -46,7 +47,7 @@ class Interface(ConicSolver):
     EXP_CONE_ORDER: ClassVar = [0, 1, 2]
 
     def name(self) -> str:
-        return "SPINJAX"
+        return _Name("SPINJAX")
 
     def import_solver(self) -> None:
         """It is imported already."""
@@ -79,6 +80,20 @@ class Interface(ConicSolver):
             return failure_solution(solution.status, notes, certificate)
         primal = {inverse_data[self.VAR_ID]: solution.x}
         return Solution(solution.status, solution.objective, primal, duals, notes)
+
+
+class _Name(str, Interface):
+    """The solver's name, which can stand in for the solver.
+
+    CVXPY canonicalises the function inside a `perspective` for the solver of the given name. It
+    looks a plain string up among its own solvers, but takes any instance of its solver class.
+    """
+
+    def __init__(self, _: str) -> None:
+        Interface.__init__(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
 
 
 def _cones(canonical: Any) -> tuple[ConeRows, ...]:
@@ -145,5 +160,6 @@ def values_of(canonical: Any) -> np.ndarray:
     values = np.zeros(canonical.total_param_size)
     for parameter in canonical.parameters:
         start = canonical.param_id_to_col[parameter.id]
-        values[start : start + parameter.size] = np.ravel(parameter.value, order="F")
+        value = as_array(f"parameter {parameter.name()}", parameter.value)
+        values[start : start + parameter.size] = np.ravel(value, order="F")
     return values

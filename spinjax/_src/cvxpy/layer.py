@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.cvxpy import atoms, presolve
+from spinjax._src.cvxpy import atoms, presolve, stored
 from spinjax._src.cvxpy.canonical import canonicalise
 from spinjax._src.cvxpy.options import Translator, resolved
 from spinjax._src.cvxpy.reduced import Instance
 from spinjax._src.problem.arrays import as_array, working_dtype
 from spinjax._src.solution import Solution
+from spinjax._src.storage import export
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.trees import pytree
 
@@ -136,7 +137,30 @@ class CvxpyLayer:
         return jax.jit(self._batch, static_argnames=("fixed", "dtype", "masked"))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_reduction", "_run")}
+        return {
+            "format": stored.FORMAT,
+            "solver": self._solver,
+            "options": stored.plain_options(self._options),
+            "ignored": sorted(self._translated.warned),
+            "parameters": [tuple(slot) for slot in self._parameters],
+            "variables": self._variables,
+            "canonical": stored.plain_canonical(self._canonical),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" not in state:  # format 3 has the attributes themselves
+            vars(self).update(state, _translated=Translator(state["_translated"]._warned))
+            return
+        if state["format"] > stored.FORMAT:
+            raise ValueError(
+                f"this layer was pickled in format {state['format']}, and this version of spinjax"
+                f" opens formats up to {stored.FORMAT}: upgrade it"
+            )
+        self._solver, self._translated = state["solver"], Translator(state["ignored"])
+        self._options = stored.options_from(state["options"])
+        self._parameters = [_Slot(*slot) for slot in state["parameters"]]
+        self._variables = state["variables"]
+        self._canonical = stored.canonical_from(state["canonical"])
 
     def __call__(
         self, *params: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
@@ -165,10 +189,10 @@ class CvxpyLayer:
         if not isinstance(init, LayerSolution | None):
             raise TypeError(f"init must be a result of layer.solve, got {type(init).__name__}")
         chosen = self._translated(solver_args) | self._translated(options)
-        return self._call(params, None if init is None else init.solution, chosen, masked=False)
+        return self._call(params, init, chosen, masked=False)
 
     def _call(
-        self, params: Any, init: Solution | None, options: dict[str, Any], masked: bool
+        self, params: Any, init: LayerSolution | None, options: dict[str, Any], masked: bool
     ) -> Any:
         if len(params) != len(self._parameters):
             names = ", ".join(slot.name for slot in self._parameters)
@@ -186,7 +210,7 @@ class CvxpyLayer:
                     f" has shape {value.shape}"
                 )
             if value.shape != shape:
-                sizes[name] = len(value)
+                sizes[name] = value.shape[0]
         if len(set(sizes.values())) > 1:
             raise ValueError(f"the batched parameters must have one batch size, but have {sizes}")
         # Plain numbers stay concrete, so that `solve_qp` can check them.
@@ -202,14 +226,14 @@ class CvxpyLayer:
     def _batch(
         self,
         values: Any,
-        init: Solution | None,
+        init: LayerSolution | None,
         traced: Any,
         fixed: Any,
         dtype: np.dtype,
         masked: bool,
     ) -> Any:
-        def member(values: list[Array], init: Solution | None) -> Any:
-            found = self._member(values, dtype, {**dict(fixed), **traced, "init": init})
+        def member(values: list[Array], init: LayerSolution | None) -> Any:
+            found = self._member(values, dtype, dict(fixed) | traced, init)
             if not masked:
                 return found
             return tuple(jnp.where(found.success, value, jnp.nan) for value in found.variables)
@@ -222,8 +246,34 @@ class CvxpyLayer:
         with meshes.assumed(values):
             return (jax.vmap(member, (axes, init_axis)) if 0 in axes else member)(values, init)
 
+    def _start(self, init: LayerSolution, instance: Instance, dtype: np.dtype) -> Solution:
+        """`init.solution`, unless another version of spinjax or CVXPY reduced the model otherwise.
+
+        The start is then made of the variables and duals, which are the model's own.
+        """
+        if instance.posed.fits(init.solution):
+            return init.solution
+        _, program, _, logarithmic, primal, dual = self._canonical
+        by_id = {key: gather for own in dual for key, gather in own.items()}
+        gathers = [(primal | by_id)[key] for key in self._variables] + list(by_id.values())
+        given = jax.tree.leaves((init.variables, init.duals))
+        found, needed = list(map(np.shape, given)), [gather.places.shape for gather in gathers]
+        if found != needed:
+            raise ValueError(
+                f"init has variables and duals of shapes {found}, but this layer's have {needed}"
+            )
+        x, duals = (
+            jnp.zeros(size, dtype) for size in (program.q.size, program.b.size + program.h.size)
+        )
+        for key, gather, value in zip([*self._variables, *by_id], gathers, given, strict=True):
+            if key in primal:
+                x = gather.written(x, jnp.log(value) if logarithmic else value)
+            else:
+                duals = gather.written(duals, value)
+        return instance.start(x, duals, init.status)
+
     def _member(
-        self, values: list[Array], dtype: np.dtype, options: dict[str, Any]
+        self, values: list[Array], dtype: np.dtype, options: dict[str, Any], init: LayerSolution | None
     ) -> LayerSolution:
         derived, program, sign, logarithmic, primal, dual = self._canonical
         flat = [
@@ -235,7 +285,8 @@ class CvxpyLayer:
             own = [jnp.asarray(table(flat, dtype)).reshape(shape) for table, shape in arguments]
             flat.append(atoms.evaluated(name, own, settings))
         instance = Instance(program, self._reduction, flat, dtype)
-        x, multipliers, objective, solution = instance.solve(resolved(options, dtype))
+        start = None if init is None else self._start(init, instance, dtype)
+        x, multipliers, objective, solution = instance.solve(resolved(options | {"init": start}, dtype))
 
         restored = jnp.exp if logarithmic else lambda value: value
         duals = [{key: gather(multipliers) for key, gather in own.items()} for own in dual]
@@ -246,3 +297,8 @@ class CvxpyLayer:
         parts = (tuple(own.values()) for own in duals)
         shown = tuple(own[0] if len(own) == 1 else own for own in parts)
         return LayerSolution(variables, shown, restored(sign * objective), solution)
+
+
+# A pickle then names nothing private.
+CvxpyLayer.__module__ = LayerSolution.__module__ = "spinjax.cvxpy"
+export.register(LayerSolution, "spinjax.cvxpy.LayerSolution")

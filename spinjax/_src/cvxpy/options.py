@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,12 +43,12 @@ _IGNORED = frozenset(f"{_DIFFCP} {_SCS} {_CLARABEL}".split())
 class Translator:
     """Turns options into ours, and warns once of each that has no meaning here."""
 
-    def __init__(self) -> None:
-        self._warned: set[str] = set()
+    def __init__(self, warned: Iterable[str] = ()) -> None:
+        self.warned = set(warned)
 
     def ignore(self, *names: str, depth: int = 3) -> None:
-        if new := [name for name in names if name not in self._warned]:
-            self._warned.update(new)
+        if new := [name for name in names if name not in self.warned]:
+            self.warned.update(new)
             message = f"spinjax ignores what it has no use for: {', '.join(new)}"
             warnings.warn(message, stacklevel=depth)
 

@@ -49,18 +49,16 @@ class Posed(NamedTuple):
             total = total - adjoint(own.F, z.ravel())
         return total
 
-    def start(self, earlier: Solution | None) -> Solution:
-        """`earlier` if it fits, or else a failed solution, which a solve ignores.
-
-        A cold and a warm solve then share one program.
-        """
+    def cold_start(self) -> Solution:
+        """A failed solution, which a solve ignores. A cold and a warm one then share a program."""
         x, y, z = (np.zeros(len(part)) for part in (self.q, self.terms.b, self.terms.h))
         z_cones = tuple(np.zeros(own.place.rows.shape) for own in self.terms.cones)
         zero, status = np.zeros(()), np.int32(Status.INVALID_DATA)
         parts: Any = x, zero, y, z, x, status, zero, zero, None, None, z_cones
+        return Solution(*parts)
 
+    def fits(self, earlier: Solution) -> bool:
         def shapes(own: Solution) -> list[tuple[int, ...]]:
             return [np.shape(part) for part in (own.x, own.y, own.z, *own.z_cones)]
 
-        cold = Solution(*parts)
-        return earlier if earlier is not None and shapes(earlier) == shapes(cold) else cold
+        return shapes(earlier) == shapes(self.cold_start())

@@ -14,6 +14,7 @@ from spinjax._src.cvxpy.host import (
     concatenated,
     frozen,
     joined,
+    least_of_each,
     picked,
     summed,
     where,
@@ -123,20 +124,29 @@ class Instance:
         own, count = np.flatnonzero(side * bounds.values > 0), len(bounds.rows)
         if not len(own):
             return None, np.zeros(count, bool)
-        own = own[np.argsort(self._place[bounds.columns[own]], kind="stable")]
         variables = self._place[bounds.columns[own]]
-        layer = np.arange(len(own)) - np.searchsorted(variables, variables)
-        table = np.full((layer.max() + 1, n), len(own))
-        table[layer, variables] = np.arange(len(own))
         limits = self._program.h.at(bounds.rows[own])(*self._data)
         limits = limits / np.abs(bounds.values[own]).astype(limits.dtype)
-        xp = module_of(limits)
-        limits = concatenated([limits, np.full(1, np.inf, limits.dtype)])[table]
-        first = xp.argmin(limits, axis=0).astype(np.int32)
-        gives = picked(first, variables) == layer.astype(np.int32)
+        tightest = least_of_each(limits, variables, n)
+        gives = picked(tightest, variables) == np.arange(len(own), dtype=np.int32)
         others = np.setdiff1d(np.arange(count), own)
         gives = joined([(own, gives), (others, np.zeros(len(others), bool))])
-        return side * xp.take_along_axis(limits, first[None], axis=0)[0], gives
+        return side * concatenated([limits, np.full(1, np.inf, limits.dtype)])[tightest], gives
+
+    def start(self, x: Any, duals: Any, status: Any) -> Solution:
+        """A warm start from a point of the whole program, and the duals of its rows."""
+        program, reduction = self._program, self._reduction
+        kept, bounds, unequal = reduction.variables, reduction.bounds, duals[program.b.size :]
+        pushes = unequal[bounds.rows] * bounds.values.astype(x.dtype)
+        return replace(
+            self.posed.cold_start(),
+            x=x[kept],
+            y=duals[reduction.equalities],
+            z=unequal[reduction.inequalities],
+            z_box=summed(pushes, self._place[bounds.columns], len(kept)),
+            z_cones=tuple(unequal[cone.rows] for cone in program.cones),
+            status=status,
+        )
 
     def solve(self, options: Options, fetch: Callable[[Any], Any] = lambda tree: tree) -> Recovered:
         """`fetch` may bring the solver's results to NumPy."""

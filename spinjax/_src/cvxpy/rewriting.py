@@ -44,12 +44,29 @@ def with_plain_quadratics(problem: cp.Problem) -> cp.Problem:
         x = atom.args[0]
         if not isinstance(atom, QuadForm) or (x.is_affine() and not x.parameters()):
             return atom
-        own = cp.Variable(x.shape)
+        own = cp.Variable(x.shape, complex=x.is_complex())
         rules.append(own == x if x.is_affine() else own >= x if x.is_convex() else own <= x)
         return atom.copy([own, atom.args[1]])
 
     objective = _mapped(problem.objective, rule, {})
     return cp.Problem(objective, [*problem.constraints, *rules])
+
+
+def is_complex_cone(rule: cp.Constraint) -> bool:
+    return isinstance(rule, cp.SOC) and rule.args[1].is_complex()
+
+
+def real_cone(rule: cp.SOC) -> cp.SOC:
+    """‖X‖ ≤ t as ‖(Re X, Im X)‖ ≤ t. CVXPY's own real form loses the duals."""
+    t, X = rule.args
+    X, axis = (X, rule.axis) if X.ndim == 2 else (cp.vec(X, order="F"), 0)
+    stack = cp.vstack if X.ndim == 2 and axis == 0 else cp.hstack
+    return cp.SOC(t, stack([cp.real(X), cp.imag(X)]), axis, constr_id=rule.id)
+
+
+def with_real_cones(problem: cp.Problem) -> cp.Problem:
+    rules = [real_cone(rule) if is_complex_cone(rule) else rule for rule in problem.constraints]
+    return cp.Problem(problem.objective, rules)
 
 
 def has_buried_matrix(expression: cp.Expression, buried: bool = False) -> bool:

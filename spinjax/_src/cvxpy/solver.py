@@ -65,7 +65,9 @@ class Solver(Interface):
         with jax.enable_x64(True), np.errstate(all="ignore"):
             reduction = presolve.reduce(program, program.q(values, dtype) < 0)
             instance = Instance(program, reduction, values, dtype)
-            options["init"] = instance.posed.start(cache.get(self.name()) if warm_start else None)
+            earlier = cache.get(self.name()) if warm_start else None
+            is_usable = earlier is not None and instance.posed.fits(earlier)
+            options["init"] = earlier if is_usable else instance.posed.cold_start()
             x, duals, objective, solution = instance.solve(resolved(options, dtype), jax.device_get)
             jax.effects_barrier()
         cache[self.name()] = solution

@@ -16,9 +16,10 @@ from spinjax._src.tracing.trees import take
 _THREADED, _BLOCK = 128, 31
 # Beyond this size a factorisation outlasts the spinning, and repays its threads.
 _WORTH_THREADS = 600
-JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+# In rounding errors of the diagonal: what carries a semidefinite matrix through a factorisation.
+JITTER = 16.0
 # Before this version, two large batches of library calls side by side can hang on two cores.
-BATCHES_CAN_HANG = JAXLIB < (0, 12)
+BATCHES_CAN_HANG = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
 
 
 def _grid(size: int) -> tuple[Array, Array]:
@@ -64,7 +65,7 @@ def _by_blocks(matrix: Array) -> Array:
     return repeat(blocks, eliminate, jnp.zeros_like(padded))[:n, :n].T
 
 
-def factor(matrix: Array, jitter: Array | float = 16.0) -> Array:
+def factor(matrix: Array, jitter: Array | float = JITTER) -> Array:
     """The lower factor. If there is none, its last entry is NaN.
 
     The diagonal grows by `jitter` rounding errors, which carries a semidefinite matrix through.
@@ -111,7 +112,7 @@ def _whiten_by_sweeps(matrix: Array) -> Array:
     return unit * lax.rsqrt(diagonal_of(table))[:, None]
 
 
-def whitening(matrix: Array, jitter: Array | float = 16.0) -> Array:
+def whitening(matrix: Array, jitter: Array | float = JITTER) -> Array:
     """The inverse W of the lower factor, so that W·matrix·W' = I; not finite if there is none.
 
     On a CPU it calls no library, so that XLA can make one kernel of the loops around it.

@@ -70,6 +70,12 @@ class Setting(NamedTuple):
         return diagonal and not self.problem.C.shape[0] and not self.problem.coupled
 
     @property
+    def resolves_weights(self) -> bool:
+        """Whether x is to be right where only an L1 term or elastic rows decide it."""
+        has_weights = any(term.soft is not None for term in self.problem.separable)
+        return has_weights and self.plan.oracle.traits.exact_steps and not self.problem.has_barrier
+
+    @property
     def backward_goal(self) -> Array:
         return self.accuracy.backward_goal(self.geometry.amplification, bool(self.problem.cones))
 

@@ -17,6 +17,7 @@ from jax import Array
 
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Diagonal, Identity, Operator
+from spinjax._src.linalg.vectors import epsilon
 from spinjax._src.problem.canonical import BOX, PerBlock, replaced
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.slack_form import SlackForm
@@ -39,6 +40,11 @@ class Metric(NamedTuple):
             return self
         matrix = cholesky.add_diagonal(self.hessian.matrix(self.ridge.dtype), self.ridge)
         return self._replace(lower=cholesky.factor(matrix))
+
+    def factored_ridge(self, diagonal: Array) -> Array:
+        """The ridge, if any, with the jitter that a factorisation adds to the Hessian's diagonal."""
+        jitter = cholesky.JITTER * epsilon(diagonal) * diagonal
+        return jnp.where(self.ridge > 0, self.ridge + jitter, 0)
 
     def apply(self, x: Array) -> Array:
         return self.hessian.apply(x) + self.ridge * x

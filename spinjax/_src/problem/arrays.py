@@ -179,7 +179,7 @@ class Reader:
             return self.cast(jnp.atleast_1d(as_array(f"{name}(x)", function(x))))
 
         try:
-            return close(product, jax.ShapeDtypeStruct((columns,), self.dtype))
+            return close(product, jax.ShapeDtypeStruct((columns,), self.dtype), name=name)
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(
                 f"{name} must be a JAX function of a vector of shape ({columns},), since {because},"

@@ -32,6 +32,8 @@ _OWN_TERMS = 10.0
 _EXACT_ROUNDING, _CURVED_ROUNDING = 3, 30
 # Cones add curvature that the Hessian does not show. Its amplification then counts up to this.
 _CURVED_AMPLIFICATION = 100.0
+# The share of an L1 or elastic weight that may be left unbalanced where the Hessian is flat.
+_UNBALANCED_WEIGHT = 1e-3
 
 
 class Accuracy(NamedTuple):
@@ -121,6 +123,21 @@ def _by_variable(
     ]
 
 
+def _by_weight(problem: Problem, found: Residuals, trial: Trial, geometry: Geometry) -> Array:
+    """The force that moves x along the Hessian's null space, over what each weight allows.
+
+    There only the weights decide x, however small they are beside the terms of P x + q. The
+    stationarity residual cannot show that force, since it also holds P times the rounding of x. The
+    ridge's force can: it is all that an exact step leaves unbalanced.
+    """
+    assert trial.ridge_force is not None
+    rows, box = problem.rows.soft, problem.box and problem.box.soft
+    weights = 0 if box is None else box.weight
+    weights += 0 if rows is None else geometry.magnitudes.C.adjoint(rows.weight)
+    force = jnp.where(jnp.isnan(trial.ridge_force), found.stationarity, trial.ridge_force)
+    return jnp.where(weights > 0, _over(force, _UNBALANCED_WEIGHT * weights), 0)
+
+
 def _totals(
     problem: Problem, found: Residuals, trial: Trial, geometry: Geometry, accuracy: Accuracy
 ) -> dict[str, Array]:
@@ -173,7 +190,8 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
     rounding, spare = _CANCELLED * epsilon(cost), _ROUNDING_MARGIN * epsilon(cost)
     total = _totals(problem, found, trial, geometry, accuracy)
     by_variable = _by_variable(found, geometry, accuracy, total)
-    imbalance, force_error = reductions(peaks=by_variable)
+    by_weight = [] if trial.ridge_force is None else [_by_weight(problem, found, trial, geometry)]
+    imbalance, force_error, *drift = reductions(peaks=[*by_variable, *by_weight])
 
     # The gap is relative to the objective, whose terms count only as far as the data explains them.
     # An absolute test makes no allowance for a shift. Rounding errors add as squares.
@@ -203,7 +221,7 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
     # A search for any feasible point has no objective to show that x has run far along a ray.
     extent = total["extent"]
     extent = jnp.where(accuracy.optimal, extent, jnp.minimum(extent, epsilon(cost) ** -0.25))
-    feasible, optimal = _worst(total["misfit"] / (1 + extent) / natural), _worst(imbalance)
+    feasible, optimal = _worst(total["misfit"] / (1 + extent) / natural), _worst(imbalance, *drift)
     doubt = jnp.full_like(value, jnp.inf)
     if not problem.has_barrier:
         within = _worst(total["row"], ratio("primal"))

@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     gradient: Array
     step: Array
     shift: Array  # by which rows were moved that conflict within the tolerance
+    ridge_force: Array | None = None  # ridge·(x - y) of an exact step, and NaN after any other
 
 
 class Residuals(NamedTuple):

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spinjax._src.storage import export
+
 T = TypeVar("T")
 
 
@@ -43,6 +45,7 @@ def penalty(non_negative: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]]:
         jax.tree_util.register_pytree_node(
             cls, lambda instance: ([getattr(instance, name) for name in names], None), unflatten
         )
+        export.register(cls, f"spinjax.prox.{cls.__name__}")
         return cls
 
     return decorate

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.linalg import compensated
 from spinjax._src.linalg.vectors import all_finite, by_precision, dot, epsilon, largest
 from spinjax._src.oracles.protocol import Answer, Iterate, Setting
 from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
@@ -117,6 +118,9 @@ def following(
         assert value is not None
         return _for_any_function(setting, y, value, answer, last)
     gradient, length = objective.gradient(x), jnp.ones_like(x[0])
+    if setting.resolves_weights:  # a weight may be as small as the rounding of P x + q
+        diagonal = setting.geometry.curvature.diagonal
+        gradient = compensated.affine(objective.P, diagonal, x, objective.q)
     if metric.is_diagonal:
         # The bound on P is an estimate. A step that disproves it is kept, but doubles it. Near a
         # solution, a step says more of rounding than of curvature.

@@ -52,7 +52,11 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     candidate, gradient = easing.undone(problem, answer.candidate, state.x.gradient, geometry)
     if isinstance(problem.objective, Quadratic):
         geometry = geometry._replace(linear=problem.objective.q)
-    trial = Trial(candidate, value, gradient, step, easing.shift)
+    ridge_force = None
+    if setting.resolves_weights:
+        ridge_force = answer.metric.factored_ridge(geometry.curvature.diagonal) * (state.x.x - y.x)
+        ridge_force = jnp.where(answer.met, ridge_force, jnp.nan)
+    trial = Trial(candidate, value, gradient, step, easing.shift, ridge_force)
     report = optimality.check(problem, trial, geometry, accuracy)
     if run.model is not None:  # the end of an unfinished step ranks below that of any whole one
         error = report.backward_error

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import GetAttrKey
 
-from spinjax._src.storage import flax
+from spinjax._src.storage import export, flax
 
 
 def _zeros_like(count: Any) -> Any:
@@ -36,6 +36,7 @@ class Record(Sequence[Any]):
             lambda _, values: cls(*values),
         )
         flax.register(cls, vars, optional=added)
+        export.register(cls, f"spinjax.{cls.__name__}")
 
     def __new__(cls, *values: Any, **named: Any) -> Self:  # unpickling calls no `__init__`
         given = dict(zip(cls._names[: len(values)], values, strict=True), **named)

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from spinjax._src.tracing.job import Job, Levels, batch_shape, finish, mapped, member_types, prepare
-from spinjax._src.tracing.kernels import once, sparing
-from spinjax._src.tracing.loops import when
+from spinjax._src.tracing.kernels import sparing
+from spinjax._src.tracing.single_kernel import in_one_kernel
 
 # Beyond this many matrix entries, a problem alone outweighs the cost of launching its kernels.
 _LOCK_STEP_ENTRIES = 1_500
@@ -55,12 +55,6 @@ def _in_chunks(member: Callable[[list[Array]], Any], batch: list[Array], chunk: 
     )
 
 
-def _in_one_kernel(job: Job, inputs: Any) -> Any:
-    """XLA makes a single CPU kernel of a small loop, even of one that has one pass."""
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(job.outline, inputs))
-    return when(once(jnp.array(True)), lambda _: job(inputs), blank)
-
-
 def in_lock_step(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
     return mapped(lambda leaves: job.in_lock_step()(tree.unflatten(leaves)), levels)(leaves)
 
@@ -68,11 +62,14 @@ def in_lock_step(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array])
 def on_a_cpu(job: Job, tree: PyTreeDef, levels: Levels, leaves: list[Array]) -> Any:
     types = tree.unflatten(member_types(leaves, levels))
     size = math.prod(batch_shape(leaves, levels))
-    with sparing(not jax.export.is_symbolic_dim(size) and job.is_brief(types, size)):
+
+    def program(leaves: list[Array]) -> Any:
         if levels:
             return _in_turn(job, tree, levels, leaves, job.chunk(types))
-        inputs = tree.unflatten(leaves)
-        return _in_one_kernel(job, inputs) if job.fused(inputs) else job(inputs)
+        return job(tree.unflatten(leaves))
+
+    with sparing(not jax.export.is_symbolic_dim(size) and job.is_brief(types, size)):
+        return in_one_kernel(program, leaves) if job.fused(types) else program(leaves)
 
 
 def _in_turn(

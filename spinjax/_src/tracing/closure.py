@@ -20,7 +20,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 from jax.interpreters import partial_eval
 
-from spinjax._src.tracing import meshes
+from spinjax._src.tracing import context, meshes
 from spinjax._src.tracing.fingerprint import bare, fingerprint
 from spinjax._src.tracing.trees import pytree, static
 
@@ -90,16 +90,26 @@ def _opened(jaxpr: Jaxpr) -> tuple[Callable[..., Array], list[np.ndarray]]:
     return lambda *inputs: jax.core.eval_jaxpr(whole, (), *inputs)[0], numbers
 
 
-def close(function: Callable[..., Any], *shapes: jax.ShapeDtypeStruct) -> tuple[Closure, Any]:
+def close(
+    function: Callable[..., Any], *shapes: jax.ShapeDtypeStruct, name: str = "the function"
+) -> tuple[Closure, Any]:
     """Traces `function`. Returns its closure and the shapes of its result."""
     args = meshes.vary([jnp.zeros(shape.shape, shape.dtype) for shape in shapes])
-    with jax.default_matmul_precision("highest"):
+
+    def trace() -> tuple[Jaxpr, list[Any], Any]:
         traced, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
-        arrays = list(traced.consts)
+        return bare(traced), list(traced.consts), result
+
+    with jax.default_matmul_precision("highest"):
+        jaxpr, arrays, result = trace()
+        if context.needs_its_caller(jaxpr):
+            with jax.disable_jit():  # which shows the operations inside a jitted helper
+                jaxpr, arrays, result = trace()
+            jaxpr, arrays = context.resolved(name, jaxpr, arrays)
         if meshes.mesh_of(arrays).explicit_axes and meshes.mesh_of(()).empty:
             with meshes.assumed(arrays):
-                return close(function, *shapes)
-        opened, numbers = _opened(bare(traced))
+                return close(function, *shapes, name=name)
+        opened, numbers = _opened(jaxpr)
         values: list[Any] = [*numbers, *arrays]
         on_mesh = not meshes.mesh_of(arrays).empty
         return Closure(tuple(values), _Program(opened, values, args), on_mesh), result

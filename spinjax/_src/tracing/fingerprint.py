@@ -7,6 +7,7 @@ equality, at worst by identity: that may cost a compilation, but cannot give a w
 
 import contextlib
 import functools
+import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -18,14 +19,16 @@ from jax.extend.core import Jaxpr, Literal
 
 # Newton's method differentiates a function once more, and second derivatives of a solve twice more.
 _ORDERS = 3
-# Beyond this size, an array is told from another by its identity instead of its contents.
+# Beyond this size, a JAX array is told from another by its identity instead of its contents.
 _COMPARED_ENTRIES = 1024
 # Python functions that JAX makes anew in each trace. The traces of the derivatives stand in for
 # those of custom rules, and a reduction has its jaxpr too.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "jvp_fun", "fwd", "bwd", "out_trees"}
 _TRACED_ELSEWHERE = {
     "custom_jvp_call": _RULES,
     "custom_vjp_call": _RULES,
+    "CustomJVPTraced": _RULES,
+    "CustomVJPTraced": _RULES,
     "reduce": {"computation"},
 }
 
@@ -51,8 +54,13 @@ class Identity:
 
 
 def _of_array(value: Any) -> Hashable:
-    if isinstance(value, jax.core.Tracer) or np.size(value) > _COMPARED_ENTRIES:
+    if isinstance(value, jax.core.Tracer):
         return Identity(value)
+    if np.size(value) > _COMPARED_ENTRIES:
+        if isinstance(value, Array):
+            return Identity(value)
+        array = np.asarray(value)  # NumPy's can change in place
+        return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
     if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value.dtype, _of_array(jax.random.key_data(value))
     array = np.asarray(value)
@@ -62,6 +70,11 @@ def _of_array(value: Any) -> Hashable:
 def _of_parameter(item: Any, seen: set[str]) -> Any:
     if hasattr(item, "eqns"):
         return _of_jaxpr(item, seen)
+    if isinstance(item, jax.stages.Traced):
+        return _of_jaxpr(item.jaxpr, seen)
+    if hasattr(item, "in_avals") and isinstance(getattr(item, "params", None), dict):
+        # With `jax_custom_vjp3` or `jax_remat3`, an operation is an object with its parameters.
+        return type(item), _of_parameters(type(item).__name__, item.params, seen)
     if isinstance(item, tuple | list):
         return type(item), *(_of_parameter(part, seen) for part in item)
     if isinstance(item, Array | np.ndarray | float):
@@ -73,8 +86,18 @@ def _of_parameter(item: Any, seen: set[str]) -> Any:
     return type(item), item
 
 
+def _of_parameters(operation: str, parameters: dict[str, Any], seen: set[str]) -> Hashable:
+    """Adds to `seen` the names of those that it leaves out."""
+    left_out = _TRACED_ELSEWHERE.get(operation, set())
+    seen |= left_out
+    return tuple(
+        (name, _of_parameter(value, seen))
+        for name, value in parameters.items()
+        if name not in left_out
+    )
+
+
 def _of_jaxpr(traced: Any, seen: set[str]) -> Hashable:
-    """Adds to `seen` the names of the parameters that it leaves out."""
     jaxpr, numbers = bare(traced), dict[Any, int]()
 
     def atom(variable: Any) -> Hashable:
@@ -85,13 +108,7 @@ def _of_jaxpr(traced: Any, seen: set[str]) -> Hashable:
     parts: list[Hashable] = [tuple(map(_of_array, getattr(traced, "consts", ())))]
     parts.append(tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars])))
     for equation in jaxpr.eqns:
-        left_out = _TRACED_ELSEWHERE.get(equation.primitive.name, set())
-        seen |= left_out
-        kept = tuple(
-            (name, _of_parameter(value, seen))
-            for name, value in equation.params.items()
-            if name not in left_out
-        )
+        kept = _of_parameters(equation.primitive.name, equation.params, seen)
         parts.append((equation.primitive, kept, *map(atom, [*equation.invars, *equation.outvars])))
     return *parts, tuple(map(atom, jaxpr.outvars))
 

@@ -62,7 +62,7 @@ class Job(abc.ABC):
         return 1
 
     def fused(self, inputs: Any) -> bool:
-        """Whether XLA should make one CPU kernel of a single call."""
+        """Whether to ask for one CPU kernel."""
         return False
 
     def is_brief(self, inputs: Any, members: int) -> bool:

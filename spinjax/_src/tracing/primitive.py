@@ -19,7 +19,7 @@ from jax.interpreters import ad, mlir
 from jax.interpreters.batching import fancy_primitive_batchers
 from jax.tree_util import PyTreeDef
 
-from spinjax._src.tracing import batching, devices, frames, meshes
+from spinjax._src.tracing import batching, devices, frames, meshes, single_kernel
 from spinjax._src.tracing.job import Job, Levels, batch_shape, mapped
 from spinjax._src.tracing.linear import Linear
 from spinjax._src.tracing.trees import flatten, numbered, structure_of
@@ -84,11 +84,13 @@ def _program(on_a_cpu: bool, call: _Call, levels: Levels, *operands: Array) -> l
 def _lower(on_a_cpu: bool, context: Any, *operands: Any, call: _Call, levels: Levels) -> Any:
     # Inside `shard_map`, JAX may have let an operand vary that a traced function takes as shared.
     pairs = zip(context.avals_in, call.types, strict=True)
-    context = context.replace(avals_in=[now.update(manual_axis_type=was.mat) for now, was in pairs])
-    with jax.enable_x64(call.x64):
-        return mlir.lower_fun(functools.partial(_program, on_a_cpu, call, levels))(
-            context, *operands
-        )
+    inner = context.replace(avals_in=[now.update(manual_axis_type=was.mat) for now, was in pairs])
+    has_one_device = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    with jax.enable_x64(call.x64), single_kernel.partitioned(not has_one_device):
+        program = mlir.lower_fun(functools.partial(_program, on_a_cpu, call, levels))
+        results = program(inner, *operands)
+    context.set_tokens_out(inner.tokens_out)
+    return results
 
 
 def _bind(operands: Sequence[Array], call: _Call, levels: Levels) -> list[Array]:
@@ -107,6 +109,7 @@ def _evaluate(*operands: Array, call: _Call, levels: Levels) -> list[Array]:
         jax.disable_jit(False),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        jax.transfer_guard("allow"),  # options are in NumPy, and a frame is filled on the host
     ):
         if call.embedding and frames.is_small_batch(operands, levels):
             return call.embedding.run(_shared, operands, levels)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spinjax._src.linalg.ldl import symbolic
+from spinjax._src.linalg.ldl import ordering, symbolic
 
 # Nanoseconds on one core, for the choices below. For each side of a tile: one tile operation.
 _OPERATION = {4: 35.0, 8: 160.0, 16: 900.0}
@@ -133,7 +133,7 @@ class Analysis:
 
     def __post_init__(self) -> None:
         pattern = symbolic.graph(self.rows, self.columns, self.size)
-        self._tree = symbolic.eliminate(pattern, symbolic.nested_dissection(pattern))
+        self._tree = symbolic.eliminate(pattern, ordering.nested_dissection(pattern))
         self._side, self._in_tail, self.cost = _choose(self._tree)
 
     @functools.cached_property

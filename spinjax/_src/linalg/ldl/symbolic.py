@@ -1,14 +1,10 @@
-"""The order of elimination, and where the factor has entries. Runs in NumPy, when tracing."""
+"""Where the factor has entries, for an order of elimination. Runs in NumPy, when tracing."""
 
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
-
-# A node with this many times √size neighbours is a dense row or column, and is eliminated last.
-_DENSE_DEGREE = 10
 
 
 class Elimination(NamedTuple):
@@ -27,25 +23,16 @@ class Elimination(NamedTuple):
 def graph(rows: np.ndarray, columns: np.ndarray, size: int) -> scipy.sparse.csr_array:
     """The symmetric pattern, without its diagonal."""
     rows, columns = rows[rows != columns], columns[rows != columns]
-    places = np.r_[rows, columns], np.r_[columns, rows]
+    # SciPy's graph routines before 1.17, and its SuperLU, take only 32-bit indices.
+    places = np.r_[rows, columns].astype(np.int32), np.r_[columns, rows].astype(np.int32)
     return scipy.sparse.csr_array((np.ones(2 * len(rows), bool), places), shape=(size, size))
-
-
-def nested_dissection(pattern: scipy.sparse.csr_array) -> np.ndarray:
-    """METIS's order. Its trees are shallow, so that many columns can be eliminated at once."""
-    dense = np.diff(pattern.indptr) > _DENSE_DEGREE * len(pattern.indptr) ** 0.5
-    rest = np.flatnonzero(~dense)
-    part = pattern[rest][:, rest]
-    if part.nnz:
-        adjacency = pymetis.CSRAdjacency(part.indptr, part.indices)
-        rest = rest[np.asarray(pymetis.nested_dissection(adjacency)[0])]
-    return np.r_[rest, np.flatnonzero(dense)]
 
 
 def _tree(lower: scipy.sparse.coo_array) -> np.ndarray:
     """The parents. A spanning tree that takes early rows first has the same elimination tree."""
     size = lower.shape[0]
-    weights = scipy.sparse.csr_array((lower.row.astype(float), (lower.row, lower.col)), lower.shape)
+    places = lower.row.astype(np.int32), lower.col.astype(np.int32)
+    weights = scipy.sparse.csr_array((lower.row.astype(float), places), lower.shape)
     edges = minimum_spanning_tree(weights).tocoo()
     late, early = np.maximum(edges.row, edges.col), np.minimum(edges.row, edges.col)
     by_row, parent, root = np.argsort(late), [size] * size, list(range(size))

@@ -1,0 +1,19 @@
+"""CVXPY is optional, so its version is not enforced when spinjax is installed without the extra."""
+
+import re
+
+# Earlier releases lose the order of some parameters' entries, as in x ≥ abs(cumsum(t)).
+OLDEST = 1, 9, 3
+_ADVICE = 'spinjax.cvxpy needs the extra spinjax[cvxpy]: pip install ".[cvxpy]" in a clone'
+
+
+def check() -> None:
+    try:
+        import cvxpy
+    except ImportError as error:
+        raise ImportError(_ADVICE) from error
+    if tuple(map(int, re.findall(r"\d+", cvxpy.__version__)[:3])) < OLDEST:
+        raise ImportError(
+            f"CVXPY {cvxpy.__version__} canonicalises some models wrongly, and"
+            f" {'.'.join(map(str, OLDEST))} or later is required. {_ADVICE}"
+        )

@@ -1,0 +1,98 @@
+"""Asks XLA for one CPU kernel, which runs a small solve about three times as fast as separate ones.
+
+A call that is marked `xla_cpu_small_call` is compiled as one function, with its loops and branches.
+XLA marks some loops itself, by limits that change from release to release. The mark is a hint: where
+it is ignored, the results are the same. But a marked call does not compile if it needs a library or
+another device. So each is checked first, against a list of operations that XLA writes itself.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+from spinjax._src.tracing import meshes
+from spinjax._src.tracing.fingerprint import bare
+from spinjax._src.tracing.trees import flatten
+
+_LOOPS = {"while", "scan"}
+_CALLS = {"jit", "cond", *_LOOPS}
+_REDUCTIONS = {"reduce", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
+_NATIVE = """
+    abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp concatenate
+    convert_element_type copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2
+    expm1 floor gather ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg
+    not optimization_barrier or pad platform_index pow pvary rem reshape rev round rsqrt select_n
+    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor"""
+_PLAIN = frozenset(_NATIVE.split()) | _CALLS
+# XLA gives a reduction of this many entries to a library, and may make one of a product.
+_LIBRARY_ENTRIES = 4096
+
+# Whether the program is for several devices. XLA may then add communication anywhere outside a
+# `shard_map`.
+partitioned = jax.make_user_context(False)
+
+
+def _is_short(length: Any) -> bool:
+    return not jax.export.is_symbolic_dim(length) and length < _LIBRARY_ENTRIES
+
+
+def _needs_no_library(equation: JaxprEqn) -> bool:
+    name, params = equation.primitive.name, equation.params
+    operands: list[Any] = [atom.aval for atom in equation.invars]
+    if name == "dot_general":  # a product with a vector
+        lengths = (length for operand in operands for length in operand.shape)
+        return min(operand.ndim for operand in operands) <= 1 and all(map(_is_short, lengths))
+    if name in _REDUCTIONS:
+        return _is_short(operands[0].size)
+    if equation.effects or name not in _PLAIN:
+        return False
+    inner = list(jaxprs_in_params(params))
+    if platforms := params.get("branches_platforms"):  # only one of these branches is lowered
+        inner = [next(b for b, on in zip(inner, platforms, strict=True) if not on or "cpu" in on)]
+    return all(_needs_no_library(own) for jaxpr in inner for own in jaxpr.eqns)
+
+
+def _marked(function: Callable[..., list[Any]], *operands: Any) -> list[Any]:
+    """The mark goes on the call that makes a result. Without `inlineable`, XLA would inline it."""
+    results = jax.jit(function)(*operands)
+    return [set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false"), *results[1:]]
+
+
+def _with_marked_loops(item: Any) -> Any:
+    """A parameter of an equation. In a jaxpr, the outermost loops that can be marked are."""
+    if type(item) is tuple:
+        return tuple(map(_with_marked_loops, item))
+    if not hasattr(item, "eqns"):
+        return item
+    jaxpr = bare(item).replace(eqns=list(map(_with_marks, item.eqns)))
+    return jaxpr if isinstance(item, Jaxpr) else item.replace(jaxpr=jaxpr)
+
+
+def _with_marks(equation: JaxprEqn) -> JaxprEqn:
+    name, params = equation.primitive.name, equation.params
+    if name in _LOOPS and equation.outvars and _needs_no_library(equation):
+        loop = functools.partial(equation.primitive.bind, **params)
+        call = jax.jit(functools.partial(_marked, loop))
+        (wrapped,) = jax.make_jaxpr(call)(*(atom.aval for atom in equation.invars)).eqns
+        return wrapped.replace(invars=equation.invars, outvars=equation.outvars)
+    if name in _CALLS:
+        return equation.replace(params={k: _with_marked_loops(own) for k, own in params.items()})
+    return equation
+
+
+def in_one_kernel(function: Callable[[Any], Any], operand: Any) -> Any:
+    """`function(operand)`, as one kernel; or if it needs a library, each of its loops that do not."""
+    is_manual = meshes.manual_axes() and jax.sharding.get_abstract_mesh().are_all_axes_manual
+    if partitioned.value and not is_manual:
+        return function(operand)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(operand)
+    jaxpr, leaves = bare(traced), jax.tree.leaves(operand)
+    if all(map(_needs_no_library, jaxpr.eqns)):
+        results = _marked(functools.partial(jax.core.eval_jaxpr, jaxpr, traced.consts), *leaves)
+    else:
+        results = jax.core.eval_jaxpr(_with_marked_loops(jaxpr), traced.consts, *leaves)
+    return flatten(shapes)[1].unflatten(results)
