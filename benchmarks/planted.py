@@ -41,6 +41,11 @@ class Planted(NamedTuple):
     unique: bool
     precision: str
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Those of x in the sum of the variables before scaling, whose gradient is judged."""
+        return self.scales[1]
+
 
 def _orthogonal_to(rows: np.ndarray, ray: np.ndarray) -> np.ndarray:
     """Changes one column so that rows @ ray = 0. The ray's first entry is 1."""

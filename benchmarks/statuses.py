@@ -1,7 +1,7 @@
 """Solves problems with a known outcome, and counts right, undecided and false answers.
 
-Planted problems test the statuses. Conditioned ones, and those of `families`, test x and the
-gradient too.
+Planted problems test the statuses, and the gradient where there is one. Conditioned ones, and those
+of `families`, test the accuracy of x and of the gradient.
 """
 
 import argparse
@@ -14,11 +14,13 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import conditioned, families, family_checks, planted, planted_cones
+from benchmarks import conditioned, families, family_checks, planted, planted_cones, planted_gradients
 from benchmarks.tables import markdown
 from benchmarks.workloads import Data
 
 VERDICTS = "right", "loose certificate", "MAX_ITER", "false", "wrong x", "wrong gradient"
+# Also right: with no one derivative to compare with, its gradient is only known to be finite.
+FINITE = "right, gradient only finite"
 
 
 @functools.partial(jax.jit, static_argnames="oracle")
@@ -38,14 +40,28 @@ def _solve(batch: Data, weights: Any, oracle: str) -> Any:
     return jax.vmap(member)(batch, weights)
 
 
-def _verdict(case: Any, solution: spinjax.Solution, gradient: np.ndarray) -> str:
+def _gradient_verdict(case: planted.Planted, solution: Any, gradient: Any, nearby: Any) -> str:
+    if not solution.success:
+        return "wrong gradient" if np.any(gradient) else "right"
+    if not np.isfinite(gradient).all():
+        return "wrong gradient"
+    if nearby is None:
+        error = planted_gradients.by_optimality(case, solution, gradient)
+    else:
+        error = planted_gradients.by_differences(case, gradient, nearby)
+    return FINITE if error is None else "right" if error <= 1 else "wrong gradient"
+
+
+def verdict_of(case: Any, solution: spinjax.Solution, gradient: Any, nearby: Any = None) -> str:
+    """`nearby` has the solutions for the finite differences of a conic problem."""
     status = spinjax.Status(int(solution.status)).name
     if status == "MAX_ITER":
         return status
     if isinstance(case, planted.Planted):
         family = planted_cones if isinstance(case, planted_cones.Planted) else planted
         if family.is_right(case, status, solution):
-            return "right" if np.isfinite(gradient).all() else "wrong gradient"
+            is_planted = status == case.outcome
+            return _gradient_verdict(case, solution, gradient, nearby) if is_planted else "right"
         if status != case.outcome:
             return "false"
         return "wrong x" if status == "SOLVED" else "loose certificate"
@@ -55,20 +71,29 @@ def _verdict(case: Any, solution: spinjax.Solution, gradient: np.ndarray) -> str
     return "wrong x" if x_error > 1 else "wrong gradient" if gradient_error > 1 else "right"
 
 
+def _solved(cases: list[Any], precision: str, oracle: str, step: float = 0.0) -> Any:
+    """With `step` added to each entry of q, before scaling."""
+
+    def posed(case: Any) -> tuple[Data, np.ndarray]:
+        if not step:
+            return case.problem, case.weights
+        q = case.problem["q"] + step * case.scales[0] * case.weights
+        return {**case.problem, "q": q}, case.weights
+
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves).astype(precision), *map(posed, cases))
+    return jax.device_get(_solve(*batch, oracle))
+
+
 def _judged(
     seeds: range, cases: list[Any], precision: str, oracle: str
 ) -> Iterator[tuple[int, str, str]]:
-    batch, weights = jax.tree.map(
-        lambda *leaves: np.stack(leaves).astype(precision),
-        *(
-            (case.problem, getattr(case, "weights", np.ones_like(case.problem["q"])))
-            for case in cases
-        ),
-    )
-    found = jax.device_get(_solve(batch, weights, oracle))
+    found = _solved(cases, precision, oracle)
+    if "cones" in cases[0].problem:
+        steps = planted_gradients.STEP * np.array([-1, 0, 1])
+        found += (np.stack([_solved(cases, "float64", oracle, step)[0].x for step in steps], 1),)
     for index, (seed, case) in enumerate(zip(seeds, cases, strict=True)):
         own = jax.tree.map(lambda leaf, index=index: leaf[index], found)
-        yield seed, getattr(case, "outcome", "conditioned"), _verdict(case, *own)
+        yield seed, getattr(case, "outcome", "conditioned"), verdict_of(case, *own)
 
 
 def verdicts(
@@ -124,11 +149,12 @@ def main() -> int:
         for oracle in arguments.oracles:
             for kind, description, verdict in _all_verdicts(*chosen, precision, oracle):
                 counts.setdefault((precision, oracle, kind), Counter())[verdict] += 1
-                if verdict != "right":
+                if verdict not in ("right", FINITE):
                     print(f"{precision}, {oracle}, {description}: {verdict}", flush=True)
 
-    rows = [[*key, *(str(own[verdict]) for verdict in VERDICTS)] for key, own in counts.items()]
-    print(markdown("|".join(["precision", "oracle", "problems", *VERDICTS]), rows))
+    columns = VERDICTS[0], FINITE, *VERDICTS[1:]
+    rows = [[*key, *(str(own[verdict]) for verdict in columns)] for key, own in counts.items()]
+    print(markdown("|".join(["precision", "oracle", "problems", *columns]), rows))
     return int(any(own[verdict] for own in counts.values() for verdict in VERDICTS[3:]))
 
 

@@ -138,7 +138,8 @@ class Solution:
     @property
     def success(self) -> Array:
         """Whether the status is `SOLVED`."""
-        return self.status == Status.SOLVED.value
+        with jax.transfer_guard("allow"):  # of the constant
+            return self.status == Status.SOLVED.value
 
     def raise_on_failure(self) -> "Solution":
         """Returns the solution if every member is `SOLVED`, and raises `SolveError` otherwise."""

@@ -165,7 +165,7 @@ def test_a_factor_needs_a_pattern_and_must_fit(monkeypatch):
             lambda G: solve_eagerly(problem, G=G, method=method),
             sparse.BCOO.from_scipy_sparse(problem["G"]),
         )
-    monkeypatch.setattr(planning, "_SPARSE_BYTES", 1e7)
+    monkeypatch.setattr(planning, "_MOST_BYTES", 1e7)
     with pytest.raises(ValueError, match="GB of memory"):
         solve_eagerly(problem, method=method)
 

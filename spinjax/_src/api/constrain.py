@@ -15,6 +15,7 @@ from spinjax._src.method import SpinAPG
 from spinjax._src.problem.arrays import as_array
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.solution import Solution, Status
+from spinjax._src.tracing.frames import allowing_transfers
 
 if TYPE_CHECKING:
     import optax
@@ -83,6 +84,7 @@ def constrain(
             "constrain", point, terms, Options(tol, rtol, max_iter, warm, method, smoothing)
         )
 
+    @allowing_transfers
     def init(params: Any) -> ConstrainState:
         point = ravel_pytree(params)[0]
         if point.size:
@@ -90,6 +92,7 @@ def constrain(
         # Optax's stand-ins for parameters have no leaves. Only the state's structure matters.
         return _blank(jax.eval_shape(lambda: projection("constrain", 0.0, Terms(), Options())))
 
+    @allowing_transfers
     def update(
         updates: Any, state: ConstrainState, params: Any = None
     ) -> tuple[Any, ConstrainState]:

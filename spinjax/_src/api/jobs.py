@@ -16,11 +16,12 @@ from spinjax._src.problem import inputs as reading
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.result import Result
-from spinjax._src.solution import Solution
+from spinjax._src.solution import Solution, Status
 from spinjax._src.solver import solve as forward
 from spinjax._src.solver.setup import Setup, set_up
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.job import Frame
+from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.primitive import run
 from spinjax._src.tracing.trees import absent
 
@@ -29,6 +30,7 @@ from spinjax._src.tracing.trees import absent
 class Solve(Differentiable):
     plan: Plan
     barrier: bool = False  # whether it is of the smoothed problem
+    traced_smoothing: bool = False  # whether that weight may be zero
 
     @property
     def factored(self) -> bool:
@@ -50,23 +52,39 @@ class Solve(Differentiable):
         assert inputs.smoothing is not None
         return problem.smoothed(jax.lax.stop_gradient(inputs.smoothing))
 
+    @property
+    def _diagonal_plan(self) -> Plan:
+        return self.plan._replace(hessian_metric=False, linear_solver="cg")
+
     def common(self, inputs: Inputs) -> Any:
         P = inputs.objective.P if isinstance(inputs.objective, Quadratic) else None
         cones = tuple(Pooled(matrix, term.size) for matrix, term in inputs.terms.cones)
         return P, inputs.terms.A, inputs.terms.G, cones, inputs.pattern
 
-    def prepare(self, common: Any) -> Setup:
+    def prepare(self, common: Any) -> list[Setup]:
         P, A, G, cones, pattern = common
         C = reading.stacked(A, G, self.plan.size, self.plan.dtype)
-        return set_up(P, C, cones, pattern, self.plan)
+        plans = [self.plan, *[self._diagonal_plan] * self.plan.tries_diagonal]
+        return [set_up(P, C, cones, pattern, plan) for plan in plans]
 
-    def finish(self, setup: Setup, inputs: Inputs) -> Result:
+    def finish(self, setups: list[Setup], inputs: Inputs) -> Result:
         objective, terms, controls, *_ = inputs
         valid = controls.valid & reading.has_meaning(objective, terms, controls.x0)
-        result = forward.solve(
-            self.problem(inputs), setup, controls._replace(valid=valid), self.plan
-        )
-        return result.split(terms.rows()[0])
+        problem, controls = self.problem(inputs), controls._replace(valid=valid)
+        if not self.plan.tries_diagonal:
+            return forward.solve(problem, setups[0], controls, self.plan).split(terms.rows()[0])
+
+        def in_the_hessian_metric(trial: Result) -> Result:
+            result = forward.solve(problem, setups[0], controls, self.plan)
+            spent = trial.stats.outer_iterations
+            return result._replace(stats=result.stats._replace(start_iterations=spent))
+
+        limited = controls._replace(max_iter=controls.diagonal_max_iter)
+        trial = forward.solve(problem, setups[1], limited, self._diagonal_plan)
+        is_done = trial.status == Status.SOLVED.value
+        if (curvature := setups[0].curvature) is not None:  # Lanczos can miss an indefinite P
+            is_done &= curvature.convex
+        return when(~is_done, in_the_hessian_metric, trial).split(terms.rows()[0])
 
     def outline(self, inputs: Inputs) -> Result:
         x, terms = inputs.controls.x0, inputs.terms
@@ -81,13 +99,24 @@ class Solve(Differentiable):
             return super().tangent(result, inputs, changes)
         # The values are exact, and the derivatives are the barrier problem's.
         oracle = self.plan.oracle if self.plan.oracle.traits.takes_barriers else Crossover()
-        job = Solve(
-            self.plan._replace(oracle=oracle, lock_step_oracle=oracle, monitor=Monitor()), True
+        plan = self.plan._replace(
+            oracle=oracle, lock_step_oracle=oracle, monitor=Monitor(), tries_diagonal=False
         )
-        nearby = run(job, inputs)
+        job, controls, is_smooth = Solve(plan, barrier=True), inputs.controls, inputs.smoothing > 0
+        smoothed = inputs._replace(
+            smoothing=jnp.where(is_smooth, inputs.smoothing, 1),
+            controls=controls._replace(valid=controls.valid & is_smooth),
+        )
+        nearby = run(job, smoothed)
         # A member without a solution has no derivative, whatever its barrier problem came to.
         nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
-        return job.tangent(nearby, inputs, changes)._replace(history=absent(result.history))
+        found = job.tangent(nearby, smoothed, changes)._replace(history=absent(result.history))
+        if not self.traced_smoothing:
+            return found
+        # A weight of zero has no barrier. Of the two derivatives, that of a failed status is zero.
+        status = jnp.where(is_smooth, Status.INVALID_DATA.value, result.status)
+        exact = super().tangent(result._replace(status=status), inputs, changes)
+        return jax.tree.map(jnp.add, found, exact)
 
     def shown(self, result: Result) -> Solution:
         return result.solution()

@@ -17,6 +17,8 @@ from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Smooth
 from spinjax._src.solution import Solution
 from spinjax._src.tracing.closure import close
+from spinjax._src.tracing import meshes
+from spinjax._src.tracing.frames import allowing_transfers
 
 
 def _is_number_list(node: Any) -> bool:
@@ -28,6 +30,7 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
+@allowing_transfers
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -94,9 +97,9 @@ def minimize(
         return reader.cast(jnp.asarray(as_array("the result of fun", result)))
 
     shape = jax.ShapeDtypeStruct(start.shape, reader.dtype)
-    objective = Smooth(
-        close(value, shape, name="fun")[0], close(jax.grad(value), shape, name="fun")[0]
-    )
+    function, _ = close(value, shape, name="fun")
+    with meshes.assumed(function):
+        objective = Smooth(function, close(jax.grad(value), shape, name="fun")[0])
     options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress, lipschitz)
     because = f"x0 ravels to shape {start.shape}"
     solution = pipeline.solve(reader, objective, start, terms, options, because)

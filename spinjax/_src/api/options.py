@@ -25,6 +25,9 @@ _DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}
 _DEFAULT_RTOL_OVER_TOL = {"float64": 1e-5, "float32": 1e-1}
 _LEAST_ROUNDING_ERRORS = 4
 _DENSE_ITERATIONS, _DIAGONAL_ITERATIONS = 300, 20_000
+# For each variable, the iterations in the diagonal metric that take about as long as a whole solve
+# with a penalty in the Hessian's.
+_TRIAL_ITERATIONS = 4
 _DENSE_PROGRESS, _DIAGONAL_PROGRESS = 1, 100
 
 
@@ -83,6 +86,12 @@ def iteration_limit(max_iter: Any) -> Array:
     return limit.astype(np.int32)
 
 
+def diagonal_limit(options: Options, n: int, max_iter: Array) -> Array:
+    """That of the run in the diagonal metric which some plans try first."""
+    limit = iteration_limit(_TRIAL_ITERATIONS * n)
+    return limit if options.max_iter is None else max_iter.clip(max=limit)
+
+
 def monitor(history: Any, progress: Any, max_iter: Array, period: int) -> Monitor:
     for name, value in ("history", history), ("progress", progress):
         if not isinstance(value, int | np.integer) or value < 0:
@@ -117,5 +126,6 @@ def plan(
         restart=bool(method.restart),
         monitor=monitor(options.history, options.progress, max_iter, period),
         lock_step_oracle=planning.lock_step_oracle(method, choice, n),
+        tries_diagonal=planning.tries_diagonal(method, choice, terms, n),
     )
     return chosen, max_iter, None if layout is None else layout.pattern()

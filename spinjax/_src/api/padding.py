@@ -20,13 +20,13 @@ from spinjax._src.solution import Status
 from spinjax._src.solver.setup import Controls, Warm
 
 # The standard numbers of variables, and of inequalities. There are as many equalities as variables.
-_VARIABLES, _INEQUALITIES = (32, 64), (64, 256)
+FRAME_VARIABLES, _INEQUALITIES = (32, 64), (64, 256)
 
 
 def standard_size(plan: Plan, terms: Terms) -> tuple[int, int] | None:
     """The variables and inequalities of the least standard problem that holds this one."""
     equalities, inequalities = terms.rows()
-    n = next((n for n in _VARIABLES if max(plan.size, equalities) <= n), None)
+    n = next((n for n in FRAME_VARIABLES if max(plan.size, equalities) <= n), None)
     m = next((m for m in _INEQUALITIES if inequalities <= m), None)
     fits = plan.oracle.traits.takes_padding and terms.prices is None
     return (n, m) if n and m and fits else None

@@ -96,10 +96,13 @@ def solve(
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
     warm = _warm(options.init, terms, places, n)
     controls = Controls(*rules.tolerances(reader, options), max_iter, valid, x0, warm, lipschitz)
+    if plan.tries_diagonal:
+        controls = controls._replace(diagonal_max_iter=rules.diagonal_limit(options, n, max_iter))
+    job = Solve(plan, traced_smoothing=not is_concrete(smoothing))
     data = Inputs(objective, terms, controls, smoothing, pattern)
     if not meshes.manual_axes() or not meshes.typed_parts(data):
         with meshes.assumed(data):
-            return _shown(run(Solve(plan), data), terms, places)
+            return _shown(run(job, data), terms, places)
     # A function is traced before the other arguments are seen, so for any x on any device.
     assumed = meshes.manual_axes() - meshes.varying_axes(data)
-    return meshes.agree(_shown(run(Solve(plan), meshes.vary(data)), terms, places), assumed)
+    return meshes.agree(_shown(run(job, meshes.vary(data)), terms, places), assumed)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spinjax._src.api.padding import FRAME_VARIABLES
 from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
 from spinjax._src.linalg.sparse_saddle import Grouped, Layout
 from spinjax._src.method import SpinAPG
@@ -15,11 +16,16 @@ from spinjax._src.problem.arrays import is_concrete
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.sparse_input import as_sparse
 from spinjax._src.tracing import batching
+from spinjax._src.tracing.frames import is_staging
 
 # A dense factorisation is refused beyond these sizes, where one n×n or m×n matrix takes 0.8 GB.
 DENSE_VARIABLES, _DENSE_ENTRIES = 10_000, 100_000_000
-# A sparse one is refused beyond this many bytes.
-_SPARSE_BYTES = 4e9
+# A sparse one, or a dense one with cones, is refused beyond this many bytes.
+_MOST_BYTES = 4e9
+# The dense one holds this many copies of an n×n matrix, of A and G, and of the cones' matrices.
+_SQUARE_COPIES, _ROW_COPIES, _CONE_COPIES = 4, 3, 7
+# A sparse factor gains nothing on cones whose rows fill this share of their columns.
+_FULL = 0.9
 # Its analysis takes this many for each stored entry of the matrices, and this many seconds for each
 # of those bytes. That is spread over about this many Newton steps.
 _ANALYSIS_BYTES, _ANALYSIS_SECONDS, _STEPS = 80, 2e-8, 30
@@ -28,6 +34,8 @@ _ANALYSIS_BYTES, _ANALYSIS_SECONDS, _STEPS = 80, 2e-8, 30
 _SMALL_VARIABLES, _SMALL_ENTRIES = 1_500, 6_000_000
 # A penalty adds an n×n Jacobian and its inverse to every dense Newton step.
 _SMALL_WITH_PENALTY = 400
+# Beyond this size, those steps are slower than the diagonal metric's on well-conditioned data.
+_TINY_WITH_PENALTY = 32
 # Up to these sizes, the active-set oracle is the faster one. Beyond them its matrices leave the
 # cache, and its steps are bound by memory.
 ACTIVE_SET_VARIABLES, _ACTIVE_SET_ENTRIES = 256, 1_000_000
@@ -80,6 +88,18 @@ def _analysis_bytes(P: Operator | None, terms: Terms) -> float:
     return _ANALYSIS_BYTES * (sum(map(_stored_entries, (P, terms.A, terms.G))) + cones)
 
 
+def _sparse_bytes(layout: Layout, terms: Terms, dtype: np.dtype) -> float:
+    """The factor, and the cones' rows, which every step turns into a new basis."""
+    cones = sum(own.stored() for own in _grouped(terms))
+    return layout.analysis.cost.bytes(dtype.itemsize) + _CONE_COPIES * dtype.itemsize * cones
+
+
+def _dense_bytes(terms: Terms, n: int, dtype: np.dtype) -> float:
+    rows = sum(terms.rows())
+    height = _SQUARE_COPIES * n + _ROW_COPIES * rows + _CONE_COPIES * (terms.height - rows)
+    return dtype.itemsize * n * height
+
+
 def _stored_entries(matrix: Any) -> int:
     """Counted without making the pattern."""
     if isinstance(matrix, Dense):
@@ -89,10 +109,10 @@ def _stored_entries(matrix: Any) -> int:
 
 
 def _check_memory(needed: float) -> None:
-    if needed > _SPARSE_BYTES:
+    if needed > _MOST_BYTES:
         raise ValueError(
             f"linear_solver='ldl' would need about {needed / 1e9:.0f} GB of memory for this"
-            f" pattern, and the limit is {_SPARSE_BYTES / 1e9:.0f} GB. Use linear_solver='cg'."
+            f" pattern, and the limit is {_MOST_BYTES / 1e9:.0f} GB. Use linear_solver='cg'."
         )
 
 
@@ -117,7 +137,7 @@ def _requested_ldl(
         )
     _check_memory(_analysis_bytes(P, terms))
     layout = _layout(P, terms, n)
-    _check_memory(layout.analysis.cost.bytes(dtype.itemsize))
+    _check_memory(_sparse_bytes(layout, terms, dtype))
     oracle = Crossover() if hessian_metric else Damped()
     return Choice(oracle, hessian_metric, "ldl", "ldl", layout)
 
@@ -127,7 +147,9 @@ def _is_small(terms: Terms, n: int) -> bool:
     return n <= limit and terms.height * n <= _SMALL_ENTRIES
 
 
-def _fits_densely(terms: Terms, n: int) -> bool:
+def _fits_densely(terms: Terms, n: int, dtype: np.dtype) -> bool:
+    if terms.cones and _dense_bytes(terms, n, dtype) > _MOST_BYTES:
+        return False
     return n <= DENSE_VARIABLES and terms.height * n <= _DENSE_ENTRIES
 
 
@@ -140,17 +162,18 @@ def _cheap_ldl(P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> Lay
         return None
     rival = _DENSE_PRODUCT * n * n * (terms.height + n / 3)
     if terms.cones:  # CG is no rival there
-        rival, size = rival if _fits_densely(terms, n) else np.inf, _analysis_bytes(P, terms)
-        if size > _SPARSE_BYTES or size * _ANALYSIS_SECONDS > _STEPS * rival:
+        rival, size = rival if _fits_densely(terms, n, dtype) else np.inf, _analysis_bytes(P, terms)
+        is_full = size >= _FULL * _ANALYSIS_BYTES * terms.height * n and not _is_small(terms, n)
+        if is_full or size > _MOST_BYTES or size * _ANALYSIS_SECONDS > _STEPS * rival:
             return None
     layout, chains = _layout(P, terms, n), terms.A is not None or terms.h_lower is not None
     if not terms.cones and not _is_small(terms, n):
         rival = len(layout.analysis.rows) * (_RATHER_CG_WITH_EQUALITIES if chains else _RATHER_CG)
-    cost = layout.analysis.cost
-    return layout if cost.bytes(dtype.itemsize) <= _SPARSE_BYTES and cost.seconds <= rival else None
+    fits = _sparse_bytes(layout, terms, dtype) <= _MOST_BYTES
+    return layout if fits and layout.analysis.cost.seconds <= rival else None
 
 
-def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int) -> bool:
+def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> bool:
     if method.metric != "auto":
         return method.metric == "dense"
     if method.linear_solver == "cholesky" or method.oracle == "active-set":
@@ -162,14 +185,19 @@ def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int) -> b
     if method.linear_solver == "cg":
         return small and arrays
     if isinstance(P, Diagonal) and not terms.height and terms.penalty is None:
-        return n <= ACTIVE_SET_VARIABLES  # beyond that, the diagonal metric is the Hessian's anyway
+        # The diagonal metric is the Hessian's, and with a positive one it takes a single step. But
+        # outside `jit` it would compile, where the active set has a program already.
+        has_closed_form = is_concrete(P.entries) and bool(np.all(np.asarray(P.entries) > 0))
+        if has_closed_form:
+            return n <= FRAME_VARIABLES[-1] and not is_staging()
+        return n <= ACTIVE_SET_VARIABLES
     if small or P is None or terms.penalty is not None:
         return small
     if terms.cones:  # a function may stand for a matrix that is cheap only as a function
-        return _fits_densely(terms, n) and not any(isinstance(m, Function) for m in stored)
+        return _fits_densely(terms, n, dtype) and not any(isinstance(m, Function) for m in stored)
     is_zero = isinstance(P, Diagonal) and not np.any(P.entries)
     return arrays and (
-        isinstance(P, Dense) or (is_zero and bool(stored) and _fits_densely(terms, n))
+        isinstance(P, Dense) or (is_zero and bool(stored) and _fits_densely(terms, n, dtype))
     )
 
 
@@ -182,7 +210,7 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
             f"{'cones' if terms.cones else 'penalty'} needs oracle='newton' or 'auto': the"
             " active-set oracle takes only linear constraints, l1 and elastic"
         )
-    m, dense, free = terms.height, _wants_dense(method, P, terms, n), method.linear_solver == "auto"
+    m, dense, free = terms.height, _wants_dense(method, P, terms, n, dtype), method.linear_solver == "auto"
     started = method.cold_start and terms.penalty is None
     started &= not (terms.cones and method.linear_solver == "cg")
     few = terms.is_polyhedral and n <= ACTIVE_SET_VARIABLES and m * n <= _ACTIVE_SET_ENTRIES
@@ -194,12 +222,13 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
             return Choice(Crossover(), True, "ldl", "ldl", layout)
 
     cg = method.linear_solver == "cg" or (free and not dense)
-    if (dense or not cg) and not _fits_densely(terms, n):
+    if (dense or not cg) and not _fits_densely(terms, n, dtype):
         raise ValueError(
             f"this problem is too large for a dense solve: it has n={n} variables and {m} rows in A"
             f"{', G and the cones' if terms.cones else ' and G'}, and the size limit is"
             f" {DENSE_VARIABLES} variables and {_DENSE_ENTRIES:.0e}"
-            " constraint entries. Pass P, A and G as sparse matrices or functions, or use"
+            f" constraint entries{f', and with cones {_MOST_BYTES / 1e9:.0f} GB' * bool(terms.cones)}."
+            " Pass P, A and G as sparse matrices or functions, or use"
             ' method=spinjax.SpinAPG(linear_solver="cg").'
         )
     oracle = ActiveSet() if pivoting else Crossover() if dense and started else Damped()
@@ -213,6 +242,16 @@ def lock_step_oracle(method: SpinAPG, choice: Choice, n: int) -> Oracle:
     """For a whole batch on a GPU, where the number of kernel launches is the cost."""
     free = method.oracle == "auto" and choice.oracle == ActiveSet()
     return Crossover() if free and n > _LOCK_STEP_VARIABLES else choice.oracle
+
+
+def tries_diagonal(method: SpinAPG, choice: Choice, terms: Terms, n: int) -> bool:
+    """Whether to try the diagonal metric first, for about as long as the Hessian's would take.
+
+    With a penalty either can be the faster by far, and only the conditioning decides which.
+    """
+    is_free = method.metric == method.linear_solver == "auto" and method.cold_start
+    has_penalty = terms.penalty is not None and n > _TINY_WITH_PENALTY
+    return is_free and has_penalty and choice.hessian_metric
 
 
 def is_brief(plan: Plan, m: int, members: int) -> bool:

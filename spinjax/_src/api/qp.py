@@ -22,6 +22,7 @@ from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.solution import Solution, Status
 from spinjax._src.tracing import meshes
+from spinjax._src.tracing.frames import allowing_transfers
 
 
 def solve_qp(
@@ -92,6 +93,7 @@ def solve_qp(
     return solution_of(P, q, terms, options)
 
 
+@allowing_transfers
 def solution_of(P: Any, q: Any, terms: Terms, options: Options) -> Solution:
     """`solve_qp`, from its gathered arguments."""
     reader = Reader("solve_qp", working_dtype([P, q, *terms.arrays()]))
@@ -114,6 +116,7 @@ def projection(caller: str, v: Any, terms: Terms, options: Options) -> Solution:
     return pipeline.solve(reader, objective, origin, terms, options, because)
 
 
+@allowing_transfers
 def project(
     v: Any,
     *,

@@ -14,7 +14,7 @@ from spinjax._src.cvxpy import atoms, presolve, stored
 from spinjax._src.cvxpy.canonical import canonicalise
 from spinjax._src.cvxpy.options import Translator, resolved
 from spinjax._src.cvxpy.reduced import Instance
-from spinjax._src.problem.arrays import as_array, working_dtype
+from spinjax._src.problem.arrays import real_array, working_dtype
 from spinjax._src.solution import Solution
 from spinjax._src.storage import export
 from spinjax._src.tracing import meshes
@@ -202,7 +202,7 @@ class CvxpyLayer:
             )
         values, sizes = [], {}
         for (name, shape, is_complex), param in zip(self._parameters, params, strict=True):
-            value = jnp.asarray(param) if is_complex else as_array(f"parameter {name}", param)
+            value = jnp.asarray(param) if is_complex else real_array(f"parameter {name}", param)
             values.append(value)
             if shape not in (value.shape, value.shape[1:]):
                 raise ValueError(
@@ -277,7 +277,7 @@ class CvxpyLayer:
     ) -> LayerSolution:
         derived, program, sign, logarithmic, primal, dual = self._canonical
         flat = [
-            jnp.asarray(part, dtype).ravel()
+            meshes.gathered(jnp.asarray(part, dtype)).ravel()
             for value, slot in zip(values, self._parameters, strict=True)
             for part in ((value.real, value.imag) if slot.is_complex else (value,))
         ]

@@ -105,11 +105,11 @@ class Instance:
         """Of the variables that stay, with `more` on its diagonal."""
         kept = self._reduction.variables
         part = self._program.P.part(kept, kept)
+        if part.is_diagonal and not self._has_rows and self._tied is None:
+            return Diagonal(self._checked(part.by_row()) + (0 if more is None else more))
         if self._reduction.dense:
             entries = self._checked(part)
             return Dense(entries if more is None else entries + module_of(more).diag(more))
-        if part.is_diagonal and not self._has_rows:
-            return Diagonal(self._checked(part.by_row()) + (0 if more is None else more))
         if more is None:
             return part.sparse(*self._data)
         on_it, index = part.rows == part.columns, np.arange(len(kept), dtype=np.int32)

@@ -144,14 +144,20 @@ def _solve_linearised(point: Point, right_side: Pair, status: Array, factored: b
 
 
 def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inputs) -> Result:
-    keep = result.status <= Status.MAX_ITER.value
+    # An iterate that has overflowed has no derivative, and its infinities must not meet the zero
+    # cotangent of a mask. Any units will do for those that have.
+    is_finite = all_finite(result.x, *result.multipliers, result.objective, result.dual_residual)
+    has_point = is_finite | (result.status == Status.SOLVED.value)
+    result = result._replace(status=jnp.where(has_point, result.status, Status.INVALID_DATA.value))
+    keep, units = result.status <= Status.MAX_ITER.value, lax.stop_gradient(result.scaling)
+    has_units = keep & all_finite(*(unit * (unit / units.cost) for unit in units.slack))
     with_values, values, changes = _varying_part(inputs, change, keep)
 
     def rebuild(values: list[Array]) -> Problem:
         return job.problem(with_values(values))
 
     x, multipliers = _only_if(keep, (result.x, result.multipliers))
-    scaling = jax.tree.map(lambda unit: jnp.where(keep, lax.stop_gradient(unit), 1), result.scaling)
+    scaling = jax.tree.map(lambda unit: jnp.where(has_units, unit, 1), units)
     problem = rebuild(values)
     point = Point(problem, x, jnp.concatenate(multipliers), scaling)
 

@@ -33,6 +33,7 @@ class Traits(NamedTuple):
     restarts_freely: bool = False  # whether it asks for restarts that need no new model of f
     calls_libraries: bool = True  # if not, XLA can make one CPU kernel of a solve
     takes_padding: bool = False  # whether spare rows and variables leave its steps as they are
+    least_weight: float = 8.0  # of an L1 term that its steps can feel, in natural rounding errors
 
 
 class Plan(NamedTuple):
@@ -49,6 +50,7 @@ class Plan(NamedTuple):
     monitor: Monitor
     lock_step_oracle: "Oracle"  # for a whole batch at once, as on a GPU
     lock_step: bool = False  # whether this is that plan
+    tries_diagonal: bool = False  # whether a limited run in the diagonal metric comes first
 
 
 class Setting(NamedTuple):

@@ -18,6 +18,7 @@ from jax.experimental import sparse
 from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
 from spinjax._src.problem.sparse_input import coordinates, is_concrete
 from spinjax._src.tracing.closure import close
+from spinjax._src.tracing.meshes import gathered
 
 _BATCH_HELP = (
     "To solve a batch, map over its leading axis: jax.vmap(lambda {0}: spinjax.{1}(...))({0}_batch)"
@@ -38,6 +39,11 @@ def _is_python(value: Any) -> bool:
 
 
 def as_array(name: str, value: Any) -> Any:
+    """The `real_array` of one problem, which no mesh splits."""
+    return gathered(real_array(name, value))
+
+
+def real_array(name: str, value: Any) -> Any:
     """A NumPy or JAX array of real numbers. Nothing that is an array already is copied."""
     if is_sparse(value):
         value = value.toarray() if hasattr(value, "tocoo") else value.todense()
@@ -224,5 +230,5 @@ def warn_if_triangular(P: Operator) -> None:
             f"P is {'upper' if upper else 'lower'} triangular, and spinjax uses its symmetric part"
             " (P + P.T) / 2. If P holds one triangle of a symmetric matrix, as OSQP expects, pass"
             " P + P.T - np.diag(np.diag(P)) instead.",
-            stacklevel=3,
+            stacklevel=5,
         )

@@ -147,6 +147,9 @@ def diagonal_curvature(hessian: Operator, like: Array) -> Curvature:
     """Bounds the Hessian by a multiple of its diagonal, using products only."""
     diagonal = jnp.nan_to_num(hessian.diagonal(like.dtype), posinf=0)
     peak = positive_or(reductions(peaks=[diagonal])[0], 1)
+    if isinstance(hessian, Diagonal):
+        convex = largest(jnp.minimum(diagonal, 0)) <= INDEFINITE * peak
+        return bounded_curvature(jnp.maximum(diagonal, 0), jnp.maximum(diagonal, 0), convex)
     least, most = extreme_eigenvalues(lambda x: hessian.apply(x) / peak, like)
     convex = jnp.minimum(least, jnp.min(diagonal) / peak) >= -INDEFINITE * jnp.abs(most)
     diagonal = jnp.maximum(diagonal, 0)

@@ -33,7 +33,7 @@ _EXACT_ROUNDING, _CURVED_ROUNDING = 3, 30
 # Cones add curvature that the Hessian does not show. Its amplification then counts up to this.
 _CURVED_AMPLIFICATION = 100.0
 # The share of an L1 or elastic weight that may be left unbalanced where the Hessian is flat.
-_UNBALANCED_WEIGHT = 1e-3
+UNBALANCED_WEIGHT = 1e-4
 
 
 class Accuracy(NamedTuple):
@@ -67,6 +67,7 @@ class Report(NamedTuple):
     kkt_ratio: Array
     backward_error: Array  # the largest residual of any equation, relative to its own terms
     imbalance: Array  # the part of `kkt_ratio` that the worst variable's stationarity makes
+    drift: Array  # the part that `_by_weight` makes, if that alone is beyond its tolerance; else 0
     force: Array  # the dual residual in natural units
     motion: Array  # the last step, as a share of x
     inflation: Array  # the terms of the gap over the objective's size
@@ -135,7 +136,7 @@ def _by_weight(problem: Problem, found: Residuals, trial: Trial, geometry: Geome
     weights = 0 if box is None else box.weight
     weights += 0 if rows is None else geometry.magnitudes.C.adjoint(rows.weight)
     force = jnp.where(jnp.isnan(trial.ridge_force), found.stationarity, trial.ridge_force)
-    return jnp.where(weights > 0, _over(force, _UNBALANCED_WEIGHT * weights), 0)
+    return jnp.where(weights > 0, _over(force, UNBALANCED_WEIGHT * weights), 0)
 
 
 def _totals(
@@ -191,7 +192,7 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
     total = _totals(problem, found, trial, geometry, accuracy)
     by_variable = _by_variable(found, geometry, accuracy, total)
     by_weight = [] if trial.ridge_force is None else [_by_weight(problem, found, trial, geometry)]
-    imbalance, force_error, *drift = reductions(peaks=[*by_variable, *by_weight])
+    imbalance, force_error, *drifts = reductions(peaks=[*by_variable, *by_weight])
 
     # The gap is relative to the objective, whose terms count only as far as the data explains them.
     # An absolute test makes no allowance for a shift. Rounding errors add as squares.
@@ -221,7 +222,7 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
     # A search for any feasible point has no objective to show that x has run far along a ray.
     extent = total["extent"]
     extent = jnp.where(accuracy.optimal, extent, jnp.minimum(extent, epsilon(cost) ** -0.25))
-    feasible, optimal = _worst(total["misfit"] / (1 + extent) / natural), _worst(imbalance, *drift)
+    feasible, optimal = _worst(total["misfit"] / (1 + extent) / natural), _worst(imbalance)
     doubt = jnp.full_like(value, jnp.inf)
     if not problem.has_barrier:
         within = _worst(total["row"], ratio("primal"))
@@ -233,12 +234,14 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
         # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
         error = most_gap + rounding * gap_terms if trial.value is None else tol + rtol * abs(value)
         doubt = jnp.where(within <= 1, error + total["price"], doubt)
+    rest, drift = jnp.maximum(feasible, optimal), _worst(jnp.zeros_like(cost), *drifts)
     report = Report(
         primal=total["primal"],
         dual=total["dual"],
-        kkt_ratio=jnp.where(accuracy.optimal, jnp.maximum(feasible, optimal), feasible),
+        kkt_ratio=jnp.where(accuracy.optimal, jnp.maximum(rest, drift), feasible),
         backward_error=jnp.where(accuracy.optimal, jnp.maximum(total["row_error"], force_error), 0),
         imbalance=imbalance,
+        drift=jnp.where(rest <= 1, drift, 0) if drifts else drift,
         force=total["force"],
         motion=motion,
         inflation=summands / (tol + gap_size),

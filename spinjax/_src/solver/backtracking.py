@@ -1,5 +1,6 @@
 """Keeps the steps inside the domain of f, and within what the metric knows of its curvature."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,12 +28,12 @@ _RESOLVED, _STEP_ERROR = 8.0, (1000.0, 16.0)
 _FAR = 100
 
 
-def enter_domain(problem: Problem, x0: Array) -> Array:
-    """The first of x0, a point well inside the bounds and a positive one where f is finite."""
+def enter_domain(problem: Problem, starts: Sequence[Array]) -> Array:
+    """The first point where f is finite: a start, or else one moved inside the bounds, or above 1."""
     lower, upper = (-jnp.inf, jnp.inf) if problem.box is None else problem.box.hard
     margin = jnp.minimum(1, (upper - lower) / 4)
-    inside = [jnp.clip(x, lower + margin, upper - margin) for x in (x0, jnp.abs(x0) + 1)]
-    choices = jnp.stack([x0, *inside])
+    moved = (x for start in reversed(starts) for x in (start, jnp.abs(start) + 1))
+    choices = jnp.stack([*starts, *(jnp.clip(x, lower + margin, upper - margin) for x in moved)])
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         return state[0] + 1, all_finite(*problem.objective.value_and_gradient(choices[state[0]]))

@@ -52,10 +52,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     candidate, gradient = easing.undone(problem, answer.candidate, state.x.gradient, geometry)
     if isinstance(problem.objective, Quadratic):
         geometry = geometry._replace(linear=problem.objective.q)
-    ridge_force = None
-    if setting.resolves_weights:
-        ridge_force = answer.metric.factored_ridge(geometry.curvature.diagonal) * (state.x.x - y.x)
-        ridge_force = jnp.where(answer.met, ridge_force, jnp.nan)
+    ridge_force = _ridge_force(setting, answer, y) if setting.resolves_weights else None
     trial = Trial(candidate, value, gradient, step, easing.shift, ridge_force)
     report = optimality.check(problem, trial, geometry, accuracy)
     if run.model is not None:  # the end of an unfinished step ranks below that of any whole one
@@ -63,6 +60,9 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
         report = report._replace(backward_error=jnp.where(whole, error, error**0.25))
     progress = jnp.nan_to_num(report.merit / run.report.merit, nan=1.0)
     best = run.best.updated(candidate, report, geometry.scaling, iteration)
+    if setting.resolves_weights:  # a slide along a flat valley lowers no residual until it ends
+        sliding = answer.met & (report.drift > 1) & ~best.report.solved
+        best = best._replace(iteration=jnp.where(sliding, iteration, best.iteration))
     solved = best.report.solved
     stalled = ~answer.met | (progress > _STALLED) | (report.dual > _STALLED * run.report.dual)
     if not plan.hessian_metric:
@@ -148,6 +148,19 @@ def _step(setting: Setting, run: Run) -> tuple[algorithm.State, _Taken]:
         run.state, gradient, subproblem, momentum=setting.plan.momentum, schedule=schedule
     )
     return replace(state, oracle_state=None), state.oracle_state
+
+
+def _ridge_force(setting: Setting, answer: Answer, y: Iterate) -> Array:
+    """|ridge·(x - y)|, or NaN unless the step was exact.
+
+    Where the Hessian is nearly singular it is at least what a weight too small to feel could leave.
+    """
+    curvature, _, scaling, _ = setting.geometry
+    force = jnp.abs(answer.metric.factored_ridge(curvature.diagonal) * (answer.candidate.x - y.x))
+    if least := setting.plan.oracle.traits.least_weight * epsilon(force):
+        is_flat = (setting.geometry.amplification > epsilon(force) ** -0.5) & (curvature.diagonal > 0)
+        force += jnp.where(is_flat, optimality.UNBALANCED_WEIGHT * least * scaling.cost / scaling.x, 0)
+    return jnp.where(answer.met, force, jnp.nan)
 
 
 def _points_uphill(state: algorithm.State, y: Iterate, answer: Answer) -> Array:

@@ -53,6 +53,7 @@ class Controls(NamedTuple):
     x0: Array
     warm: Warm | None
     lipschitz: Array | None
+    diagonal_max_iter: Array | None = None  # for a plan that `tries_diagonal`
 
 
 class Setup(NamedTuple):
@@ -154,7 +155,7 @@ def starting_point(problem: Problem, controls: Controls) -> tuple[Candidate, Arr
         )
         x = jnp.where(usable, warm.x, x)
     if not isinstance(problem.objective, Quadratic):
-        x = enter_domain(problem, x)
+        x = enter_domain(problem, [x] if warm is None else [x, controls.x0])
     anchor = problem.coupled_image(x)
     if problem.cones:  # nothing shows yet that the multipliers belong to a point of the cones
         anchor = jnp.full_like(anchor, jnp.inf)

@@ -23,7 +23,7 @@ _ORDERS = 3
 _COMPARED_ENTRIES = 1024
 # Python functions that JAX makes anew in each trace. The traces of the derivatives stand in for
 # those of custom rules, and a reduction has its jaxpr too.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "jvp_fun", "fwd", "bwd", "out_trees"}
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "jvp_rule", "fwd", "bwd", "out_trees"}
 _TRACED_ELSEWHERE = {
     "custom_jvp_call": _RULES,
     "custom_vjp_call": _RULES,

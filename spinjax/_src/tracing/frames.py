@@ -6,10 +6,11 @@ compiled without optimisation, which costs less than a millisecond a member and 
 """
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -19,10 +20,29 @@ from jax.tree_util import PyTreeDef
 from spinjax._src.tracing.job import Frame, Job, Levels, batch_shape
 from spinjax._src.tracing.trees import flatten, numbered, structure_of
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
 # A larger batch gets optimised code of its own.
 _MOST_MEMBERS = 64
 # The pass makes one kernel of a loop, on which only one core can work at compile time.
 QUICK = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "small-while-loop-hoisting"}
+
+
+def allowing_transfers(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Outside `jit`, a solve moves its constants and its frame to the device on purpose."""
+
+    @functools.wraps(function)
+    def allowed(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.transfer_guard("allow"):
+            return function(*args, **kwargs)
+
+    return allowed
+
+
+def is_staging() -> bool:
+    """Whether a program is being traced, as under `jit`, so that no frame will be used."""
+    return isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
 def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:

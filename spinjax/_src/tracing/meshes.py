@@ -50,6 +50,18 @@ def placed(tree: T) -> T:
     )
 
 
+def gathered(array: T) -> T:
+    """The whole array on each device, if its type says that it is split between them.
+
+    A solve works on whole matrices and vectors. Only the axes of a `vmap` stay split.
+    """
+    if not isinstance(array, Array) or not any(jax.typeof(array).sharding.spec):
+        return array
+    is_traced = isinstance(array, jax.core.Tracer)
+    sharding: Any = jax.typeof(array).sharding if is_traced else array.sharding
+    return jax.reshard(array, jax.NamedSharding(sharding.mesh, jax.P()))
+
+
 def manual_axes() -> frozenset[str]:
     """The mesh axes of the `shard_map` around this call, if there is one."""
     return frozenset(jax.sharding.get_abstract_mesh().manual_axes)

@@ -147,7 +147,8 @@ def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels)
     found = [None] * len(results)
     if any(change is not None for change in changes):
         every = tuple((*level, *level, *[True] * len(results)) for level in levels)
-        with meshes.assumed(operands):
+        # Outside `jit` this runs at once, and keeps absent bounds as infinities for the way back.
+        with meshes.assumed(operands), jax.debug_infs(False), jax.debug_nans(False):
             found = mapped(member, every)([*operands, *changes, *results])
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [zero if own is None else own for own, zero in zip(found, zeros, strict=True)]

@@ -11,11 +11,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.fingerprint import bare
+from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import flatten
 
 _LOOPS = {"while", "scan"}
@@ -40,9 +42,17 @@ def _is_short(length: Any) -> bool:
     return not jax.export.is_symbolic_dim(length) and length < _LIBRARY_ENTRIES
 
 
+def _is_plain_array(kind: Any) -> bool:
+    """Not a key, a token or a `Ref`, and neither complex nor of half precision."""
+    name = str(kind.dtype) if isinstance(kind, jax.core.ShapedArray) else ""
+    return name.startswith(("bool", "int", "uint", "float32", "float64"))
+
+
 def _needs_no_library(equation: JaxprEqn) -> bool:
     name, params = equation.primitive.name, equation.params
     operands: list[Any] = [atom.aval for atom in equation.invars]
+    if not all(map(_is_plain_array, operands)):
+        return False
     if name == "dot_general":  # a product with a vector
         lengths = (length for operand in operands for length in operand.shape)
         return min(operand.ndim for operand in operands) <= 1 and all(map(_is_short, lengths))
@@ -57,9 +67,27 @@ def _needs_no_library(equation: JaxprEqn) -> bool:
 
 
 def _marked(function: Callable[..., list[Any]], *operands: Any) -> list[Any]:
-    """The mark goes on the call that makes a result. Without `inlineable`, XLA would inline it."""
-    results = jax.jit(function)(*operands)
-    return [set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false"), *results[1:]]
+    """`function(*operands)`, in a call with the mark. Without `inlineable`, XLA would inline it.
+
+    jaxlib 0.10 aborts on an operand that such a call does not read, as any may come to be once the
+    call is optimised. So a further result reads an entry of each; a barrier keeps XLA from moving a
+    constant one inside; and an empty one is made inside.
+    """
+    types = [jax.typeof(operand) for operand in operands]
+
+    def call(passed: list[Any]) -> tuple[Any, list[Any]]:
+        source = iter(passed)
+        every = (
+            meshes.vary(jnp.zeros(kind.shape, kind.dtype), kind.mat.varying) if 0 in kind.shape else next(source)
+            for kind in types
+        )
+        entries = (array[(0,) * array.ndim].astype(bool) for array in passed)
+        return functools.reduce(jnp.logical_xor, entries, jnp.array(False)), function(*every)
+
+    passed = [operand for operand, kind in zip(operands, types, strict=True) if 0 not in kind.shape]
+    witness, results = jax.jit(call)(once(passed))
+    set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")  # marks what made it
+    return results
 
 
 def _with_marked_loops(item: Any) -> Any:
@@ -91,7 +119,8 @@ def in_one_kernel(function: Callable[[Any], Any], operand: Any) -> Any:
         return function(operand)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(operand)
     jaxpr, leaves = bare(traced), jax.tree.leaves(operand)
-    if all(map(_needs_no_library, jaxpr.eqns)):
+    types = (variable.aval for variable in jaxpr.invars)
+    if all(map(_is_plain_array, types)) and all(map(_needs_no_library, jaxpr.eqns)):
         results = _marked(functools.partial(jax.core.eval_jaxpr, jaxpr, traced.consts), *leaves)
     else:
         results = jax.core.eval_jaxpr(_with_marked_loops(jaxpr), traced.consts, *leaves)

@@ -108,6 +108,7 @@ class ActiveSet:
         restarts_freely=True,
         calls_libraries=False,
         takes_padding=True,
+        least_weight=0.0,
     )
 
     def begin(self, setting: Setting, warm: Array | None) -> Memory:

@@ -42,6 +42,8 @@ _NEWTON_LIMIT, _EASY_NEWTON_STEPS, _EASY_CG_STEPS = 30, 8, 200
 _FIRST_DENSE_RIDGE, _FIRST_DIAGONAL_RIDGE, _RIDGE_FACTOR = 0.2, 0.02, 5.0
 _MOST_DAMPING = 1e-3
 _ROUNDING_ERRORS = 2.0
+# Once the tolerance is met, a solve goes on only while each step leaves less than this of the error.
+_SLOW = 0.5
 
 
 class Memory(NamedTuple):
@@ -78,7 +80,10 @@ class Damped:
         self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Memory
     ) -> Answer:
         form, plan, (curvature, _, scaling, _) = setting.form, setting.plan, setting.geometry
-        metric = Metric(curvature.bound, curvature.shift + memory.ridge * scaling.stiffness)
+        ridge = curvature.shift + memory.ridge * scaling.stiffness
+        if setting.is_separable:  # with its own curvature, one proximal step is the solution
+            ridge = jnp.where(curvature.diagonal > 0, 0, ridge)
+        metric = Metric(curvature.bound, ridge)
         unit, compliance = form.pack(scaling.slack), _compliance(setting, metric)
         sigma = _SLACK_WEIGHT / compliance
         if plan.hessian_metric:
@@ -92,6 +97,10 @@ class Damped:
             # x is x(z), so Δ is zero.
             residual, force = norm(point.residual / unit), norm(point.z * unit / scaling.cost)
             noise = 20 * epsilon(unit) * largest(point.x / scaling.x)
+            if plan.hessian_metric:  # x(z) = y - H⁻¹(∇f + K'z) magnifies the rounding of that sum
+                gain = jnp.minimum(setting.geometry.amplification, 1 / memory.ridge)
+                forces = largest(y.gradient * scaling.x, point.z * unit) / scaling.cost
+                noise += _ROUNDING_ERRORS * epsilon(unit) * gain * forces
             exact = largest(point.residual / unit) <= noise
             return (short & criterion.holds(limits, 0.0, residual, force)) | exact, None
 
@@ -129,5 +138,7 @@ class Damped:
         ridge = jnp.clip(ridge, least, 1)
         # Multipliers that run away, as they do if the problem is infeasible, need light damping.
         damping = jnp.where(met, _MOST_DAMPING, memory.damping * 1e-2)
-        exhausted = jnp.array(not setting.plan.hessian_metric and not setting.is_separable)
+        exhausted = ~met | (feedback.progress > _SLOW)
+        if not setting.plan.hessian_metric:
+            exhausted = jnp.array(not setting.is_separable)
         return Review((ridge != memory.ridge) | ~met, exhausted, Memory(ridge, damping))
