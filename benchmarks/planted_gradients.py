@@ -62,7 +62,7 @@ def by_differences(case: Planted, gradient: np.ndarray, xs: np.ndarray) -> float
     cost, columns, _ = case.scales
     left, right = np.diff(xs * columns, axis=0) / STEP
     size = max(np.abs(left).max(), 1e-2)
-    if not (case.unique and np.abs(left - right).max() <= _TRUNCATION * size):
+    if not np.abs(left - right).max() <= _TRUNCATION * size:
         return None
     error = np.abs(gradient * columns * cost - (left + right) / 2).max()
     return float(error / size) / (_TRUNCATION + _ERROR[case.precision])

@@ -169,7 +169,9 @@ def main() -> None:
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     store = arguments.output / "speed.json"
-    records = json.loads(store.read_text(encoding="utf-8")) if arguments.resume and store.exists() else []
+    records = (
+        json.loads(store.read_text(encoding="utf-8")) if arguments.resume and store.exists() else []
+    )
     machine = isolated.run("benchmarks.machine", [], arguments.timeout)  # this process takes no GPU
     for precision in arguments.precisions:
         for name in arguments.workloads:

@@ -14,7 +14,14 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import conditioned, families, family_checks, planted, planted_cones, planted_gradients
+from benchmarks import (
+    conditioned,
+    families,
+    family_checks,
+    planted,
+    planted_cones,
+    planted_gradients,
+)
 from benchmarks.tables import markdown
 from benchmarks.workloads import Data
 

@@ -1,7 +1,7 @@
 import contextlib
-import gc
 import os
 import tempfile
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -16,6 +16,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 matplotlib.use("Agg")
 
 _PROGRAMS = "SPINJAX_TEST_PROGRAMS"
+_MOST_MAPS = 25_000  # Linux allows 65,530 by default
 
 
 def pytest_addoption(parser):
@@ -25,7 +26,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # The programs are the same either way, up to the last stage of making machine code.
     jax.config.update("jax_disable_most_optimizations", not config.getoption("--optimised"))
-    gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
+    if not config.getoption("--optimised"):
+        passes = "--xla_disable_hlo_passes=small-while-loop-hoisting,cpu-parallel-task-assigner"
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {passes}"
     # Files and workers share the programs of one run. A worker inherits the folder's name.
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="spinjax-tests-")
@@ -41,7 +44,7 @@ def lenient():
         yield
 
 
-@pytest.fixture(params=["chunks", "lock step"])
+@pytest.fixture(params=["chunks", pytest.param("lock step", marks=pytest.mark.thorough)])
 def every_batching(request):
     """Runs a test as a CPU batches, and again as a GPU does. It must jit its own functions."""
     with in_lock_step() if request.param == "lock step" else contextlib.nullcontext():
@@ -57,5 +60,8 @@ def float32():
 
 @pytest.fixture(autouse=True, scope="module")
 def _forget_compiled_programs():
+    """Before their memory maps exhaust the process's allowance, and no sooner."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
+        jax.clear_caches()

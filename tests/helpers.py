@@ -14,9 +14,16 @@ from benchmarks import workloads
 from spinjax import SpinAPG
 from spinjax._src.tracing import batching
 
+# A compiled solve costs some seconds. The default run has one for each feature, and no more.
+thorough = pytest.mark.thorough
 needs_data = pytest.mark.skipif(
     not workloads.DATA.is_dir(), reason="no test data: set SPINJAX_DATA or provide ../shared/data"
 )
+
+
+def first_by_default(*values):
+    """Parameters of a test, of which all but the first are `thorough`."""
+    return [values[0], *(pytest.param(value, marks=thorough) for value in values[1:])]
 
 
 def solve_eagerly(problem, **options):

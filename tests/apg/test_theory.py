@@ -7,7 +7,7 @@ import pytest
 
 import spinjax
 from spinjax import apg, paper
-from tests.helpers import assert_close, reference_x
+from tests.helpers import assert_close, reference_x, thorough
 
 
 @pytest.mark.parametrize(
@@ -39,6 +39,7 @@ def test_with_zero_tolerances_the_iterates_are_fistas():
         assert_close(paper.solve(P, q, G, h, upsilon=0.0, tol=1e-14, max_iter=k).x, x[:6], 1e-8)
 
 
+@thorough
 def test_restarts_drop_the_momentum_and_speed_up_a_strongly_convex_problem():
     state = apg.step(apg.init(jnp.zeros(2)), lambda y, _: y, lambda y, *_: (y + 1, "kept"))
     assert apg.restart(state, False).theta < 1

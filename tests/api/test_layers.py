@@ -9,7 +9,7 @@ import pytest
 from flax import nnx, serialization
 
 import spinjax
-from tests.helpers import assert_close, random_like
+from tests.helpers import assert_close, random_like, thorough
 
 SIMPLEX = {"A": np.ones(4), "b": 1.0, "lb": 0.0}
 
@@ -50,6 +50,7 @@ def test_constrain_keeps_a_pytree_feasible_and_warm_starts_itself(float32):
         optimiser.update(params, optimiser.init(params))
 
 
+@thorough
 def test_constrains_state_is_saved_mapped_and_partitioned(float32, lenient, tmp_path):
     params, optimiser = {"w": jnp.full(4, 0.25)}, spinjax.constrain(**SIMPLEX)
     _, state = optimiser.update(
@@ -70,6 +71,7 @@ def test_constrains_state_is_saved_mapped_and_partitioned(float32, lenient, tmp_
     )
 
 
+@thorough
 class BoundsTest(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_a_bound_holds_after_the_update_is_rounded(self):
@@ -101,6 +103,7 @@ def simplex_loss(linear):
     return jnp.mean((outputs - targets) ** 2)
 
 
+@thorough
 def test_the_layer_trains_inside_a_flax_module(float32, lenient):
     class Model(nnx.Module):
         def __init__(self):
@@ -121,6 +124,7 @@ def test_the_layer_trains_inside_a_flax_module(float32, lenient):
     assert losses[-1] < losses[0] / 10
 
 
+@thorough
 def test_the_layer_trains_inside_an_equinox_module(float32, lenient):
     class Model(eqx.Module):
         linear: eqx.nn.Linear

@@ -10,7 +10,7 @@ import spinjax
 from benchmarks import workloads
 from spinjax import SpinAPG, Status
 from spinjax._src.tracing.closure import close
-from tests.helpers import assert_close, central_difference, clarabel, inner, random_like
+from tests.helpers import assert_close, central_difference, clarabel, inner, random_like, thorough
 
 
 def logistic_loss(w, X, y):
@@ -26,6 +26,7 @@ def logistic_loss(w, X, y):
     ],
     ids=["dense", "diagonal", "lipschitz"],
 )
+@thorough
 def test_constrained_logistic_regression_agrees_with_clarabel(options):
     for seed in range(3):
         X, y, G, h = workloads.logistic(20, seed).values()
@@ -38,6 +39,7 @@ def test_constrained_logistic_regression_agrees_with_clarabel(options):
         assert_close((solution.x, solution.objective), (w.value, best), 1e-5)
 
 
+@thorough
 def test_derivatives_reach_args_closures_constraints_and_weights():
     data = {**workloads.logistic(5), "l1": np.float64(0.5), "ridge": np.float64(0.3)}
 
@@ -67,6 +69,7 @@ def entropy_with_cost(x, cost):
 
 
 @pytest.mark.parametrize("metric", ["dense", "diagonal"])
+@thorough
 def test_iterates_recover_from_leaving_the_domain(metric):
     options = {"A": np.ones(6), "b": 1.0, "lb": 0.0, "method": SpinAPG(metric=metric)}
     for spread, x0 in (1, 0.2), (5, 3.0), (3, 0.0), (2, -1.0):
@@ -92,6 +95,7 @@ def test_a_failed_member_spoils_neither_its_batch_nor_a_shared_gradient():
     assert_close(slope, jax.grad(lambda w: jax.nn.softmax(-w * costs[0])[0])(1.0), 1e-6)
 
 
+@thorough
 def test_statuses_are_honest_on_functions_without_a_minimum():
     functions = {
         Status.UNBOUNDED: lambda x: x[0] ** 2 - x[1],
@@ -111,6 +115,7 @@ def test_statuses_are_honest_on_functions_without_a_minimum():
     assert_close(solution.x, np.array([50, -np.log(30) / 30]), 1e-7)
 
 
+@thorough
 def test_changed_closures_are_seen_and_warm_starts_help():
     target = np.zeros(2)
 
@@ -125,7 +130,17 @@ def test_changed_closures_are_seen_and_warm_starts_help():
     assert warm.success and warm.stats.outer_iterations == 1 < second.stats.outer_iterations
 
 
+@thorough
+def test_a_warm_start_outside_the_domain_gives_way_to_x0():
+    def solve(b, init):
+        return spinjax.minimize(lambda x: -10 * x - jnp.log(b - x), 0.0, init=init)
+
+    wider = solve(2.0, jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, 2.0, None)))
+    assert_close((wider.x, solve(1.0, wider).x), (1.9, 0.9), 1e-9)
+
+
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
+@thorough
 def test_a_custom_rule_that_closes_over_new_values_is_seen(kind):
     def nearest(centre):
         def square(x):
@@ -165,6 +180,7 @@ def through_the_host(value, slope, bend):
     return lambda x: jnp.sum(fun(x))
 
 
+@thorough
 def test_objectives_that_differ_only_in_a_callback_have_their_own_answers():
     def parabola(centre):
         return lambda x: np.square(x - centre), lambda x: 2 * (x - centre), lambda x: 2 + 0 * x
@@ -194,6 +210,7 @@ def test_programs_are_equal_exactly_if_they_compute_the_same():
         assert program(lambda x, f=fun: f(x).sum()) == program(lambda x, f=fun: f(x).sum())
 
 
+@thorough
 def test_float32_logistic_regression(float32):
     X, y, G, h = workloads.logistic(20).values()
     w = cp.Variable(20)

@@ -9,10 +9,14 @@ import pytest
 import spinjax
 from benchmarks import checks, workloads
 from spinjax import SpinAPG, Status
+from spinjax._src.api.options import Options
+from spinjax._src.api.qp import projection
+from spinjax._src.problem.inputs import Terms
 from tests import helpers
 from tests.helpers import (
     assert_close,
     compilations,
+    first_by_default,
     full_problem,
     needs_data,
     reference_x,
@@ -20,6 +24,7 @@ from tests.helpers import (
     solve_batch,
     solve_eagerly,
     take,
+    thorough,
 )
 
 WORKLOADS = {
@@ -29,6 +34,7 @@ WORKLOADS = {
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
+@thorough
 def test_batches_agree_with_daqp(name, every_batching):
     batch = WORKLOADS[name]()
     solution = solve_batch(batch)
@@ -41,6 +47,7 @@ def test_batches_agree_with_daqp(name, every_batching):
             np.testing.assert_array_equal(x == 0, np.abs(expected) < 1e-8)
 
 
+@thorough
 def test_no_member_of_a_large_batch_cycles_or_ends_inexactly(every_batching):
     batch = workloads.layer(8)
     solution = solve_batch(batch)
@@ -54,10 +61,12 @@ def test_no_member_of_a_large_batch_cycles_or_ends_inexactly(every_batching):
     [
         SpinAPG(),
         SpinAPG(oracle="newton"),
-        SpinAPG(linear_solver="cg"),
-        SpinAPG(cold_start=False),
-        SpinAPG(metric="diagonal", momentum="chambolle-dossal"),
-        SpinAPG(metric="diagonal", linear_solver="cholesky", restart=False),
+        pytest.param(SpinAPG(linear_solver="cg"), marks=thorough),
+        pytest.param(SpinAPG(cold_start=False), marks=thorough),
+        pytest.param(SpinAPG(metric="diagonal", momentum="chambolle-dossal"), marks=thorough),
+        pytest.param(
+            SpinAPG(metric="diagonal", linear_solver="cholesky", restart=False), marks=thorough
+        ),
     ],
     ids=repr,
 )
@@ -85,7 +94,7 @@ def test_every_method_meets_the_kkt_conditions(method):
 
 
 @pytest.mark.parametrize("rank", [0, 2])
-@pytest.mark.parametrize("linear_solver", ["auto", "cg"])
+@pytest.mark.parametrize("linear_solver", first_by_default("auto", "cg"))
 def test_singular_and_zero_p(rank, linear_solver):
     for seed in range(10):
         root = np.random.default_rng(seed).normal(size=(rank, 6))
@@ -95,6 +104,7 @@ def test_singular_and_zero_p(rank, linear_solver):
         assert checks.worst_residual(problem, solution) <= 1e-6
 
 
+@thorough
 def test_max_iter_returns_the_best_iterate():
     method, problem = SpinAPG(metric="diagonal"), full_problem()
     run = jax.jit(
@@ -119,6 +129,7 @@ def test_max_iter_returns_the_best_iterate():
 
 
 @pytest.mark.parametrize("oracle", ["active-set", "newton"])
+@thorough
 def test_a_solve_that_cannot_progress_stops_early(oracle):
     for plain in map(full_problem, range(7)):
         problem = {name: part * 1e14 ** (name in ("P", "q", "l1")) for name, part in plain.items()}
@@ -129,6 +140,7 @@ def test_a_solve_that_cannot_progress_stops_early(oracle):
 
 
 @pytest.mark.parametrize("oracle", ["auto", "newton"])
+@thorough
 def test_warm_starts_save_work_and_bad_ones_do_no_harm(oracle):
     problem = full_problem()
     solve = functools.partial(helpers.solve, method=SpinAPG(oracle=oracle))
@@ -147,6 +159,21 @@ def test_warm_starts_save_work_and_bad_ones_do_no_harm(oracle):
         assert_close(again.x, cold.x, 1e-7)
 
 
+@pytest.mark.parametrize("dtype", first_by_default(np.float64, np.float32))
+def test_an_elementwise_projection_under_jit_takes_one_step_in_any_units(dtype):
+    v, low, weights = np.random.default_rng(0).normal(size=(3, 200))
+
+    @jax.jit
+    def nearest(v, lb, l1):
+        return projection("project", v, Terms(lb=lb, l1=l1), Options())
+
+    for unit in 1, 1e-12, 1e12:
+        found = nearest(*(dtype(unit * part) for part in (v, low - 1, abs(weights))))
+        assert found.success and found.stats.pivots == 0 and found.stats.outer_iterations <= 2
+        expected = np.maximum(np.sign(v) * np.maximum(abs(v) - abs(weights), 0), low - 1)
+        assert_close(np.asarray(found.x) / unit, expected, 4 * np.finfo(dtype).eps)
+
+
 def test_new_values_do_not_recompile():
     solve_eagerly(full_problem())
     with compilations() as compiled:
@@ -156,6 +183,7 @@ def test_new_values_do_not_recompile():
         assert compiled
 
 
+@thorough
 def test_concrete_jax_scalars_are_options_inside_jit():
     options = {"tol": 1e-7, "rtol": 1e-9, "max_iter": 50, "smoothing": 0.0}
     options, lipschitz = jax.tree.map(jnp.asarray, (options, 2.0))
@@ -173,6 +201,7 @@ def test_concrete_jax_scalars_are_options_inside_jit():
     chex.assert_shape(shapes.x, (2,))
 
 
+@thorough
 def test_few_rows_and_no_bounds_are_solved_by_a_system_of_their_size():
     def posed(seed):
         problem = {name: full_problem(seed, n=9)[name] for name in "PqAbGh"}
@@ -208,7 +237,7 @@ def test_history_and_progress_follow_the_iterations(capsys):
 
 
 @needs_data
-@pytest.mark.thorough
+@thorough
 def test_a_large_singular_control_problem_is_solved():
     (problem,) = workloads.mpc_series()["QUADCMPC"]
     solution = solve(problem)
@@ -217,7 +246,7 @@ def test_a_large_singular_control_problem_is_solved():
 
 @needs_data
 @pytest.mark.parametrize("name", ["DUALC8", "QCAPRI", "QGROW7", "QPCBOEI2"])
-@pytest.mark.thorough
+@thorough
 def test_hard_maros_meszaros_problems_are_solved(name):
     problem = workloads.maros_meszaros(workloads.DATA / f"maros_meszaros/dense/{name}.mat", True)
     solution = solve(problem, tol=1e-6, rtol=0)
@@ -226,6 +255,7 @@ def test_hard_maros_meszaros_problems_are_solved(name):
 
 
 @pytest.mark.parametrize("n", [8, 100])
+@thorough
 def test_float32_solves_the_layer_workloads(float32, n):
     batch = workloads.layer(n)
     solution = solve_batch(batch)

@@ -14,6 +14,7 @@ from spinjax._src.problem.sparse_input import coordinates
 from tests.helpers import (
     assert_close,
     central_difference,
+    first_by_default,
     full_problem,
     inner,
     needs_data,
@@ -21,6 +22,7 @@ from tests.helpers import (
     reference_x,
     solve_eagerly,
     take,
+    thorough,
 )
 
 FORMS = {
@@ -32,6 +34,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("linear_solver", ["auto", "cg"])
+@thorough
 def test_every_form_of_matrix_gives_the_dense_answer(linear_solver):
     problem = full_problem()
     for forms in list(FORMS.values())[:3], list(FORMS.values())[:0:-1]:
@@ -44,6 +47,7 @@ def test_every_form_of_matrix_gives_the_dense_answer(linear_solver):
         assert_close(solution.x, reference_x(problem), 1e-6)
 
 
+@thorough
 def test_a_large_problem_is_solved_and_differentiated_without_a_dense_matrix():
     problem = workloads.sparse(2000)
     P, G = (sparse.BCOO.from_scipy_sparse(problem[name]) for name in "PG")
@@ -67,7 +71,7 @@ def test_a_large_problem_is_solved_and_differentiated_without_a_dense_matrix():
     assert_close(inner(gradient, direction), expected, 1e-4)
 
 
-@pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.parametrize("traced", first_by_default(True, False))
 def test_indices_mean_what_they_mean_to_jax(traced):
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -124,7 +128,7 @@ def test_a_long_horizon_is_factored_mapped_and_differentiated(every_batching):
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
-@pytest.mark.thorough
+@thorough
 def test_the_sparse_factor_gives_the_planted_statuses(precision):
     method = spinjax.SpinAPG(linear_solver="ldl")
     run, verdicts = jax.jit(lambda problem: solve_eagerly(problem, method=method)), []
@@ -140,7 +144,7 @@ def test_the_sparse_factor_gives_the_planted_statuses(precision):
 
 
 @needs_data
-@pytest.mark.thorough
+@thorough
 @pytest.mark.parametrize("name", ["DTOC3", "QFFFFF80", "STADAT2"])
 def test_hard_sparse_maros_meszaros_problems_are_solved(name):
     problem = workloads.maros_meszaros(workloads.DATA / f"maros_meszaros/sparse/{name}.mat", False)
@@ -148,6 +152,7 @@ def test_hard_sparse_maros_meszaros_problems_are_solved(name):
     assert solution.success and checks.worst_residual(problem, solution) <= 1e-6
 
 
+@thorough
 def test_the_size_of_the_program_does_not_follow_that_of_the_problem():
     def lines(steps):
         own, shared = workloads.horizon(steps, batch=1)
@@ -182,6 +187,7 @@ def test_a_traced_array_that_cannot_fit_is_refused_before_its_pattern_is_made():
     assert peak < 1e7
 
 
+@thorough
 def test_an_affine_function_is_invalid_data():
     solution = spinjax.solve_qp(np.eye(2), np.ones(2), G=lambda x: x + 1, h=np.zeros(2))
     assert solution.status == spinjax.Status.INVALID_DATA

@@ -5,7 +5,15 @@ import pytest
 import spinjax
 from benchmarks import checks, planted
 from spinjax import SpinAPG, Status
-from tests.helpers import assert_close, full_problem, solve, solve_batch, stack, take
+from tests.helpers import (
+    assert_close,
+    first_by_default,
+    full_problem,
+    solve,
+    solve_batch,
+    stack,
+    take,
+)
 
 FREE = {"lb": np.full(6, -np.inf), "ub": np.full(6, np.inf)}
 
@@ -43,7 +51,9 @@ def test_planted_outcomes_are_found_and_never_mistaken(every_batching):
         assert name == "MAX_ITER" or planted.is_right(case, name, take(solution, i)), i
 
 
-@pytest.mark.parametrize("method", [SpinAPG(), SpinAPG(metric="diagonal")], ids=repr)
+@pytest.mark.parametrize(
+    "method", first_by_default(SpinAPG(), SpinAPG(metric="diagonal")), ids=repr
+)
 def test_certificates_are_returned_and_hold(method):
     solution = solve(infeasible(), method=method)
     assert solution.status == Status.INFEASIBLE and solution.objective == np.inf
@@ -100,6 +110,7 @@ def test_distant_solutions_are_not_mistaken_for_none():
     assert solve(problem).success
 
 
+@pytest.mark.parametrize("every_batching", first_by_default("lock step", "chunks"), indirect=True)
 def test_bad_members_leave_their_neighbours_alone(every_batching):
     bad = [
         with_entry("q", np.nan),

@@ -7,7 +7,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 import spinjax
 from spinjax import Status, cones
 from tests.cones.problems import every_cone
-from tests.helpers import assert_close, central_difference, inner, random_like, solve_eagerly, stack
+from tests.helpers import (
+    assert_close,
+    central_difference,
+    inner,
+    random_like,
+    solve_eagerly,
+    stack,
+    thorough,
+)
 
 
 def outputs(problem):
@@ -15,6 +23,7 @@ def outputs(problem):
     return sol.x, sol.y, sol.z, sol.z_cones, sol.objective
 
 
+@thorough
 def test_both_modes_match_finite_differences_in_all_data():
     problem = every_cone()[0]
     direction = random_like(problem)
@@ -25,7 +34,7 @@ def test_both_modes_match_finite_differences_in_all_data():
     assert_close(inner(backward, direction), inner(weights, forward), 1e-9)
 
 
-@pytest.mark.thorough
+@thorough
 def test_second_derivatives_match_finite_differences():
     problem = every_cone()[0]
     first, second, weights = (
@@ -42,7 +51,7 @@ def test_second_derivatives_match_finite_differences():
     assert_close(found, central_difference(slope, problem, second, 1e-6), 1e-4)
 
 
-@pytest.mark.thorough
+@thorough
 def test_smoothing_gives_the_derivatives_of_the_barrier_problem():
     weight, alpha, n = 0.05, 0.3, 13
 
@@ -71,7 +80,7 @@ def test_smoothing_gives_the_derivatives_of_the_barrier_problem():
     assert_close(found, expected, 1e-7)
 
 
-@pytest.mark.thorough
+@thorough
 def test_a_bad_member_of_a_sharded_batch_harms_no_other():
     """The largest x below aᵅ, for each a and α, with one matrix for all."""
     F, bases = np.array([[0.0], [0], [1]]), np.array([4, np.nan, 4, -1, 9, 2, 2, 2.0])
@@ -97,7 +106,7 @@ def test_a_bad_member_of_a_sharded_batch_harms_no_other():
     assert_close(np.asarray(by_matrix)[2, 0], -np.sum(good * bases**alphas), 1e-8)
 
 
-@pytest.mark.thorough
+@thorough
 @pytest.mark.parametrize(("smoothing", "manual"), [(0.01, False), (0.0, True)])
 def test_the_gradient_through_every_cone_lowers_on_a_mesh(smoothing, manual):
     problem, mesh = every_cone()[0], jax.make_mesh((4,), ("batch",))
@@ -110,7 +119,7 @@ def test_the_gradient_through_every_cone_lowers_on_a_mesh(smoothing, manual):
     assert lowered.out_info["q"].shape == batch["q"].shape
 
 
-@pytest.mark.thorough
+@thorough
 def test_a_batch_with_its_gradient_lowers_for_cuda_without_a_callback():
     batch = stack([every_cone(seed)[0] for seed in range(2)])
     gradient = jax.jit(jax.vmap(jax.grad(lambda problem: outputs(problem)[0].sum())))

@@ -6,7 +6,7 @@ import pytest
 from benchmarks import conic_checks
 from spinjax import cones
 from spinjax._src.cones.term import Pairs
-from tests.helpers import assert_close
+from tests.helpers import assert_close, first_by_default
 
 SHAPES = {
     cones.SecondOrder: (4,),
@@ -14,7 +14,9 @@ SHAPES = {
     cones.Power: (3,),
     cones.Semidefinite: (3, 3),
 }
-every_kind = pytest.mark.parametrize("kind", SHAPES, ids=lambda kind: kind.__name__)
+every_kind = pytest.mark.parametrize(
+    "kind", first_by_default(*SHAPES), ids=lambda kind: kind.__name__
+)
 
 
 def drawn(kind, count, dtype=np.float64):
@@ -26,7 +28,7 @@ def drawn(kind, count, dtype=np.float64):
 
 
 @every_kind
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", first_by_default(np.float64, np.float32))
 def test_a_point_splits_into_orthogonal_parts_in_the_cone_and_its_polar(kind, dtype):
     rng, cone, term = drawn(kind, 2000, dtype)
     shape = term.offset.shape

@@ -57,3 +57,19 @@ def test_a_cone_passes_through_jit_and_vmap_in_any_form(matrix):
     cone = Power(matrix, np.ones((5, 3)), 0.5)
     (found,) = jax.eval_shape(jax.vmap(jax.jit(shapes), (axes,)), cone)
     assert found.shape == (5, 3)
+
+
+@pytest.mark.parametrize(
+    "form", [scipy.sparse.csr_array, scipy.sparse.csc_matrix, scipy.sparse.dia_array]
+)
+def test_jit_sees_a_scipy_matrix_change_in_place(form):
+    cone, traces = SecondOrder(form(F), g), []
+
+    @jax.jit
+    def total(cone):
+        traces.append(type(cone.F))
+        return cone.F.sum() + cone.g.sum()
+
+    assert total(cone) == total(SecondOrder(form(F), g)) == 9 and traces == [form]
+    cone.F.data *= 2
+    assert total(cone) == 15

@@ -7,9 +7,10 @@ import spinjax
 from benchmarks import conic_workloads, workloads
 from spinjax import SpinAPG, Status, cones
 from tests.cones.problems import every_cone
-from tests.helpers import assert_close, needs_data, solve_eagerly
+from tests.helpers import assert_close, needs_data, solve_eagerly, thorough
 
 
+@thorough
 def test_one_large_cone_and_many_small_ones_go_through_the_sparse_factor():
     n, rng = 10_000, np.random.default_rng(0)
     v, direction = rng.normal(size=(2, 3 * n))
@@ -29,25 +30,41 @@ def test_one_large_cone_and_many_small_ones_go_through_the_sparse_factor():
     assert_close(found, jax.jvp(closed_form, (v,), (direction,)), 1e-8)
 
 
-@pytest.mark.thorough
+@thorough
 def test_the_sparse_factor_takes_every_kind():
     problem, x, multipliers = every_cone()
     sol = solve_eagerly(problem, method=SpinAPG(linear_solver="ldl"))
     assert_close((sol.x, (sol.y, sol.z, sol.z_cones)), (x, multipliers), 1e-9)
 
 
-def test_the_program_does_not_grow_with_the_number_of_cones():
-    def operations(count):
+@thorough
+def test_the_program_grows_with_the_kinds_of_cones_and_not_with_their_number():
+    def operations(count, *others):
         F, g = np.eye(3, 2, -1), np.eye(3)[0]
-        given = [cones.SecondOrder(F, (k + 1) * g) for k in range(count)]
-        traced = jax.jit(lambda v: spinjax.project(v, cones=given)).trace(np.ones(2))
-        return traced.lower().as_text().count("stablehlo.while")
+        given = [*(cones.SecondOrder(F, (k + 1) * g) for k in range(count)), *others]
+        lowered = jax.jit(lambda v: spinjax.project(v, cones=given)).lower(np.ones(2))
+        return lowered.as_text().count(" = stablehlo.")
 
-    assert operations(40) == operations(20)
+    another_block = cones.Semidefinite(np.ones((2, 2, 2)), np.eye(2))
+    assert operations(80) < 1.01 * operations(40) < operations(40, another_block) / 1.1
+
+
+def test_a_dense_factor_is_not_planned_beyond_its_memory():
+    n = 100**2
+    free = cones.Semidefinite(scipy.sparse.eye_array(n), np.zeros((100, 100)))
+
+    def lowered(**options):
+        solve = lambda v: spinjax.project(v, cones=[free], method=SpinAPG(**options))  # noqa: E731
+        return jax.jit(solve).lower(np.zeros(n)).as_text()
+
+    assert f"{n}x{n}" not in lowered()
+    for options in {"linear_solver": "cholesky"}, {"linear_solver": "ldl"}:
+        with pytest.raises(ValueError, match="4 GB"):
+            lowered(**options)
 
 
 @needs_data
-@pytest.mark.thorough
+@thorough
 @pytest.mark.parametrize("name", ["conic/expdesign_D_8_4", "netlib/lpi_box1", "netlib/lpi_pilot4i"])
 def test_public_problems_are_right(name):
     problem, value = conic_workloads.public(workloads.DATA / f"{name}.mat")

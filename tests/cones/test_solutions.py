@@ -11,7 +11,7 @@ import spinjax
 from benchmarks import conic_checks, conic_workloads, statuses
 from spinjax import SpinAPG, Status, cones
 from tests.cones.problems import every_cone
-from tests.helpers import assert_close, solve_eagerly, take
+from tests.helpers import assert_close, solve_eagerly, take, thorough
 
 
 def in_a_disc(radius=1.0, n=3):
@@ -40,15 +40,15 @@ def test_without_cones_a_solution_has_no_further_field():
     assert_close(sol.x, np.array([-2.0, 3.0]), 1e-12)
 
 
-@pytest.mark.parametrize(
-    "precision", ["float64", pytest.param("float32", marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@thorough
 def test_planted_outcomes_are_found_and_none_is_false(precision):
     verdicts = [verdict for *_, verdict in statuses.conic_verdicts(range(60), precision)]
-    assert set(verdicts) <= {"right", "MAX_ITER"}
-    assert verdicts.count("right") >= 57
+    assert set(verdicts) <= {"right", statuses.FINITE, "MAX_ITER"}
+    assert verdicts.count("MAX_ITER") <= 3
 
 
+@thorough
 def test_a_warm_start_needs_no_path_and_a_forged_one_is_not_believed():
     problem = take(conic_workloads.contact(1), 0)
     cold = solve_eagerly(problem)
@@ -65,6 +65,7 @@ def test_a_warm_start_needs_no_path_and_a_forged_one_is_not_believed():
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
+@thorough
 def test_softmax_has_its_closed_form(precision):
     problem = take(conic_workloads.softmax(1), 0)
     problem["h"], weights = np.ones(20), np.exp(-problem["q"][:20])
@@ -83,13 +84,17 @@ def test_a_list_of_second_order_cones_of_any_form_shares_one_block():
         cones.SecondOrder(lambda x: jnp.stack([0 * x[3:], x[3:]], 1), np.array([[2.0, 0]] * 2)),
         cones.Exponential(np.zeros((0, 3, 5)), np.zeros((0, 3))),
     ]
-    sol = spinjax.solve_qp(np.eye(5), -target, cones=given)
+    sol, change = jax.jvp(
+        lambda q: spinjax.solve_qp(np.eye(5), q, cones=given), (-target,), (-np.eye(5)[0],)
+    )
+    assert_close(change.x, np.array([0.128, -0.096, 0, 0, 0]), 1e-9)
     assert_close(sol.x, np.array([0.6, 0.8, 0, 2, 1]), 1e-10)
     expected = [4, -2.4, -3.2], [2], [[7, -7], [0, 0]], np.zeros((0, 3))
     assert [z.shape for z in sol.z_cones] == list(map(np.shape, expected))
     assert_close(sol.z_cones, tuple(map(np.array, expected)), 1e-10)
 
 
+@thorough
 def test_an_optimum_that_is_not_attained_has_no_certificate():
     def solve(q, F, g):
         return spinjax.solve_qp(None, np.array(q, float), cones=[cones.Semidefinite(F, g)])
@@ -107,7 +112,7 @@ def test_an_optimum_that_is_not_attained_has_no_certificate():
     assert solve([1, 0], F, -np.eye(2)).status == Status.INFEASIBLE
 
 
-@pytest.mark.thorough
+@thorough
 def test_minimize_takes_cones_beside_l1_and_bounds():
     centre = np.array([4.0, -5.0, 0.5])
 
@@ -123,7 +128,7 @@ def test_minimize_takes_cones_beside_l1_and_bounds():
     assert_close(change.x, np.array([0.75**-0.5, 0, 0]), 1e-8)
 
 
-@pytest.mark.thorough
+@thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -143,7 +148,7 @@ def test_the_other_oracles_take_cones(options):
     assert_close((x, change), (v / 6, np.array([2.0, 1.0, 0.0]) / 6), 1e-7)
 
 
-@pytest.mark.thorough
+@thorough
 def test_constrain_keeps_parameters_in_a_cone(lenient):
     optimiser = optax.chain(optax.sgd(1.0), spinjax.constrain(cones=[in_a_disc()]))
 

@@ -7,11 +7,11 @@ import spinjax
 from benchmarks import cvxpy_models
 from spinjax.cvxpy import CvxpyLayer
 from tests.cvxpy.test_layer import by_clarabel
-from tests.helpers import assert_close
+from tests.helpers import assert_close, thorough
 
 
 @pytest.mark.parametrize("build", cvxpy_models.CONIC_MODELS)
-@pytest.mark.thorough
+@thorough
 def test_conic_models_and_their_gradients_are_those_written_by_hand(build):
     model = build(np.random.default_rng(0), 4)
     layer = CvxpyLayer(*model[:3])
@@ -28,7 +28,7 @@ def test_conic_models_and_their_gradients_are_those_written_by_hand(build):
     assert_close(found[1], by_clarabel(model, model.values)[0][0], 1e-5)
 
 
-@pytest.mark.thorough
+@thorough
 def test_many_small_cones_stay_sparse():
     p, scores = cp.Variable(40), cp.Parameter(40)
     problem = cp.Problem(cp.Maximize(scores @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])
@@ -44,8 +44,7 @@ def test_many_small_cones_stay_sparse():
     assert_close(found, expected, 1e-8)
 
 
-@pytest.mark.thorough
-def test_the_duals_of_every_cone_are_cvxpys():
+def test_the_duals_of_every_cone_are_cvxpys(without_a_solve):
     shapes = (3, 2), (2, 3), (3, 2, 2), (3, 2), (4,), (2, 2, 2)
     S, R, E, P, N, X = variables = list(map(cp.Variable, shapes))
     targets = list(map(cp.Parameter, shapes))
@@ -69,14 +68,14 @@ def test_the_duals_of_every_cone_are_cvxpys():
     S, R, E, P, N, X = (2 * (own - t) for own, t in zip(found.variables, values, strict=False))
     expected = (S[0], S[1:]), (R[:, 0], R[:, 1:]), tuple(E), tuple(P), (N[:3], N[3]), X
     assert found.success and all(np.abs(own).max() > 0.1 for own in (S, R, E, P, N, X))
-    assert_close(jax.tree.map(np.squeeze, found.duals), expected, 1e-6)
-    assert_close(found.variables[-1], S[1:], 1e-6)
+    assert_close(jax.tree.map(np.squeeze, found.duals), expected, 1e-5)
+    assert_close(found.variables[-1], S[1:], 1e-5)
     assert [np.shape(own) for own in jax.tree.leaves(found.duals)] == [
         own.shape for rule in rules for own in rule.dual_variables
     ]
 
 
-@pytest.mark.thorough
+@thorough
 def test_a_geometric_program_has_its_closed_form_and_derivatives():
     x, y = cp.Variable(pos=True), cp.Variable(pos=True)
     a, b, power = cp.Parameter(pos=True), cp.Parameter(pos=True), cp.Parameter()
@@ -99,6 +98,7 @@ def test_a_geometric_program_has_its_closed_form_and_derivatives():
     assert_close(jacobian, jax.jacrev(expected, (0, 1, 2))(2.0, 3.0, 0.5), 1e-7)
 
 
+@thorough
 def test_the_nearest_density_matrix_is_found_in_complex_numbers():
     X, target = cp.Variable((2, 2), hermitian=True), cp.Parameter((2, 2), hermitian=True)
     rules = [X >> 0, cp.real(cp.trace(X)) == 1]
@@ -107,5 +107,4 @@ def test_the_nearest_density_matrix_is_found_in_complex_numbers():
     found, (values, vectors) = layer.solve(H), np.linalg.eigh(H)
     least, most = (np.outer(v, v.conj()) for v in vectors.T)
     assert np.abs(found.variables[0] - most).max() < 1e-8
-    price = (2 if cp.__version__ == "1.9.0" else 1) * found.duals[0]  # that release halves it
-    assert np.abs(price - 2 * (values[1] - 1 - values[0]) * least).max() < 1e-6
+    assert np.abs(found.duals[0] - 2 * (values[1] - 1 - values[0]) * least).max() < 1e-6

@@ -11,7 +11,7 @@ import scipy.optimize
 
 from spinjax._src.cvxpy.basis import separating
 from spinjax.cvxpy import CvxpyLayer, Solver
-from tests.helpers import assert_close
+from tests.helpers import assert_close, thorough
 
 
 def years(count, degree):
@@ -32,6 +32,7 @@ def fit(X, cost=lambda r, w: cp.sum_squares(r), rules=lambda w: [], given=False)
 
 
 @pytest.mark.parametrize("count, level, slope", [(10, 1, 0.49384), (20, 1000, 0.49890)])
+@thorough
 def test_a_line_in_float32_has_its_slope_and_its_derivative(float32, count, level, slope):
     X, K, _, k, noise = years(count, 1)
     _, solve = fit(X, given=count == 20)
@@ -56,6 +57,7 @@ def test_a_cubic_in_float64_has_its_leading_coefficient_through_the_solver():
     assert_close(problem.variables()[0].value[3] / np.linalg.lstsq(K, y)[0][3], 1, 1e-6)
 
 
+@thorough
 def test_bounds_and_l1_terms_hold_exactly_on_variables_that_are_mixed():
     X, K, B, k, noise = years(10, 1)
     X, K = (np.c_[own, np.cos(k)] for own in (X, K))
@@ -94,7 +96,7 @@ def test_bounds_and_l1_terms_hold_exactly_on_variables_that_are_mixed():
     assert_close(x[0, 1:], centred[1:], 1e-8)
 
 
-@pytest.mark.thorough
+@thorough
 @pytest.mark.parametrize("loss", [cp.norm, lambda r: cp.sum(cp.huber(r, 5))], ids=["norm", "huber"])
 def test_other_losses_keep_their_digits_too(loss):
     X, K, _, k, noise = years(10, 3)
@@ -112,6 +114,7 @@ def collinear(rng, m, n, least):
     return M * 10 ** rng.uniform(-2, 2, n)
 
 
+@thorough
 def test_random_nonnegative_fits_in_float32_lose_no_more_digits_than_their_data_explains(float32):
     rng = np.random.default_rng(0)
     Xs = np.stack([collinear(rng, 12, 5, 1e-4) for _ in range(64)]).astype(np.float32)
@@ -141,6 +144,7 @@ def test_the_basis_is_well_conditioned_and_leaves_exact_dependence_alone():
     assert np.array_equal(separating(M.T @ M, M, np.zeros(5)), np.eye(5))
 
 
+@thorough
 def test_the_objective_is_evaluated_as_it_was_written(float32):
     x, t = cp.Variable(2), cp.Parameter(2)
     for cost in cp.sum_squares(x - t), cp.quad_form(x - t, np.array([[1, 0.5], [0.5, 1]])):
@@ -153,7 +157,7 @@ def test_the_objective_is_evaluated_as_it_was_written(float32):
         assert value == 0.25 and slope[0] == 1
 
 
-@pytest.mark.thorough
+@thorough
 def test_a_batch_of_fits_is_differentiated_on_an_explicit_mesh():
     X, K, _, k, noise = years(10, 1)
     w, matrix, y = cp.Variable(2), cp.Parameter(X.shape), 1 + k / 2 + noise

@@ -9,13 +9,13 @@ import pytest
 from spinjax import Status
 from spinjax._src.cvxpy.atoms import ATOMS
 from spinjax.cvxpy import CvxpyLayer, Solver
-from tests.helpers import assert_close, central_difference
+from tests.helpers import assert_close, central_difference, thorough
 
 x, t = cp.Variable(2), cp.Parameter(2)
 Q = np.array([[2.0, 1.0], [1.0, 2.0]])
 
 
-def test_squares_in_any_spelling_are_one_qp():
+def test_squares_in_any_spelling_are_one_qp(without_a_solve):
     M = cp.Parameter((2, 2), PSD=True)
     cost = cp.quad_form(x - t, Q) + cp.norm(x - t) ** 2 + cp.quad_form(x - t, M)
     cost += cp.sum(cp.square(cp.norm(cp.vstack([x - t, t - x]), axis=1)))
@@ -30,6 +30,7 @@ def test_squares_in_any_spelling_are_one_qp():
     )
 
 
+@thorough
 def test_terms_without_a_variable_are_computed_beside_the_qp():
     M = cp.Parameter((2, 2), symmetric=True)
     convex = [cp.abs(t), cp.exp(t), cp.kl_div(t, 2), cp.log_sum_exp(M, axis=0), cp.logistic(t)]
@@ -66,7 +67,7 @@ def test_terms_without_a_variable_are_computed_beside_the_qp():
 
 
 @pytest.mark.parametrize("alone", [False, True])
-def test_a_variable_may_be_empty(alone):
+def test_a_variable_may_be_empty(alone, without_a_solve):
     empty, none = cp.Variable(0), cp.Parameter(0)
     cost = cp.sum(t) + cp.sum(empty) + (0 if alone else cp.sum_squares(x - t))
     problem = cp.Problem(cp.Minimize(cost + cp.sum_squares(empty)), [empty >= none])
@@ -77,13 +78,14 @@ def test_a_variable_may_be_empty(alone):
     assert_close(cp.Problem(cp.Minimize(cost), [empty >= none]).solve(solver=Solver()), 2, 1e-9)
 
 
-def test_a_model_without_parameters_may_have_complex_variables():
+def test_a_model_without_parameters_may_have_complex_variables(without_a_solve):
     z = cp.Variable(2, complex=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), [z[0] + 1j * z[1] == 2 + 4j])
     (found,) = CvxpyLayer(problem, [], [z])()
     assert np.abs(found - np.array([1 + 2j, 2 - 1j])).max() < 1e-9
 
 
+@thorough
 def test_a_large_elementwise_model_has_no_extra_variable_and_no_factor():
     y, point = cp.Variable(2000), cp.Parameter(2000)
     cost = cp.sum_squares(y - point) + cp.norm1(y)

@@ -12,7 +12,14 @@ from spinjax import Status
 from spinjax._src.api import qp
 from spinjax._src.cvxpy import posed
 from spinjax.cvxpy import CvxpyLayer
-from tests.helpers import assert_close, central_difference, inner, random_like
+from tests.helpers import (
+    assert_close,
+    central_difference,
+    first_by_default,
+    inner,
+    random_like,
+    thorough,
+)
 
 
 def by_clarabel(model, values):
@@ -24,7 +31,18 @@ def by_clarabel(model, values):
     return [np.array(variable.value) for variable in model.variables], model.problem.value, duals
 
 
-@pytest.mark.parametrize("build", cvxpy_models.MODELS)
+# A matrix that is a parameter may need a change of basis, whose rows Clarabel is not given.
+@pytest.mark.parametrize("build", cvxpy_models.MODELS[3:])
+def test_the_canonical_form_of_a_model_has_its_solution(build, without_a_solve):
+    model = build(np.random.default_rng(0), 6)
+    found = CvxpyLayer(*model[:3]).solve(*model.values)
+    variables, objective, duals = by_clarabel(model, model.values)
+    assert_close((found.variables, found.objective), (variables, objective), 1e-6)
+    if build is not cvxpy_models.transport:  # whose multipliers are not unique
+        assert_close(found.duals, duals, 1e-5)
+
+
+@pytest.mark.parametrize("build", first_by_default(*cvxpy_models.MODELS))
 def test_models_agree_with_clarabel_and_with_finite_differences(build):
     model = build(np.random.default_rng(0), 6)
     layer = CvxpyLayer(*model[:3])
@@ -62,7 +80,7 @@ def test_squares_l1_terms_and_bounds_add_no_variable_and_no_row():
     assert shapes_of(cvxpy_models.portfolio(rng, 6)) == (6, 1, 0)
 
 
-def test_an_epigraph_that_the_user_wrote_has_its_values_and_duals():
+def test_an_epigraph_that_the_user_wrote_has_its_values_and_duals(without_a_solve):
     x, t, target = cp.Variable(3), cp.Variable(3), cp.Parameter(3)
     rules = [2 * x <= t, -4 * x <= 2 * t, x >= -0.5]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target) + cp.sum(t)), rules)
@@ -73,6 +91,7 @@ def test_an_epigraph_that_the_user_wrote_has_its_values_and_duals():
     assert_close((found.variables, found.duals), ((*variables, duals[2]), duals), 1e-6)
 
 
+@thorough
 def test_a_long_horizon_stays_sparse():
     model = cvxpy_models.control(np.random.default_rng(0), 400)
     layer = CvxpyLayer(*model[:3])
@@ -92,6 +111,7 @@ def least_squares():
 A, BS = random_like([np.zeros((3, 2)), np.zeros((5, 3))])
 
 
+@thorough
 def test_a_failed_member_is_nan_and_harms_no_shared_gradient(float32):
     layer, b, floors = CvxpyLayer(*least_squares()), BS.copy(), np.array([-9, -9, 40, -9, -9.0])
     b[1, 0] = np.nan
@@ -123,6 +143,7 @@ def test_a_matrix_that_no_batched_parameter_touches_stays_shared(monkeypatch):
     assert batched == [[False, True, False], [False, True, True]]
 
 
+@thorough
 def test_second_derivatives_through_a_scan_of_warm_starts():
     layer = CvxpyLayer(*least_squares())
 
@@ -137,6 +158,7 @@ def test_second_derivatives_through_a_scan_of_warm_starts():
     assert_close(jax.jit(jax.hessian(total))(BS[0]), 10 * (np.eye(3) - A @ np.linalg.pinv(A)), 1e-8)
 
 
+@thorough
 def test_statuses_and_smoothing_reach_the_user():
     x, cost, top = cp.Variable(), cp.Parameter(), cp.Parameter()
     layer = CvxpyLayer(cp.Problem(cp.Maximize(cost * x), [x >= -1, x <= top]), [cost, top], [x])
@@ -186,6 +208,7 @@ def test_what_cannot_be_done_is_named():
             layer(*values, **options)
 
 
+@thorough
 def test_without_cvxpy_the_import_names_the_extra():
     script = (
         "import sys; sys.modules['cvxpy'] = None; import spinjax; print('ok'); import spinjax.cvxpy"

@@ -13,7 +13,7 @@ import pytest
 
 from spinjax._src.cvxpy.options import Translator, resolved
 from spinjax.cvxpy import CvxpyLayer
-from tests.helpers import assert_close
+from tests.helpers import assert_close, thorough
 
 
 def capped(**arguments):
@@ -26,6 +26,7 @@ def capped(**arguments):
 T = np.array([2.0, 0.5])
 
 
+@thorough
 def test_other_solvers_settings_are_taken_with_one_warning(float32):
     settings = {"eps": 1e-12, "acceleration_lookback": 0, "max_iters": 10_000, "mode": "dense"}
     with warnings.catch_warnings(record=True) as caught:
@@ -61,6 +62,7 @@ def test_tolerances_are_translated_and_held_to_the_precision():
     assert ours("float64", {"eps": 1e-16}, {"tol": 1e-13}) == (1e-13, None)
 
 
+@thorough
 def test_one_layer_serves_both_precisions_and_opens_in_another_process():
     layer = capped()
     for x64 in True, False, True:
@@ -78,7 +80,7 @@ def test_one_layer_serves_both_precisions_and_opens_in_another_process():
     assert result.stdout == b"[3.0, 1.0]\n"
 
 
-@pytest.mark.thorough
+@thorough
 def test_without_jit_a_numpy_parameter_is_left_as_it_is():
     given = T.copy()
     with jax.disable_jit():

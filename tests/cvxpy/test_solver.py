@@ -8,26 +8,32 @@ from benchmarks import cvxpy_models
 from spinjax import SpinAPG
 from spinjax.cvxpy import Solver
 from tests.cvxpy.test_layer import by_clarabel
-from tests.helpers import assert_close, compilations
+from tests.helpers import assert_close, compilations, thorough
 
 # One is of integers, one needs multiple precision, and one is for solvers that take CVXPY's bounds.
 LEFT_OUT = "_mi_", "test_lp_7", "_attr"
-STANDARD = [
-    pytest.param(
-        getattr(suite, name),
-        id=name,
-        marks=[] if name.startswith(("test_lp", "test_qp")) else [pytest.mark.thorough],
-    )
+STANDARD = {
+    f"{title}.{name}": getattr(suite, name)
     for title, suite in vars(standard).items()
     if title.startswith("StandardTest")
     for name in dir(suite)
     if name.startswith("test_") and not any(part in name for part in LEFT_OUT)
-]
+}
+POLYHEDRAL = [name for name in STANDARD if ".test_lp" in name or ".test_qp" in name]
+# One for each kind of cone, each of which compiles.
+ONE_OF_EACH = "test_socp_1", "test_expcone_1", "test_pcp_1", "test_sdp_1min"
+CONIC = [pytest.param(name, marks=thorough) for name in STANDARD if name.endswith(ONE_OF_EACH)]
 
 
-@pytest.mark.parametrize("check", STANDARD)
-def test_cvxpys_own_checks_pass(check):
-    check(Solver())
+@pytest.mark.parametrize("name", POLYHEDRAL + CONIC)
+def test_cvxpys_own_checks_pass(name):
+    STANDARD[name](Solver())
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("name", [name for name in STANDARD if name not in POLYHEDRAL])
+def test_cvxpys_own_checks_pass_on_the_canonical_form(name, without_a_solve):
+    STANDARD[name](Solver())
 
 
 def test_small_models_of_any_shape_share_one_program():
@@ -47,6 +53,7 @@ def test_small_models_of_any_shape_share_one_program():
     assert_close(found, [np.array([-1, 0, 1]), np.array([0.5, 0.5, 2, 2])], 1e-8)
 
 
+@thorough
 def test_new_values_and_warm_starts_reuse_one_float64_program(float32, capsys):
     model = cvxpy_models.portfolio(np.random.default_rng(0), 6)
     problem, (returns, exposures) = model.problem, model.values

@@ -11,13 +11,16 @@ from tests.api.test_statuses import infeasible, unbounded, with_entry
 from tests.helpers import (
     assert_close,
     central_difference,
+    first_by_default,
     full_problem,
     inner,
     random_like,
     reference_x,
     solve,
+    solve_eagerly,
     stack,
     take,
+    thorough,
 )
 
 
@@ -44,6 +47,7 @@ def along(problem, name, seed=0):
 
 
 @pytest.mark.parametrize("name", full_problem())
+@thorough
 def test_first_and_second_derivatives_match_finite_differences(name):
     moved = 0
     for seed in range(6):
@@ -60,6 +64,7 @@ def test_first_and_second_derivatives_match_finite_differences(name):
     assert moved > 1e-2
 
 
+@thorough
 def test_hessians_under_vmap_and_scan_match_the_closed_form():
     problem = {name: full_problem()[name] for name in "PqAb"}
     P, A = problem["P"], problem["A"]
@@ -75,6 +80,7 @@ def test_hessians_under_vmap_and_scan_match_the_closed_form():
     assert_close(hessians, np.broadcast_to(-5 * reduced, (3, 6, 6)), 1e-8)
 
 
+@thorough
 def test_degenerate_solutions_have_finite_derivatives_that_are_right_where_they_exist():
     rows = np.array([[1.0, 1, 0], [1, 1, 0], [2, 2, 0], [0, 0, 0]])
 
@@ -98,6 +104,7 @@ def test_degenerate_solutions_have_finite_derivatives_that_are_right_where_they_
             assert_close(mode[1], expected, 1e-5)
 
 
+@thorough
 def test_failed_members_contribute_nothing(every_batching):
     def total(P, l1, members):
         solution = jax.vmap(lambda member: solve(member, P=P * member["P"], l1=l1))(members)
@@ -113,6 +120,7 @@ def test_failed_members_contribute_nothing(every_batching):
     assert all(not np.any(leaf[1:]) for name, leaf in own.items() if name != "P")
 
 
+@thorough
 def test_a_max_iter_member_has_the_derivative_at_its_iterate():
     def x(q):
         method = spinjax.SpinAPG(metric="diagonal")
@@ -124,6 +132,7 @@ def test_a_max_iter_member_has_the_derivative_at_its_iterate():
     assert_close(jacobian, -np.linalg.inv(full_problem()["P"]), 1e-8)
 
 
+@thorough
 def test_the_gradient_of_the_objective_needs_no_linear_solve():
     def loops(part):
         program = jax.jit(jax.grad(lambda problem: jnp.sum(part(solve(problem)))))
@@ -134,6 +143,7 @@ def test_the_gradient_of_the_objective_needs_no_linear_solve():
     assert loops(lambda solution: solution.objective) == alone < loops(lambda solution: solution.x)
 
 
+@thorough
 def test_a_cotangent_that_is_not_finite_never_becomes_zero():
     def pulled_back(v, weights):
         return jax.grad(lambda v: weights @ spinjax.project(v, A=np.ones(3), b=1.0, lb=0.0))(v)
@@ -161,7 +171,7 @@ def barrier_minimiser(problem, weight):
     return x
 
 
-@pytest.mark.parametrize("metric", ["dense", "diagonal"])
+@pytest.mark.parametrize("metric", first_by_default("dense", "diagonal"))
 def test_smoothing_keeps_the_value_and_gives_the_barrier_derivative(metric):
     problem = {**random_like({"q": np.zeros(3), "G": np.zeros((4, 3))}), "h": np.ones(4)}
     options = {
@@ -183,8 +193,38 @@ def test_smoothing_keeps_the_value_and_gives_the_barrier_derivative(metric):
         smoothed = functools.partial(barrier_minimiser, weight=weight)
         assert_close(x, exact, 1e-6)
         assert_close(change, central_difference(smoothed, problem, direction), 1e-5)
+    # At the end of a schedule it is the exact derivative, which at a vertex is that of its rows.
+    x, change = run(0.0)
+    rows, moved = np.vstack([problem["G"], np.eye(3)]), direction["h"] - direction["G"] @ exact
+    active = np.isclose(np.abs(rows @ exact), 1) & (np.r_[problem["G"] @ exact > 0, [True] * 3])
+    assert_close(change, np.linalg.solve(rows[active], np.r_[moved, 0, 0, 0][active]), 1e-7)
 
 
+def test_a_masked_member_that_overflows_harms_no_shared_gradient():
+    problem = jax.tree.map(np.float32, full_problem())
+
+    def gradient(name, other):
+        def loss(shared):
+            own = np.stack([problem[name], other])
+            found = jax.vmap(lambda part: solve_eagerly(shared, **{name: part}))(own)
+            return jnp.where(
+                np.array([[True], [False]]), found.x + found.objective[:, None], 0
+            ).sum()
+
+        return jax.grad(loss)({key: value for key, value in problem.items() if key != name})
+
+    for name in "q", "b":
+        for sign in 1, -1:
+            huge = np.nan_to_num(np.full_like(problem[name], sign * np.inf))
+            assert_close(gradient(name, huge), gradient(name, problem[name]), 1e-6)
+
+
+def test_elastic_rows_are_violated_at_their_price():
+    found = spinjax.solve_qp(1.0, 0.0, G=[[1.0], [-1.0]], h=[-1.0, -3.0], elastic=0.5)
+    assert_close((found.x, found.z, found.objective), (np.zeros(1), np.full(2, 0.5), 2), 1e-9)
+
+
+@thorough
 def test_elastic_rows_have_a_solution_and_a_gradient_when_they_conflict():
     base = {name: infeasible()[name] for name in "PqAbGh"}
 
@@ -213,6 +253,7 @@ def test_elastic_rows_have_a_solution_and_a_gradient_when_they_conflict():
     assert_close(inner(derivative, direction), expected, 1e-5)
 
 
+@thorough
 def test_the_backward_pass_stores_nothing_for_each_iteration():
     """Whatever had an entry for each iteration would be larger than a few copies of the data."""
     problem, method = full_problem(), spinjax.SpinAPG(metric="diagonal")

@@ -6,7 +6,7 @@ from spinjax._src.linalg import cholesky, refinement
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.linalg.vectors import highest, typical
-from tests.helpers import assert_close, random_like
+from tests.helpers import assert_close, first_by_default, random_like, thorough
 from tests.linalg.test_krylov import SIDES, with_spectra
 
 
@@ -20,6 +20,7 @@ def test_factors_match_numpys(n):
 
 
 @pytest.mark.parametrize("way", ["rows", "columns"])
+@thorough
 def test_both_eliminations_solve_the_kkt_system(way):
     (H,), weights = with_spectra(np.exp(SIDES[:1])), np.array([1e4, 1.0, 0.0])
     C, top, load = random_like([np.zeros((3, 10)), np.zeros(10), np.zeros(3)])
@@ -44,7 +45,7 @@ def test_only_what_is_singular_to_working_precision_is_left_out(least):
     assert_close(found, expected, 2e-15 / least if least else 1e-5)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", first_by_default(np.float32, np.float64))
 def test_the_cheap_maximum_and_mean_are_right(dtype):
     for values in np.exp(8 * SIDES).astype(dtype):
         assert (

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 from spinjax._src.linalg.ldl import analysis, numeric, ordering, symbolic
-from tests.helpers import assert_close
+from tests.helpers import assert_close, thorough
 
 
 def quasi_definite(seed, n, m, density, dense_row=False):
@@ -60,8 +60,8 @@ def solve(pattern, values, side):
         ((150, 41, 0.004, True), 4, False),
         ((200, 90, 0.02), 4, True),
         ((40, 30, 1.0), 4, True),
-        ((300, 90, 0.005), 8, None),
-        ((300, 90, 0.005), 16, None),
+        pytest.param((300, 90, 0.005), 8, None, marks=thorough),
+        pytest.param((300, 90, 0.005), 16, None, marks=thorough),
     ],
 )
 def test_solutions_match_a_dense_solve_and_wrong_signs_are_seen(sizes, side, has_tail, monkeypatch):

@@ -7,7 +7,7 @@ import spinjax
 from benchmarks import checks, workloads
 from spinjax import SpinAPG
 from spinjax._src.oracles.active_set import basis as bases
-from tests.helpers import assert_close, full_problem, needs_data, reference_x, solve, take
+from tests.helpers import assert_close, full_problem, needs_data, reference_x, solve, take, thorough
 
 
 def test_the_basis_keeps_its_definition_through_adds_and_drops():
@@ -48,6 +48,7 @@ def test_degenerate_and_cycling_programs_end():
         assert_close(solution.objective, scipy.optimize.linprog(q, G, h).fun, 1e-9)
 
 
+@thorough
 def test_init_brings_its_active_set_and_a_poor_one_costs_little():
     problems = [full_problem(seed) for seed in range(30)]
     cold = [solve(problem) for problem in problems]
@@ -58,6 +59,7 @@ def test_init_brings_its_active_set_and_a_poor_one_costs_little():
     assert pivots[1] == 0 and pivots[2] <= 1.2 * pivots[0]
 
 
+@thorough
 def test_the_shapes_and_the_options_choose_the_oracle():
     def calls_a_library(n, **options):
         run = jax.jit(lambda q: spinjax.solve_qp(np.eye(n), q, lb=0.0, method=SpinAPG(**options)))
@@ -74,6 +76,7 @@ def test_the_shapes_and_the_options_choose_the_oracle():
 
 @needs_data
 @pytest.mark.parametrize("robot", ["LIPMWALK", "WHLIPBAL"])
+@thorough
 def test_control_problems_are_exact_cold_and_warm(robot):
     series = workloads.mpc_series()[robot]
     # A failed solution is ignored, so the cold and the warm solves share one program.
@@ -87,6 +90,7 @@ def test_control_problems_are_exact_cold_and_warm(robot):
         np.testing.assert_allclose([cold.x, warm.x], [reference_x(problem)] * 2, rtol=0, atol=1e-7)
 
 
+@thorough
 def test_a_batch_that_shares_its_matrices_factors_them_once():
     batch = workloads.layer(50, 20)
     shared, qs = {**take(batch, 0), "l1": 0.5, "ub": 3.0}, batch["q"]

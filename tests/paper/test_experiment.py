@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks import paper as paper_benchmark
 from spinjax import Status, paper
-from tests.helpers import assert_close, reference_x
+from tests.helpers import assert_close, first_by_default, reference_x, thorough
 
 
 @pytest.fixture(scope="module")
@@ -12,6 +12,7 @@ def small():
     return [np.asarray(array) for array in paper.random_qp(jax.random.key(0), 20)]
 
 
+@thorough
 def test_the_generator_follows_section_4_2():
     P, q, G, h = paper.random_qp(jax.random.key(0), 200)
     assert G.shape == (2000, 200) and h.shape == (2000,)
@@ -19,7 +20,7 @@ def test_the_generator_follows_section_4_2():
     assert 0.01 <= np.linalg.eigvalsh(P)[0] + 1e-12 < 0.02
 
 
-@pytest.mark.thorough
+@thorough
 def test_outer_iterations_and_sparsity_are_near_the_papers():
     plain, sparse, zeros = [], [], []
     for seed in range(3):
@@ -33,7 +34,9 @@ def test_outer_iterations_and_sparsity_are_near_the_papers():
     assert abs(np.mean(zeros) - 0.58) < 0.1
 
 
-@pytest.mark.parametrize("method", ["spinapg", "iapg-slb", "aifb", "o-ifb", "i-fista"])
+@pytest.mark.parametrize(
+    "method", first_by_default("spinapg", "iapg-slb", "aifb", "o-ifb", "i-fista")
+)
 @pytest.mark.parametrize("l1", [0.0, 3.0])
 def test_every_method_converges_and_projects_as_its_rule_requires(small, method, l1):
     solution = paper.solve(*small, l1=l1, method=method, history=True, max_iter=2000)
@@ -47,6 +50,7 @@ def test_every_method_converges_and_projects_as_its_rule_requires(small, method,
     assert worst > 1e-6 if method == "spinapg" else worst < 1e-10
 
 
+@thorough
 def test_subproblems_that_miss_their_criterion_are_counted(small):
     assert paper.solve(*small, max_iter=20).stats.unmet_criteria == 0
     huge = [1e9 * array for array in small]  # rounding is then above the tolerance's floor
@@ -54,6 +58,7 @@ def test_subproblems_that_miss_their_criterion_are_counted(small):
     assert stats.unmet_criteria == stats.outer_iterations > 0
 
 
+@thorough
 def test_failures_have_a_status(small):
     P, q, G, h = small
     assert paper.solve(P, q, G, h, max_iter=3).status == Status.MAX_ITER
@@ -61,6 +66,7 @@ def test_failures_have_a_status(small):
     assert paper.solve(P, q * np.nan, G, h).status == Status.INVALID_DATA
 
 
+@thorough
 def test_it_can_be_mapped_and_differentiated(small):
     P, q, G, h = small
     gradient = jax.grad(lambda q: paper.solve(P, q, G, h, alpha=4.0, tol=1e-10).objective)
@@ -89,7 +95,7 @@ def test_bad_options_say_what_is_allowed(small, options, message):
         paper.solve(*small, **options)
 
 
-@pytest.mark.thorough
+@thorough
 def test_the_benchmark_resumes_from_an_interrupted_log(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(paper_benchmark, "QUICK", paper_benchmark.Scope(20, (20,), 1))
     monkeypatch.setattr(paper_benchmark, "_compile", lambda *_: None)

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from examples import convex_models, hidden_constraints, portfolio
-from tests.helpers import assert_close, central_difference, clarabel, random_like
+from tests.helpers import assert_close, central_difference, clarabel, random_like, thorough
 
 
 @pytest.mark.parametrize("example", [hidden_constraints, portfolio])
-@pytest.mark.thorough
+@thorough
 def test_training_in_float32_reduces_the_loss(float32, lenient, example):
     losses = example.train(steps=80)
     assert losses.dtype == np.float32 and np.isfinite(losses).all()
@@ -46,7 +46,7 @@ def nearest_correlation(estimate, weights):
 @pytest.mark.parametrize(
     "oracle", [logistic_regression, group_lasso, entropic_transport, nearest_correlation]
 )
-@pytest.mark.thorough
+@thorough
 def test_models_agree_with_clarabel_in_value_and_derivative(lenient, oracle):
     first, *rest = jax.device_get(convex_models.sample_data()[oracle.__name__])
     model, direction = getattr(convex_models, oracle.__name__), random_like(first)

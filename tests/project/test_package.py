@@ -1,8 +1,10 @@
 import ast
 import doctest
+import itertools
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jax
@@ -11,6 +13,7 @@ import pytest
 
 import spinjax
 import spinjax.cvxpy
+from tests.helpers import thorough
 
 ROOT = Path(__file__).parents[2]
 MODULES = [
@@ -43,10 +46,15 @@ LAYERS = [
 
 
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
-def test_only_the_listed_names_are_public_and_their_examples_run(module):
+def test_only_the_listed_names_are_public(module):
     assert {name for name in vars(module) if not name.startswith("_")} - {"cvxpy"} == set(
         module.__all__
     )
+
+
+@thorough
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_each_public_name_has_a_docstring_whose_examples_run(module):
     runner, scope = doctest.DocTestRunner(), {"spinjax": spinjax, "jax": jax, "jnp": jnp}
     for name in module.__all__:
         text = getattr(module, name).__doc__
@@ -56,11 +64,24 @@ def test_only_the_listed_names_are_public_and_their_examples_run(module):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.thorough
+@thorough
 def test_the_code_on_a_page_runs(lenient, page):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     assert blocks
     exec(compile("\n".join(blocks), page.name, "exec"), {})
+
+
+def test_ci_pins_each_declared_lower_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    declared = [
+        *project["dependencies"],
+        *itertools.chain(*project["optional-dependencies"].values()),
+    ]
+    bounds = {
+        found.groups() for line in declared if (found := re.match(r"([\w-]+)>=([\d.]+)", line))
+    }
+    pinned = re.findall(r"([\w-]+)==([\d.]+)", (ROOT / ".ci" / "run").read_text(encoding="utf-8"))
+    assert len(bounds) >= 8 and bounds == set(pinned)
 
 
 def test_links_between_pages_lead_somewhere():
@@ -79,6 +100,7 @@ def test_imports_point_down_the_layers():
                 assert rank[f"{node.module}.{node.names[0].name}".split(".")[2]] <= own, path
 
 
+@thorough
 def test_the_demo_solves_its_batch_and_leaves_the_configuration_alone():
     script = (
         "import jax; before = dict(jax.config.values); from spinjax.__main__ import main;"

@@ -1,4 +1,4 @@
-"""Programs written against the two releases, 2f13a6b and 0c0befb."""
+"""Programs written against the three releases: 2f13a6b, 0c0befb and 8e70e32."""
 
 import copy
 import dataclasses
@@ -14,11 +14,12 @@ import pytest
 
 import spinjax
 import spinjax.cvxpy
-from tests.helpers import assert_close, full_problem, reference_x
+from tests.helpers import assert_close, full_problem, reference_x, thorough
 
 SIMPLEX = {"A": np.ones(3), "b": 1.0, "lb": 0.0}
 
 
+@thorough
 def test_the_names_and_options_of_the_first_release_keep_working():
     released = {
         spinjax: "Solution SolveError SpinAPG Status apg constrain minimize"
@@ -76,6 +77,7 @@ def test_stats_serve_as_the_named_tuple_that_they_were():
         stats.pivots = 0
 
 
+@thorough
 def test_a_program_for_the_second_release_keeps_working(lenient):
     problem = full_problem()
     solution = spinjax.solve_qp(**problem, method=spinjax.SpinAPG(oracle="active-set"))
@@ -90,3 +92,34 @@ def test_a_program_for_the_second_release_keeps_working(lenient):
     (found,) = spinjax.cvxpy.CvxpyLayer(model, [target], [x])(jnp.asarray(target.value))
     model.solve(solver=spinjax.cvxpy.Solver())
     assert_close((found, x.value), (nearest, nearest), 1e-7)
+
+
+def test_the_names_of_the_third_release_are_there():
+    assert {"cones", "load_format_1"} <= set(spinjax.__all__)
+    assert {"Exponential", "Power", "SecondOrder", "Semidefinite"} <= set(spinjax.cones.__all__)
+    assert {"CvxpyLayer", "LayerSolution", "Solver"} <= set(spinjax.cvxpy.__all__)
+
+
+@thorough
+def test_a_program_for_the_third_release_keeps_working(lenient):
+    def invest(risk):
+        limit = spinjax.cones.SecondOrder(lambda x: jnp.append(risk, 0.1 * x))
+        solution = spinjax.solve_qp(None, -jnp.array([0.1, 0.2]), cones=[limit])
+        return solution.objective, solution
+
+    slope, solution = jax.grad(invest, has_aux=True)(0.05)
+    assert jax.tree.leaves(solution)[-1] is solution.z_cones[0]
+    assert_close((solution.z_cones[0][0], slope), (5**0.5, -(5**0.5)), 1e-8)
+
+    x, target = cvxpy.Variable(2), cvxpy.Parameter(2)
+    model = cvxpy.Problem(
+        cvxpy.Minimize(cvxpy.norm(x - target) ** 2), [cvxpy.SOC(cvxpy.Constant(1), x)]
+    )
+    with pytest.warns(UserWarning, match="ignores"):
+        layer = spinjax.cvxpy.CvxpyLayer(model, [target], [x], "DIFFCP", solver_args={"eps": 1e-8})
+    found = pickle.loads(pickle.dumps(layer)).solve(np.array([[3.0, 4.0], [np.nan, 0]]))
+    assert found.status.tolist() == [spinjax.Status.SOLVED, spinjax.Status.INVALID_DATA]
+    first = jax.tree.map(
+        lambda leaf: leaf[0], (found.variables, found.objective, found.duals[0][1])
+    )
+    assert_close(first, (np.array([0.6, 0.8]), 16, np.array([-4.8, -6.4])), 1e-8)

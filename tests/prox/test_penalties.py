@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import spinjax
+from benchmarks import penalties
 from spinjax import Status, prox
-from tests.helpers import assert_close, central_difference, clarabel, inner, random_like
+from tests.helpers import assert_close, central_difference, clarabel, inner, random_like, thorough
 
 N, GROUPS = 9, np.array([7, 7, 7, 2, 2, 2, 5, 5, 5])
 
@@ -81,9 +82,11 @@ def expected_solution(name, data):
 @pytest.mark.parametrize(
     ("name", "metric"),
     [
-        *((name, "dense") for name in PENALTIES),
-        ("group lasso", "diagonal"),
-        ("psd cone", "diagonal"),
+        pytest.param(
+            name, metric, marks=() if (name, metric) == ("group lasso", "diagonal") else thorough
+        )
+        for name in PENALTIES
+        for metric in ["dense", "diagonal"][: 1 + (name in ("group lasso", "psd cone"))]
     ],
 )
 def test_solutions_agree_with_clarabel_and_derivatives_with_finite_differences(name, metric):
@@ -107,6 +110,7 @@ def test_solutions_agree_with_clarabel_and_derivatives_with_finite_differences(n
             assert not solution.x[6:].any()
 
 
+@thorough
 def test_the_nearest_correlation_matrix_has_two_derivatives_at_repeated_eigenvalues():
     def loss(target):
         solution = spinjax.minimize(
@@ -129,6 +133,7 @@ def test_the_nearest_correlation_matrix_has_two_derivatives_at_repeated_eigenval
     assert_close((slope, bend), (expected_slope, expected_bend), 1e-5)
 
 
+@thorough
 def test_statuses_take_the_penalty_into_account():
     @jax.jit
     def status(q, b):
@@ -139,6 +144,36 @@ def test_statuses_take_the_penalty_into_account():
     assert status(np.array([1.0, 0.5, 0]), 1.0) == Status.SOLVED
     assert status(np.array([1.0, 0.5, 0]), -1.0) == Status.INFEASIBLE
     assert status(np.array([-1.0, 0, 0]), 1.0) == Status.UNBOUNDED
+
+
+@thorough
+def test_the_default_metric_is_diagonal_until_that_proves_slow():
+    n, rng = 40, np.random.default_rng(0)
+    x = np.r_[rng.normal(size=n // 2), np.zeros(n // 2)]
+    norms = np.repeat(np.linalg.norm(x.reshape(-1, 5), axis=1), 5)
+    penalty, turn = (
+        prox.GroupLasso(1e-3, np.arange(n) // 5),
+        np.linalg.qr(rng.normal(size=(n, n)))[0],
+    )
+    run = jax.jit(lambda P, q: spinjax.solve_qp(P, q, penalty=penalty))
+    for decades in 1, 6:
+        P = turn * np.logspace(0, decades, n) @ turn.T
+        found = run(P, -P @ x - 1e-3 * x / np.maximum(norms, 1e-9))
+        assert found.success
+        assert_close(found.x, x, 1e-4)
+        assert found.stats.start_iterations == (4 * n if decades > 1 else 0)
+        assert (found.stats.cg_iterations > 0) == (decades == 1)
+    assert run(P - 1e5 * np.eye(n), x).status == Status.NONCONVEX
+
+
+@thorough
+def test_the_hessians_metric_does_not_cycle_at_rounding():
+    P, q = penalties.least_squares(120, 45)
+    penalty = prox.GroupLasso(np.abs(q).max() / 10, np.arange(120) // 5)
+    found = spinjax.solve_qp(P, q, penalty=penalty, method=spinjax.SpinAPG(metric="dense"))
+    assert (
+        found.success and found.stats.outer_iterations < 15 and found.stats.newton_iterations < 50
+    )
 
 
 @pytest.mark.parametrize("name", PENALTIES)

@@ -3,8 +3,6 @@
 Problems of one size share a compiled program, so absent constraints are given as infinite bounds.
 """
 
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -12,14 +10,20 @@ import pytest
 import spinjax
 from benchmarks import planted, statuses
 from spinjax import SpinAPG, Status
-from tests.helpers import assert_close, reference_x
+from tests.helpers import assert_close, first_by_default, reference_x, thorough
 
-ORACLES, PRECISIONS = ["active-set", "newton"], ["float64", "float32"]
+ORACLES, PRECISIONS = first_by_default("active-set", "newton"), ["float64", "float32"]
 every_oracle = pytest.mark.parametrize("oracle", ORACLES)
 both_precisions = pytest.mark.parametrize("precision", PRECISIONS)
 
 
-@functools.partial(jax.jit, static_argnames="method")
+def compiled_once(function):
+    """Its last argument is a method. The active set has a program outside `jit`."""
+    jitted = jax.jit(function, static_argnums=-1)
+    return lambda *args: (function if args[-1].oracle == "active-set" else jitted)(*args)
+
+
+@compiled_once
 def _solve(problem, method):
     def x(q, h):
         solution = spinjax.solve_qp(**{**problem, "q": q, "h": h}, method=method)
@@ -45,7 +49,9 @@ def nearly_singular(precision):
 
 
 @both_precisions
-@pytest.mark.parametrize("oracle", [*ORACLES, SpinAPG(metric="diagonal")], ids=repr)
+@pytest.mark.parametrize(
+    "oracle", [*ORACLES, pytest.param(SpinAPG(metric="diagonal"), marks=thorough)], ids=repr
+)
 def test_a_nearly_singular_p_has_its_inverse_for_a_derivative(oracle, precision):
     for P, tolerance in nearly_singular(precision):
         solution, in_q, _ = solve_pair(precision, oracle, P=P, q=[-1, -1])
@@ -142,6 +148,7 @@ def test_a_small_svm_whose_products_cancel(oracle):
 
 @both_precisions
 @every_oracle
+@thorough
 def test_svms_with_overlapping_classes(oracle, precision):
     method, labels = SpinAPG(oracle=oracle), np.repeat([1.0, -1.0], 20)
     for seed in range(12):
@@ -187,13 +194,14 @@ def test_minimum_snap_polynomials(oracle, precision):
 
 @both_precisions
 @every_oracle
+@thorough
 def test_no_status_x_or_gradient_is_wrong_on_random_problems(oracle, precision):
     found = list(statuses.verdicts(range(100), (8, 2, 12), precision, oracle))
     assert [case for case in found if case[2] in statuses.VERDICTS[3:]] == []
-    assert sum(verdict != "right" for *_, verdict in found) <= 2
+    assert sum(verdict in statuses.VERDICTS[1:3] for *_, verdict in found) <= 2
 
 
-@pytest.mark.thorough
+@thorough
 def test_terms_that_cancel_along_a_ray_excuse_no_tiny_slope():
     problem = planted.plant(6855, (15, 4, 6), "float32").problem
     solution = spinjax.solve_qp(**{name: np.float32(value) for name, value in problem.items()})

@@ -12,12 +12,10 @@ from scipy import special
 import spinjax
 from benchmarks import families, family_checks
 from spinjax import SpinAPG
-from tests.helpers import assert_close
+from tests.helpers import assert_close, thorough
 from tests.solver.test_hard_inputs import both_precisions
 
-oracles = pytest.mark.parametrize(
-    "oracle", ["active-set", pytest.param("newton", marks=pytest.mark.thorough)]
-)
+oracles = pytest.mark.parametrize("oracle", ["active-set", "newton"])
 
 
 def minimize(fun, precision, oracle, **problem):
@@ -34,6 +32,7 @@ SIMPLEX = {"A": np.ones(3), "b": 1.0, "lb": 0.0}
 
 @both_precisions
 @oracles
+@thorough
 def test_nearly_equal_returns_are_told_apart(oracle, precision):
     def loss(w, returns):
         return -jnp.mean(jnp.log(returns @ w))
@@ -46,6 +45,7 @@ def test_nearly_equal_returns_are_told_apart(oracle, precision):
 
 
 @oracles
+@thorough
 def test_a_huber_fit_crosses_a_plain_without_curvature(oracle):
     def loss(w, X, y):
         return jnp.sum(optax.huber_loss(X @ w, y))
@@ -61,6 +61,7 @@ def test_a_huber_fit_crosses_a_plain_without_curvature(oracle):
 
 @both_precisions
 @oracles
+@thorough
 def test_a_softmax_is_right_far_into_its_tail(oracle, precision):
     for energy in 3, 20, 30 if precision == "float64" else 25, 1e4:
         energies = np.array([0, 1, energy])
@@ -73,6 +74,7 @@ def test_a_softmax_is_right_far_into_its_tail(oracle, precision):
 
 @both_precisions
 @oracles
+@thorough
 def test_entropic_transport_agrees_with_sinkhorn(oracle, precision):
     bins, targets = np.array([0, 0.5, 1]), np.array([0.4, 0.4, 0.2])
     costs = np.subtract.outer(bins, bins) ** 2
@@ -89,6 +91,7 @@ def test_entropic_transport_agrees_with_sinkhorn(oracle, precision):
 
 
 @both_precisions
+@thorough
 def test_a_start_at_the_edge_is_not_mistaken_for_a_solution(precision):
     def fun(p, energies):
         return jnp.sum(p * (energies + jnp.log(p)) + (1 - p) * jnp.log1p(-p))
@@ -100,6 +103,7 @@ def test_a_start_at_the_edge_is_not_mistaken_for_a_solution(precision):
         assert_close(solution.x, special.expit(-energies), 1e-5)
 
 
+@thorough
 def test_the_diagonal_metric_reaches_an_edge_too():
     energies, method = np.array([0, 1, 100.0]), SpinAPG(metric="diagonal")
     start = {"x0": np.ones(3), "args": (energies, 1.0)}
@@ -108,6 +112,7 @@ def test_the_diagonal_metric_reaches_an_edge_too():
     assert_close(solution.x, special.softmax(-energies), 1e-6)
 
 
+@thorough
 def test_an_edge_is_found_without_a_bound():
     energies = np.array([0, 1, 60.0])
     for edge in {}, {"G": -np.eye(3), "h": np.zeros(3)}:
@@ -117,6 +122,7 @@ def test_an_edge_is_found_without_a_bound():
         assert_close(solution.x, special.softmax(-energies), 1e-9)
 
 
+@thorough
 def test_a_slope_beyond_the_domain_is_no_ray():
     def barrier(x, costs):
         return costs @ x - jnp.sum(jnp.log(1 - x) + jnp.log(1 + x))
@@ -128,6 +134,7 @@ def test_a_slope_beyond_the_domain_is_no_ray():
 
 
 @both_precisions
+@thorough
 def test_the_curvature_near_a_weak_barrier_excuses_no_residual(precision):
     def solve(A, b, weights, costs):
         def fun(x):
@@ -148,6 +155,7 @@ def test_the_curvature_near_a_weak_barrier_excuses_no_residual(precision):
         assert_close(found.x, x, 1e-7)
 
 
+@thorough
 def test_infinite_curvature_on_a_bound_leaves_the_other_derivatives_right():
     def x(costs):
         return spinjax.minimize(lambda x: jnp.sum(x**1.5) + costs @ x, np.ones(2), lb=0.0).x
@@ -157,7 +165,7 @@ def test_infinite_curvature_on_a_bound_leaves_the_other_derivatives_right():
 
 
 KINDS = [
-    pytest.param(kind, id=name, marks=() if name == "sinkhorn" else pytest.mark.thorough)
+    pytest.param(kind, id=name)
     for family in ("flat", "no-curvature", "entropy")
     for name, kind in families.FAMILIES[family].items()
     if name in ("faint", "quartic", "log-cosh", "sinkhorn")
@@ -165,6 +173,7 @@ KINDS = [
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@thorough
 def test_random_problems_have_the_right_x_and_gradients(kind):
     found = family_checks.verdicts(kind, range(40), "float64", "auto")
     assert {verdict for _, verdict in found} == {"right"}

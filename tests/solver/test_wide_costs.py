@@ -1,26 +1,23 @@
 """Costs of very different sizes, needlessly large iterates, and rows that hardly conflict."""
 
-import functools
 import itertools
 
 import jax
 import numpy as np
-import pytest
-import scipy.io
 import scipy.optimize
 import scipy.sparse
 
 import spinjax
 from benchmarks import conic_workloads, families, family_checks, workloads
 from spinjax import SpinAPG, Status
-from tests.helpers import assert_close, needs_data
-from tests.solver.test_hard_inputs import both_precisions, every_oracle
+from tests.helpers import assert_close, needs_data, thorough
+from tests.solver.test_hard_inputs import both_precisions, compiled_once, every_oracle
 
 
-@functools.partial(jax.jit, static_argnames="oracle")
-def _transport(costs, sums, curvature, oracle):
+@compiled_once
+def _transport(costs, sums, curvature, method):
     def value(q):
-        rows, method = families.marginals(3, 3).astype(q.dtype), SpinAPG(oracle=oracle)
+        rows = families.marginals(3, 3).astype(q.dtype)
         P = curvature * np.eye(9, dtype=q.dtype)
         solution = spinjax.solve_qp(P, q, A=rows, b=sums, lb=0 * q, method=method)
         return solution.objective, solution
@@ -31,7 +28,7 @@ def _transport(costs, sums, curvature, oracle):
 def transport(costs, precision, oracle, sums=(1,) * 6, curvature=0):
     """The solution, and the gradient of its objective in the costs."""
     data = (np.array(part, precision) for part in (costs, sums, curvature))
-    return jax.device_get(_transport(*data, oracle))
+    return jax.device_get(_transport(*data, SpinAPG(oracle=oracle)))
 
 
 def cheapest(costs):
@@ -95,6 +92,7 @@ def test_rows_that_conflict_within_the_tolerance_are_met(oracle, precision):
 
 
 @both_precisions
+@thorough
 def test_random_transport_problems_with_wide_costs(precision):
     kind = families.FAMILIES["wide-costs"]["transport"]
     assert {
@@ -116,7 +114,7 @@ def test_a_gap_that_rounds_to_zero_meets_no_absolute_tolerance():
     assert statuses == [Status.MAX_ITER, Status.SOLVED]
 
 
-@pytest.mark.thorough
+@thorough
 def test_float32_says_when_it_cannot_resolve_a_trend_filter():
     n = 1000
     D = scipy.sparse.diags([1.0, -2, 1], [0, 1, 2], (n - 2, n))
@@ -131,7 +129,7 @@ def test_float32_says_when_it_cannot_resolve_a_trend_filter():
 
 
 @needs_data
-@pytest.mark.thorough
+@thorough
 def test_large_multipliers_do_not_excuse_a_gap():
     problem, value = conic_workloads.public(workloads.DATA / "netlib" / "finnis.mat")
     assert_close(spinjax.solve_qp(**problem).raise_on_failure().objective, value, 1e-8)

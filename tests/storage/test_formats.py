@@ -19,11 +19,11 @@ from flax import nnx, serialization
 from optax.tree_utils import tree_get, tree_set
 
 import spinjax
-from tests.helpers import assert_close
+from tests.helpers import assert_close, thorough
 from tests.storage import write
 
 HERE = Path(__file__).parent
-both_formats = pytest.mark.parametrize("version", [1, 2])
+every_format = pytest.mark.parametrize("version", [1, 2, 3])
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
     pytest.mark.usefixtures("lenient"),
@@ -33,13 +33,18 @@ pytestmark = [
 @pytest.fixture(scope="module")
 def shapes():
     with jax.numpy_dtype_promotion("standard"):
-        return jax.eval_shape(write.results)
+        return jax.eval_shape(lambda: write.results() | write.conic_results())
 
 
 @pytest.fixture
 def blank(shapes):
     """Templates that hold no value of any file."""
     return jax.tree.map(lambda leaf: jnp.full(leaf.shape, -7, leaf.dtype), shapes)
+
+
+def written(version, blank):
+    """The templates of what that release could write."""
+    return {name: like for name, like in blank.items() if version > 2 or "conic" not in name}
 
 
 def unpickled(version, name):
@@ -55,25 +60,29 @@ def assert_same(found, expected):
     chex.assert_trees_all_equal(found, expected, strict=True)
 
 
-@both_formats
+@every_format
 def test_pickles_have_todays_layout_and_their_own_values(version, blank):
-    found = {name: unpickled(version, name) for name in blank}
-    chex.assert_trees_all_equal_shapes_and_dtypes(found, blank)
+    found = {name: unpickled(version, name) for name in written(version, blank)}
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, written(version, blank))
     assert_close(found["batch"].x, write.NEAREST, 1e-7)
     for solution in found["solution"], found["state"][1].solution:
         assert_close(solution.x, write.NEAREST[0], 1e-7)
         assert_close((solution.y, solution.z), (np.array([0.25]), np.array([1.0])), 1e-7)
-        assert (solution.stats.pivots > 0) == (version == 2)
+        assert (solution.stats.pivots > 0) == (version > 1)
+    for solution in (found["conic_solution"], found["conic_state"].solution) if version > 2 else ():
+        expected = np.array([[0.6, 0.8, 2], [4, -2.4, -3.2]])
+        assert_close([solution.x, *solution.z_cones], list(expected), 1e-7)
     assert_same(pickle.loads(pickle.dumps(found)), found)
 
 
-@both_formats
+@every_format
 def test_a_pickled_batch_is_a_warm_start(version):
     again = jax.vmap(write.nearest)(write.POINTS, unpickled(version, "batch"))
     assert_close(again.x, write.NEAREST, 1e-7)
 
 
-@both_formats
+@every_format
+@thorough
 def test_a_pickled_state_is_the_carry_of_a_scan(version):
     def step(carry, point):
         updates, state = spinjax.constrain(**write.CONSTRAINTS).update(
@@ -86,31 +95,33 @@ def test_a_pickled_state_is_the_carry_of_a_scan(version):
     assert_close(path, write.NEAREST, 1e-7)
 
 
-@both_formats
+@every_format
 def test_equinox_files_open(version, blank):
-    for name, like in blank.items():
+    for name, like in written(version, blank).items():
         path = HERE / f"format_{version}" / f"{name}.eqx"
         found = opened(version, lambda to, at=path: equinox.tree_deserialise_leaves(at, to), like)
         assert_same(found, unpickled(version, name))
 
 
-@both_formats
+@every_format
 def test_orbax_checkpoints_open(version, blank, tmp_path):
     shutil.unpack_archive(HERE / f"format_{version}" / "orbax.zip", tmp_path)
     with orbax.checkpoint.StandardCheckpointer() as saver:
-        for name in "solution", "batch", "state":
+        for name in written(version, blank).keys() - {"paper"}:
             abstract = jax.tree.map(orbax.checkpoint.utils.to_shape_dtype_struct, blank[name])
             for like in blank[name], abstract:
                 found = opened(version, lambda to, at=tmp_path / name: saver.restore(at, to), like)
                 assert_same(found, unpickled(version, name))
 
 
-@both_formats
+@every_format
 def test_flax_bytes_open(version, blank):
-    for name in ["solution", "batch", "paper", "state"][: 2 + version]:
+    for name in (
+        written(version, blank).keys() - {"state"} if version == 1 else written(version, blank)
+    ):
         stored = (HERE / f"format_{version}" / f"{name}.msgpack").read_bytes()
         expected = unpickled(version, name)
-        if name != "state":  # neither release wrote the last count
+        if name != "state" and version < 3:  # those releases did not write the last count
             expected = replace(expected, stats=type(expected.stats)(*expected.stats))
         for form in write.for_flax, lambda whole: whole:
             assert_same(serialization.from_bytes(form(blank[name]), stored), form(expected))
@@ -118,7 +129,7 @@ def test_flax_bytes_open(version, blank):
 
 def test_a_flax_round_trip_keeps_every_count(blank):
     for name, like in blank.items():
-        value = jax.tree.map(lambda leaf: leaf + 1, unpickled(2, name))
+        value = jax.tree.map(lambda leaf: leaf + 1, unpickled(3, name))
         for form in write.for_flax, lambda whole: whole:
             stored = serialization.to_bytes(form(value))
             assert_same(serialization.from_bytes(form(like), stored), form(value))
@@ -127,6 +138,7 @@ def test_a_flax_round_trip_keeps_every_count(blank):
 
 
 @pytest.mark.parametrize("first, second", [("spinjax", "flax"), ("flax", "spinjax")])
+@thorough
 def test_flax_may_be_imported_first_or_last(first, second):
     script = (
         f"import pickle, sys, {first}; assert {second!r} not in sys.modules; import {second};"
@@ -136,7 +148,7 @@ def test_flax_may_be_imported_first_or_last(first, second):
     subprocess.run([sys.executable, "-c", script], cwd=HERE.parents[1], check=True, timeout=120)
 
 
-@pytest.mark.parametrize("version", [1, 2, "fresh"])
+@pytest.mark.parametrize("version", [1, 2, 3, "fresh"])
 def test_the_solution_in_a_state_can_be_found_and_replaced(version):
     fresh = write.optimiser().init(jnp.zeros(3))
     state = fresh if version == "fresh" else unpickled(version, "state")

@@ -4,7 +4,7 @@
     PYTHONPATH=../release python tests/storage/write.py tests/storage/format_1
 
 Run it with the oldest supported JAX, SciPy and CVXPY, whose pickles the later ones open. A release
-writes as much as it has the features for.
+writes as much as it has the features for. Format 4 differs from 3 in `layers.pickle` alone.
 """
 
 import importlib.util

@@ -14,7 +14,7 @@ from jax.sharding import AxisType, PartitionSpec
 import spinjax
 from benchmarks import workloads
 from benchmarks.lock_step import in_lock_step
-from tests.helpers import assert_close, reference_x, solve_eagerly, take
+from tests.helpers import assert_close, first_by_default, reference_x, solve_eagerly, take, thorough
 
 BATCH = workloads.layer(8, 8)
 SHARED, QS = take(BATCH, 0), BATCH["q"]
@@ -25,19 +25,20 @@ def solutions(P, qs):
     return jax.vmap(lambda q: solve_eagerly(SHARED, P=P, q=q).x)(qs)
 
 
-def value_and_gradients(mapped):
+def value_and_gradients(mapped, compiled=jax.jit):
     def loss(P, qs):
         x = mapped(P, qs)
         return jnp.sum(x**2), x
 
-    return jax.jit(jax.grad(loss, argnums=(0, 1), has_aux=True))
+    return compiled(jax.grad(loss, argnums=(0, 1), has_aux=True))
 
 
 @pytest.fixture(scope="module")
 def on_one_device():
-    return value_and_gradients(solutions)(SHARED["P"], QS)
+    return value_and_gradients(solutions, lambda eagerly: eagerly)(SHARED["P"], QS)
 
 
+@thorough
 def test_nested_maps_mix_shared_and_batched_data(every_batching):
     found = jax.jit(jax.vmap(solutions, in_axes=(0, None)))(BATCH["P"][:2], QS[:3])
     expected = [[reference_x({**SHARED, "P": P, "q": q}) for q in QS[:3]] for P in BATCH["P"][:2]]
@@ -45,6 +46,7 @@ def test_nested_maps_mix_shared_and_batched_data(every_batching):
     assert jax.eval_shape(solutions, SHARED["P"], QS[:0]).shape == (0, 8)
 
 
+@thorough
 def test_a_brief_call_spares_the_operands_of_reductions_and_a_long_one_its_kernels():
     def operands(members):
         text = jax.jit(solutions).lower(SHARED["P"], np.zeros((members, 8))).as_text()
@@ -54,7 +56,7 @@ def test_a_brief_call_spares_the_operands_of_reductions_and_a_long_one_its_kerne
     assert max(brief) == 1 and 3 * sum(brief) < sum(long)
 
 
-@pytest.mark.parametrize("recipe", ["automatic", "explicit", "shard_map"])
+@pytest.mark.parametrize("recipe", first_by_default("automatic", "explicit", "shard_map"))
 def test_a_sharded_batch_gives_the_same_answers_without_communication_in_loops(
     recipe, on_one_device
 ):
@@ -76,7 +78,7 @@ def test_a_sharded_batch_gives_the_same_answers_without_communication_in_loops(
     assert not re.search(COLLECTIVES, loops) and re.search(COLLECTIVES, entry)
 
 
-@pytest.mark.thorough
+@thorough
 def test_two_processes_share_a_batch():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -106,6 +108,7 @@ def test_the_cuda_program_runs_in_lock_step_in_full_precision_and_off_the_host(f
 
 
 @in_lock_step()
+@thorough
 def test_mapping_in_slices_bounds_the_memory_of_a_batch_in_lock_step():
     batch, sizes = workloads.layer(8, 512), (512, 32)
     whole, sliced = (
@@ -137,7 +140,7 @@ def with_functions(weight, q):
     ("recipe", "is_set"),
     [("shard_map", False), ("automatic", True), ("explicit", True), ("explicit", False)],
 )
-@pytest.mark.thorough
+@thorough
 def test_functions_are_solved_and_differentiated_on_a_mesh(recipe, is_set):
     kind = AxisType.Explicit if recipe == "explicit" else AxisType.Auto
     mesh, spec = jax.make_mesh((4,), ("batch",), axis_types=(kind,)), PartitionSpec("batch")

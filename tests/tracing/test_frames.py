@@ -8,7 +8,15 @@ import scipy.sparse
 
 import spinjax
 from benchmarks import workloads
-from tests.helpers import assert_close, compilations, full_problem, reference_x, solve, take
+from tests.helpers import (
+    assert_close,
+    compilations,
+    full_problem,
+    reference_x,
+    solve,
+    take,
+    thorough,
+)
 
 BLOCKS = ("A", "b"), ("G", "h", "h_lower"), ("h_lower",), ("lb",), ("ub",), ("l1",)
 
@@ -54,6 +62,7 @@ def test_any_shapes_and_blocks_share_one_program_and_one_for_their_gradients():
 
 
 @pytest.mark.parametrize("absent", [(), ("lb", "ub", "l1", "h_lower")], ids=["all", "rows"])
+@thorough
 def test_results_counts_and_gradients_are_those_under_jit(absent):
     for seed in range(25):
         rng, problem = np.random.default_rng(seed), without(full_problem(seed), *absent)
@@ -83,6 +92,7 @@ def test_a_shared_parameter_gets_the_sum_of_its_members_gradients():
     assert_close(jax.grad(total, (0, 1))(problem["P"], 0.3), expected, 1e-12)
 
 
+@thorough
 def test_a_large_batch_gets_a_program_of_its_own():
     batch = workloads.layer(2, 65)
     small = jax.vmap(padded)(take(batch, slice(64)))
@@ -92,6 +102,7 @@ def test_a_large_batch_gets_a_program_of_its_own():
     assert_close(large.x[:64], small.x, 1e-12)
 
 
+@thorough
 def test_results_lie_on_the_device_that_the_data_is_committed_to():
     device, problem = jax.devices()[2], full_problem()
     solution = padded({**problem, "q": jax.device_put(problem["q"], device)})

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, PartitionSpec
 
 import spinjax
 from spinjax.cvxpy import CvxpyLayer
-from tests.helpers import assert_close, compilations
+from tests.helpers import assert_close, compilations, thorough
 
 POINTS = np.random.default_rng(0).normal(size=(4, 2, 3))
 ONES = np.ones((1, 3))
@@ -53,7 +53,7 @@ PAIRS = list(itertools.product(TRANSFORMATIONS.values(), repeat=2))
     [
         by_solve_qp,
         *(
-            pytest.param(entry, id=name, marks=pytest.mark.thorough)
+            pytest.param(entry, id=name)
             for name, entry in {
                 "project": lambda v: spinjax.project(v, lb=0.0, l1=0.1),
                 "smoothing": lambda v: spinjax.project(v, lb=0.0, smoothing=0.1),
@@ -66,6 +66,7 @@ PAIRS = list(itertools.product(TRANSFORMATIONS.values(), repeat=2))
         ),
     ],
 )
+@thorough
 def test_each_pair_of_transformations_is_lowered_for_cuda(entry, lenient):
     every = jax.jit(lambda v: [outer(inner(entry))(v) for outer, inner in PAIRS])
     exported = jax.export.export(every, platforms=["cuda"])(POINTS[0, 0])
@@ -95,6 +96,7 @@ def test_an_empty_batch_at_either_level_has_empty_results_and_gradients():
         assert jax.jit(jax.grad(lambda v: nested(v).sum()))(points).shape == points.shape
 
 
+@thorough
 def test_an_objective_may_hold_a_random_key():
     def noisy(x, key):
         return jnp.sum((x - jax.random.normal(key, (3,))) ** 2)
@@ -108,9 +110,8 @@ def test_an_objective_may_hold_a_random_key():
     assert_close(jax.vmap(both)(keys), (expected, expected), 1e-8)
 
 
-@pytest.mark.parametrize(
-    "entry", [by_minimize, pytest.param(by_solve_qp, marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("entry", [by_minimize, by_solve_qp])
+@thorough
 def test_the_outer_of_two_batches_may_lie_on_an_explicit_mesh(entry):
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Explicit,))
     points = jax.device_put(POINTS, jax.NamedSharding(mesh, PartitionSpec("batch")))
@@ -120,6 +121,7 @@ def test_the_outer_of_two_batches_may_lie_on_an_explicit_mesh(entry):
     assert_close(jax.device_get(found), centred(POINTS), 1e-8)
 
 
+@thorough
 def test_a_batch_of_symbolic_size_is_exported_with_its_gradient():
     def function(points):
         x, pullback = jax.vjp(jax.vmap(by_solve_qp), points)
@@ -131,6 +133,7 @@ def test_a_batch_of_symbolic_size_is_exported_with_its_gradient():
     assert_close(exported.call(points), [centred(points)] * 2, 1e-9)
 
 
+@thorough
 def test_new_python_numbers_compile_nothing():
     def nearest(target, radius):
         def distance(x, target):

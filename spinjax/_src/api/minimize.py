@@ -16,8 +16,8 @@ from spinjax._src.problem.arrays import Reader, as_array, working_dtype
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Smooth
 from spinjax._src.solution import Solution
-from spinjax._src.tracing.closure import close
 from spinjax._src.tracing import meshes
+from spinjax._src.tracing.closure import close
 from spinjax._src.tracing.frames import allowing_transfers
 
 

@@ -173,7 +173,9 @@ def _cheap_ldl(P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> Lay
     return layout if fits and layout.analysis.cost.seconds <= rival else None
 
 
-def _wants_dense(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> bool:
+def _wants_dense(
+    method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.dtype
+) -> bool:
     if method.metric != "auto":
         return method.metric == "dense"
     if method.linear_solver == "cholesky" or method.oracle == "active-set":
@@ -210,7 +212,11 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
             f"{'cones' if terms.cones else 'penalty'} needs oracle='newton' or 'auto': the"
             " active-set oracle takes only linear constraints, l1 and elastic"
         )
-    m, dense, free = terms.height, _wants_dense(method, P, terms, n, dtype), method.linear_solver == "auto"
+    m, dense, free = (
+        terms.height,
+        _wants_dense(method, P, terms, n, dtype),
+        method.linear_solver == "auto",
+    )
     started = method.cold_start and terms.penalty is None
     started &= not (terms.cones and method.linear_solver == "cg")
     few = terms.is_polyhedral and n <= ACTIVE_SET_VARIABLES and m * n <= _ACTIVE_SET_ENTRIES
@@ -223,11 +229,11 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
 
     cg = method.linear_solver == "cg" or (free and not dense)
     if (dense or not cg) and not _fits_densely(terms, n, dtype):
+        memory = f", or with cones {_MOST_BYTES / 1e9:.0f} GB of memory" * bool(terms.cones)
         raise ValueError(
             f"this problem is too large for a dense solve: it has n={n} variables and {m} rows in A"
             f"{', G and the cones' if terms.cones else ' and G'}, and the size limit is"
-            f" {DENSE_VARIABLES} variables and {_DENSE_ENTRIES:.0e}"
-            f" constraint entries{f', and with cones {_MOST_BYTES / 1e9:.0f} GB' * bool(terms.cones)}."
+            f" {DENSE_VARIABLES} variables and {_DENSE_ENTRIES:.0e} constraint entries{memory}."
             " Pass P, A and G as sparse matrices or functions, or use"
             ' method=spinjax.SpinAPG(linear_solver="cg").'
         )

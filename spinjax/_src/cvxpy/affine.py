@@ -145,7 +145,7 @@ class Gather(NamedTuple):
 
     def __call__(self, vector: Array) -> Array:
         factor = np.nan_to_num(self.factor).astype(vector.dtype)
-        real = np.where(np.isnan(self.factor), np.nan, 0).astype(vector.dtype)
+        real: Any = np.where(np.isnan(self.factor), np.nan, 0).astype(vector.dtype)
         if factor.any():
             entries = picked(vector, self.places.ravel()).reshape(self.places.shape)
             real = jnp.where(factor == 0, real, entries * factor)

@@ -210,6 +210,8 @@ def canonicalise(
             _dual_variables(rule, found.get(rule.id)) for rule in problem.constraints
         ]
 
-    variables, duals = probing.gathers_of(way_back, max(stuffed.canonical.x.size, stuffed.canonical.constr_size))
+    variables, duals = probing.gathers_of(
+        way_back, max(stuffed.canonical.x.size, stuffed.canonical.constr_size)
+    )
     sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
     return Canonical(_derived(terms, numbering), stuffed.program, sign, gp, variables, duals)

@@ -273,7 +273,11 @@ class CvxpyLayer:
         return instance.start(x, duals, init.status)
 
     def _member(
-        self, values: list[Array], dtype: np.dtype, options: dict[str, Any], init: LayerSolution | None
+        self,
+        values: list[Array],
+        dtype: np.dtype,
+        options: dict[str, Any],
+        init: LayerSolution | None,
     ) -> LayerSolution:
         derived, program, sign, logarithmic, primal, dual = self._canonical
         flat = [
@@ -286,7 +290,9 @@ class CvxpyLayer:
             flat.append(atoms.evaluated(name, own, settings))
         instance = Instance(program, self._reduction, flat, dtype)
         start = None if init is None else self._start(init, instance, dtype)
-        x, multipliers, objective, solution = instance.solve(resolved(options | {"init": start}, dtype))
+        x, multipliers, objective, solution = instance.solve(
+            resolved(options | {"init": start}, dtype)
+        )
 
         restored = jnp.exp if logarithmic else lambda value: value
         duals = [{key: gather(multipliers) for key, gather in own.items()} for own in dual]

@@ -30,7 +30,9 @@ def _on_a_class(modulus: int, residue: int, power: int, size: int) -> np.ndarray
     return np.where(np.arange(size) % modulus == residue, np.arange(1.0, size + 1) ** power, 0)
 
 
-def _gather(probes: Sequence[Sequence[np.ndarray]], expected: np.ndarray, size: int) -> Gather | None:
+def _gather(
+    probes: Sequence[Sequence[np.ndarray]], expected: np.ndarray, size: int
+) -> Gather | None:
     """From what each class makes of ones and of numbers; None unless that explains `expected`."""
     if np.iscomplexobj(expected):
         real, imaginary = (
@@ -49,7 +51,7 @@ def _gather(probes: Sequence[Sequence[np.ndarray]], expected: np.ndarray, size: 
 
 
 def gathers_of(way_back: Callable[[Fill], Any], size: int) -> Any:
-    """A `Gather` for each array that it makes of vectors up to this size. It is NaN if none fits."""
+    """A `Gather` for each array that it makes of vectors up to this size; NaN if none fits."""
     expected, structure = jax.tree.flatten(way_back(_trial))
     found: list[Gather | None] = [None] * len(expected)
     for modulus in _MODULI:

@@ -22,7 +22,7 @@ from spinjax._src.linalg.krylov import minres
 from spinjax._src.linalg.operators import Dense, Function, Operator
 from spinjax._src.linalg.saddle import Factor
 from spinjax._src.linalg.sparse_saddle import saddle_of
-from spinjax._src.linalg.vectors import by_precision, largest, positive_or, typical
+from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, typical
 from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.scaling import Scaling
@@ -40,6 +40,8 @@ _MAX_TRIES = 8
 _MINRES_REDUCTION, _MAX_MINRES_STEPS = (1e-13, 1e-6), 50_000
 # Curvature beyond this, as near the edge of f's domain, does not set the unit of cost.
 _STIFFEST = 1e3
+# A multiplier of this many rounding errors is zero, and does not set that unit either.
+_NOISE = 4.0
 # A point this close to a bound or a kink counts as lying on it.
 _WEAKLY_ACTIVE = 1e-9, 1e-6
 
@@ -110,7 +112,9 @@ def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
     rows = positive_or(jnp.sqrt(squares.apply(x**2)), old.slack[ROWS])
     curvature = jnp.maximum(hessian.diagonal(x.dtype), 0) * x * x
     usual = typical(jnp.minimum(curvature, _STIFFEST * old.cost * (x / old.x) ** 2), 0.0)
-    cost = jnp.maximum(typical(jnp.abs(point.z[:m]) * rows, 0.0), usual)
+    prices = jnp.abs(point.z[:m]) * rows
+    prices = jnp.where(prices > _NOISE * epsilon(x) * old.cost, prices, 0)
+    cost = jnp.maximum(typical(prices, 0.0), usual)
     cost = positive_or(cost, old.cost)
     load = squares.adjoint(active[:m] / rows**2) * x**2 + (active[m:] if len(active) > m else 0)
     x /= positive_or(jnp.sqrt(curvature / cost + load), 1)

@@ -1,8 +1,8 @@
 """P x + q with some digits more than the precision has, by Ozaki's error-free splitting.
 
-P = P₁ + P₂ + … and x = x₁ + x₂ + … are cut into slices of a few bits, on ever finer grids. A product
-of two slices has no rounding error, in any order of summation. The largest cancels with q, and only
-the small rest is rounded. With one slice of each:
+P = P₁ + P₂ + … and x = x₁ + x₂ + … are cut into slices of a few bits, on ever finer grids. A
+product of two slices has no rounding error, in any order of summation. The largest cancels with q,
+and only the small rest is rounded. With one slice of each:
 
     P x + q = (P₁x₁ + q) + (P₁(x - x₁) + (P - P₁)x)
 """

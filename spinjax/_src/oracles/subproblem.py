@@ -42,7 +42,7 @@ class Metric(NamedTuple):
         return self._replace(lower=cholesky.factor(matrix))
 
     def factored_ridge(self, diagonal: Array) -> Array:
-        """The ridge, if any, with the jitter that a factorisation adds to the Hessian's diagonal."""
+        """The ridge, if any, with the jitter that a factor adds to the Hessian's diagonal."""
         jitter = cholesky.JITTER * epsilon(diagonal) * diagonal
         return jnp.where(self.ridge > 0, self.ridge + jitter, 0)
 

@@ -105,7 +105,9 @@ def _penalty(reader: Reader, penalty: Any, n: int) -> Penalty:
     value, result = close(lambda x: jnp.asarray(penalty.value(x), reader.dtype), x, name="penalty")
     if result.shape != ():
         raise ValueError(f"penalty.value(x) must return a scalar, but returns shape {result.shape}")
-    prox, result = close(lambda *args: jnp.asarray(penalty.prox(*args), reader.dtype), x, step, name="penalty")
+    prox, result = close(
+        lambda *args: jnp.asarray(penalty.prox(*args), reader.dtype), x, step, name="penalty"
+    )
     if result.shape != (n,):
         raise ValueError(
             f"penalty.prox(x, step) must return shape ({n},), but returns {result.shape}"

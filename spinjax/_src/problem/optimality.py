@@ -132,9 +132,11 @@ def _by_weight(problem: Problem, found: Residuals, trial: Trial, geometry: Geome
     ridge's force can: it is all that an exact step leaves unbalanced.
     """
     assert trial.ridge_force is not None
-    rows, box = problem.rows.soft, problem.box and problem.box.soft
-    weights = 0 if box is None else box.weight
-    weights += 0 if rows is None else geometry.magnitudes.C.adjoint(rows.weight)
+    weights = jnp.zeros_like(found.stationarity)
+    if problem.box is not None and problem.box.soft is not None:
+        weights += problem.box.soft.weight
+    if problem.rows.soft is not None:
+        weights += geometry.magnitudes.C.adjoint(problem.rows.soft.weight)
     force = jnp.where(jnp.isnan(trial.ridge_force), found.stationarity, trial.ridge_force)
     return jnp.where(weights > 0, _over(force, UNBALANCED_WEIGHT * weights), 0)
 

@@ -29,7 +29,7 @@ _FAR = 100
 
 
 def enter_domain(problem: Problem, starts: Sequence[Array]) -> Array:
-    """The first point where f is finite: a start, or else one moved inside the bounds, or above 1."""
+    """The first point where f is finite: a start, or one moved inside the bounds, or above 1."""
     lower, upper = (-jnp.inf, jnp.inf) if problem.box is None else problem.box.hard
     margin = jnp.minimum(1, (upper - lower) / 4)
     moved = (x for start in reversed(starts) for x in (start, jnp.abs(start) + 1))

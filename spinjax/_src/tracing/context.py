@@ -35,8 +35,8 @@ def _variables(atoms: Sequence[Any]) -> list[Any]:
 def _refuse(name: str, equation: JaxprEqn, refs: set[Any]) -> None:
     if _OF_AN_AXIS in _effects(equation):
         raise ValueError(
-            f"{name} applies a collective ({equation.primitive.name}) over an axis name of a vmap or"
-            " a shard_map to a value that depends on x. Each member of that axis is solved by"
+            f"{name} applies a collective ({equation.primitive.name}) over an axis name of a vmap"
+            " or a shard_map to a value that depends on x. Each member of that axis is solved by"
             " itself, so they cannot share an x: gather the data first, with jax.lax.all_gather"
         )
     if _OF_A_CHECK in _effects(equation) and not equation.params.get("debug"):

@@ -1,9 +1,9 @@
 """Asks XLA for one CPU kernel, which runs a small solve about three times as fast as separate ones.
 
 A call that is marked `xla_cpu_small_call` is compiled as one function, with its loops and branches.
-XLA marks some loops itself, by limits that change from release to release. The mark is a hint: where
-it is ignored, the results are the same. But a marked call does not compile if it needs a library or
-another device. So each is checked first, against a list of operations that XLA writes itself.
+XLA marks some loops itself, by limits that change from release to release. The mark is a hint:
+where it is ignored, the results are the same. But a marked call may not compile if it needs a
+library or another device. So each is checked against a list of operations that XLA writes itself.
 """
 
 import functools
@@ -78,7 +78,9 @@ def _marked(function: Callable[..., list[Any]], *operands: Any) -> list[Any]:
     def call(passed: list[Any]) -> tuple[Any, list[Any]]:
         source = iter(passed)
         every = (
-            meshes.vary(jnp.zeros(kind.shape, kind.dtype), kind.mat.varying) if 0 in kind.shape else next(source)
+            meshes.vary(jnp.zeros(kind.shape, kind.dtype), kind.mat.varying)
+            if 0 in kind.shape
+            else next(source)
             for kind in types
         )
         entries = (array[(0,) * array.ndim].astype(bool) for array in passed)
@@ -113,7 +115,7 @@ def _with_marks(equation: JaxprEqn) -> JaxprEqn:
 
 
 def in_one_kernel(function: Callable[[Any], Any], operand: Any) -> Any:
-    """`function(operand)`, as one kernel; or if it needs a library, each of its loops that do not."""
+    """`function(operand)`, as one kernel; or if it needs a library, those loops that do not."""
     is_manual = meshes.manual_axes() and jax.sharding.get_abstract_mesh().are_all_axes_manual
     if partitioned.value and not is_manual:
         return function(operand)

@@ -5,12 +5,15 @@ METIS finds it where pymetis is installed. That has no wheel for Windows or for 
 the order is made from SciPy's breadth-first search and SuperLU's minimum degree.
 """
 
+import importlib
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph, linalg
 
 try:
-    import pymetis
+    pymetis: Any = importlib.import_module("pymetis")
 except ImportError:
     pymetis = None
 

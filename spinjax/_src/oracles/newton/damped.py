@@ -42,7 +42,7 @@ _NEWTON_LIMIT, _EASY_NEWTON_STEPS, _EASY_CG_STEPS = 30, 8, 200
 _FIRST_DENSE_RIDGE, _FIRST_DIAGONAL_RIDGE, _RIDGE_FACTOR = 0.2, 0.02, 5.0
 _MOST_DAMPING = 1e-3
 _ROUNDING_ERRORS = 2.0
-# Once the tolerance is met, a solve goes on only while each step leaves less than this of the error.
+# Once the tolerance is met, a solve goes on while each step leaves less than this of the error.
 _SLOW = 0.5
 
 

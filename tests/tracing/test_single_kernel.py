@@ -1,0 +1,65 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spinjax
+from spinjax._src.tracing.single_kernel import in_one_kernel
+from tests.helpers import assert_close, full_problem, solve_eagerly, stack
+
+ONES = np.ones((3, 3))
+
+
+def marked_calls(text):
+    return [line for line in text.splitlines() if re.search(r"\bcall.*xla_cpu_small_call", line)]
+
+
+def doubled(step, start):
+    return jax.lax.while_loop(lambda x: x.ravel()[0] < 100, lambda x: 2 * step(x), start)
+
+
+def test_a_batch_of_qps_is_one_marked_call_that_holds_every_loop():
+    text = jax.jit(jax.vmap(solve_eagerly)).lower(stack([full_problem()] * 2)).as_text()
+    (call,) = marked_calls(text)
+    main = text[text.index("@main") : text.index("func.func private")]
+    assert call in main and "stablehlo.while" not in main and "stablehlo.while" in text
+
+
+def test_the_mark_survives_compilation_with_unread_constant_and_empty_operands():
+    def function(x, unread):
+        operands = x, unread, jnp.ones(1), jnp.zeros(0)
+        return in_one_kernel(lambda own: (doubled(jnp.abs, own[0]) + own[2], own[3]), operands)
+
+    options = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+    program = jax.jit(function).lower(ONES[0], ONES).compile(options)
+    assert marked_calls(program.as_text())
+    assert_close(program(ONES[0], ONES), (np.full(3, 129), np.zeros(0)), 0)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        jnp.sort,
+        lambda x: x @ ONES,
+        lambda x: x.at[jnp.array([0, 0])].add(1.0),
+        lambda x: x + jnp.sum(jnp.tile(x, (500, 1))),
+        lambda x: x + jnp.linalg.cholesky(x * np.eye(3)),
+    ],
+    ids=["sort", "matrix product", "scatter", "long sum", "LAPACK"],
+)
+def test_beside_a_library_call_only_the_loops_without_one_are_marked(step):
+    def function(x):
+        return doubled(lambda x: step(x) + doubled(jnp.abs, x) / 1000, x)
+
+    lowered = jax.jit(lambda x: in_one_kernel(function, x)).lower(ONES)
+    assert len(marked_calls(lowered.as_text())) == 1
+    assert_close(lowered.compile()(ONES), jax.jit(function)(ONES), 1e-12)
+
+
+def test_a_solve_that_xla_may_split_between_devices_is_not_marked():
+    mesh = jax.make_mesh((4,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    solve = lambda P: spinjax.solve_qp(P, np.ones(4), lb=0.0).x  # noqa: E731
+    split = jax.jit(solve, in_shardings=jax.NamedSharding(mesh, jax.P("i")))
+    assert not marked_calls(split.lower(np.eye(4)).as_text())
