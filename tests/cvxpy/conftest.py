@@ -42,20 +42,29 @@ def blank(q, terms, fill=0.0, status=Status.MAX_ITER):
 
 def by_clarabel(P, q, terms):
     P, q, terms = jax.tree.map(np.asarray, (P, q, terms))
-    assert terms.prices is None and terms.h_lower is None
     if any(np.isnan(leaf).any() for leaf in jax.tree.leaves((P, q, terms))):
         return blank(q, terms, np.nan, Status.INVALID_DATA)
-    x, boxed = cp.Variable(len(q)), cp.Variable(len(q))
+    x, boxed, missed, image = (cp.Variable(len(part)) for part in (q, q, terms.b, terms.h))
+    prices = np.zeros(0) if terms.prices is None else terms.prices
+    hard = len(terms.b) - len(prices)  # the other rows of A may miss, at their prices
     cost = cp.quad_form(x, in_scipy(P), assume_PSD=True) / 2 + q @ x
     cost += 0 if terms.l1 is None else terms.l1 @ cp.abs(x)
-    rules = [in_scipy(terms.A) @ x == terms.b, in_scipy(terms.G) @ x <= terms.h, x == boxed]
+    cost += prices @ cp.abs(missed[hard:]) if len(prices) else 0
+    rules = [in_scipy(terms.A) @ x == terms.b + missed, in_scipy(terms.G) @ x == image, x == boxed]
     slacks = [cp.Variable((len(cone.g), cone.g[0].size)) for cone in terms.cones]
     pairs = list(zip(terms.cones, slacks, strict=True))
     rules += [cp.vec(v, order="C") == in_scipy(cone.F) @ x + cone.g.ravel() for cone, v in pairs]
     others = [rule for pair in pairs for rule in membership(*pair)]
-    for sign, bound in (-1, terms.lb), (1, terms.ub):
-        if bound is not None:
-            others.append(sign * boxed[np.isfinite(bound)] <= sign * bound[np.isfinite(bound)])
+    others += [missed[:hard] == 0] if hard else []
+    limits = (
+        (-1, boxed, terms.lb),
+        (1, boxed, terms.ub),
+        (-1, image, terms.h_lower),
+        (1, image, terms.h),
+    )
+    for sign, value, bound in limits:
+        if bound is not None and (finite := np.isfinite(bound)).any():
+            others.append(sign * value[finite] <= sign * bound[finite])
     problem = cp.Problem(cp.Minimize(cost), [rule for rule in rules + others if rule.size])
     problem.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     y, z, z_box, *z_cones = (rule.dual_value if rule.size else np.zeros(0) for rule in rules)

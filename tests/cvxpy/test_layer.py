@@ -31,8 +31,7 @@ def by_clarabel(model, values):
     return [np.array(variable.value) for variable in model.variables], model.problem.value, duals
 
 
-# A matrix that is a parameter may need a change of basis, whose rows Clarabel is not given.
-@pytest.mark.parametrize("build", cvxpy_models.MODELS[3:])
+@pytest.mark.parametrize("build", cvxpy_models.MODELS)
 def test_the_canonical_form_of_a_model_has_its_solution(build, without_a_solve):
     model = build(np.random.default_rng(0), 6)
     found = CvxpyLayer(*model[:3]).solve(*model.values)

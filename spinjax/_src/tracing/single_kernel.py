@@ -88,8 +88,8 @@ def _marked(function: Callable[..., list[Any]], *operands: Any) -> list[Any]:
 
     passed = [operand for operand, kind in zip(operands, types, strict=True) if 0 not in kind.shape]
     witness, results = jax.jit(call)(once(passed))
-    set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")  # marks what made it
-    return results
+    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    return once((witness, results))[1]  # the mark is on what made the witness, which must stay
 
 
 def _with_marked_loops(item: Any) -> Any:
