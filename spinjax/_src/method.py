@@ -18,7 +18,8 @@ class SpinAPG:
             is given.
         alpha: The parameter α ≥ 3 of Chambolle and Dossal's rule; 4 if not given.
         restart: Whether to drop the momentum when it points uphill.
-        cold_start: Whether Newton's method may take interior-point steps to find its x⁰.
+        cold_start: Whether Newton's method may take interior-point steps to find its x⁰; and
+            with a penalty, whether it may try the diagonal metric first.
         oracle: What solves the subproblems: `"active-set"`, for small dense problems, or
             `"newton"`. `"auto"` chooses by the shapes, and takes Newton's method if another option
             is set that concerns it.

@@ -62,7 +62,8 @@ class Stats(Record, added=("pivots",)):
         outer_iterations: Passes of the outer loop.
         newton_iterations: Semismooth Newton steps on the subproblems.
         cg_iterations: Conjugate gradient steps inside those.
-        start_iterations: Interior-point steps of Newton's cold start.
+        start_iterations: Interior-point steps of Newton's cold start; or with a penalty, the
+            iterations of a first try in the diagonal metric that did not end `SOLVED`.
         pivots: Rows that joined or left the active set. Those that `init` brought do not count.
     """
 
