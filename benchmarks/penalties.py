@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import isolated, solvers, speed
+from benchmarks import isolated, solvers, speed, workloads
 from benchmarks.tables import markdown
 from spinjax import SpinAPG, prox
 
@@ -35,17 +35,10 @@ PENALTIES: dict[str, Callable[[int, float], Any]] = {
 }
 
 
-def least_squares(n: int, samples: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """P and q. A fifth of the true coefficients are not zero."""
-    rng = np.random.default_rng(seed)
-    X, w = rng.normal(size=(samples, n)), rng.normal(size=n) * (np.arange(n) < n / 5)
-    return X.T @ X, -X.T @ (X @ w + 0.1 * rng.normal(size=samples))
-
-
 def measure(name: str, n: int, tall: bool, method: str, precision: str) -> Iterator[dict[str, Any]]:
     jax.config.update("jax_enable_x64", precision == "float64")
     n = round(math.sqrt(n)) ** 2 if name == "PSDCone" else n
-    P, q = least_squares(n, 3 * n if tall else 3 * n // 8)
+    P, q = workloads.least_squares(n, 3 * n if tall else 3 * n // 8)
     options = {"penalty": PENALTIES[name](n, np.abs(q).max() / 10), "method": METHODS[method]}
 
     def solve(P: Any, q: Any) -> Any:

@@ -107,6 +107,13 @@ def logistic(n: int, seed: int = 0) -> Data:
     return {"X": X, "y": y, "G": rng.normal(size=(2 * n, n)), "h": rng.uniform(0, 3, size=2 * n)}
 
 
+def least_squares(n: int, samples: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """P and q. A fifth of the true coefficients are not zero."""
+    rng = np.random.default_rng(seed)
+    X, w = rng.normal(size=(samples, n)), rng.normal(size=n) * (np.arange(n) < n / 5)
+    return X.T @ X, -X.T @ (X @ w + 0.1 * rng.normal(size=samples))
+
+
 def mpc_series() -> dict[str, list[Data]]:
     """The problems of each robot, in the order of time."""
     series: dict[str, list[Data]] = {}

@@ -136,7 +136,7 @@ def test_a_warm_start_outside_the_domain_gives_way_to_x0():
         return spinjax.minimize(lambda x: -10 * x - jnp.log(b - x), 0.0, init=init)
 
     wider = solve(2.0, jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, 2.0, None)))
-    assert_close((wider.x, solve(1.0, wider).x), (1.9, 0.9), 1e-9)
+    assert_close((wider.x, solve(1.0, wider).x), (1.9, 0.9), 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])

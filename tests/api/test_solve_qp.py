@@ -174,6 +174,26 @@ def test_an_elementwise_projection_under_jit_takes_one_step_in_any_units(dtype):
         assert_close(np.asarray(found.x) / unit, expected, 4 * np.finfo(dtype).eps)
 
 
+@thorough
+def test_an_elementwise_projection_has_its_derivatives_and_statuses(float32):
+    v = np.float32([-3e4, -1, 2, 0.5, 4e3])
+
+    @jax.jit
+    @jax.vmap
+    def slopes(v, lb, smoothing):
+        return jax.jvp(lambda v: spinjax.project(v, lb=lb, smoothing=smoothing), (v,), (1 + 0 * v,))
+
+    small = np.float32([-2, -0.1, 0, 0.3, 5])
+    points = np.stack([v, small, v * np.nan, v])
+    x, change = slopes(points, np.float32([0, 0, 0, np.inf]), np.float32([0, 0.01, 0, 0]))
+    np.testing.assert_array_equal(x[:2], points[:2].clip(0))
+    # The smoothed projection is (v + √(v² + 4κ)) / 2.
+    expected = (1 + small / np.sqrt(small**2 + 0.04)) / 2
+    assert_close(change[0], np.array([0, 0, 1, 1, 1]), 1e-6)
+    assert_close(change[1], expected, 1e-3)
+    assert np.isnan(x[2:]).all() and not change[2:].any()
+
+
 def test_new_values_do_not_recompile():
     solve_eagerly(full_problem())
     with compilations() as compiled:

@@ -11,7 +11,7 @@ from tests.helpers import assert_close, thorough
 
 def quasi_definite(seed, n, m, density, dense_row=False):
     rng = np.random.default_rng(seed)
-    root, C = (scipy.sparse.random(rows, n, density, rng=rng).toarray() for rows in (n, m))
+    root, C = (rng.random((rows, n)) * (rng.random((rows, n)) < density) for rows in (n, m))
     C[:dense_row] = 1
     return np.block([[root.T @ root + np.eye(n), C.T], [C, -np.eye(m)]])
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import penalties
+from benchmarks import workloads
 from spinjax import Status, prox
 from tests.helpers import assert_close, central_difference, clarabel, inner, random_like, thorough
 
@@ -167,8 +167,20 @@ def test_the_default_metric_is_diagonal_until_that_proves_slow():
 
 
 @thorough
+def test_a_large_l1_penalty_leaves_the_diagonal_metric_for_a_weight_that_it_cannot_resolve():
+    P, q = workloads.least_squares(130, 48)
+    run = jax.jit(lambda weight: spinjax.solve_qp(P, q, penalty=prox.L1(weight)))
+    for weight in 10.0, 1e-6:
+        found = run(weight)
+        assert found.success and (found.stats.pivots > 0) == (weight < 1)
+        assert np.count_nonzero(found.x) <= 48
+        slope, signs = (P @ found.x + q) / weight, np.sign(found.x)
+        assert np.abs(slope).max() < 1.001 and np.abs((slope + signs) * signs).max() < 1e-3
+
+
+@thorough
 def test_the_hessians_metric_does_not_cycle_at_rounding():
-    P, q = penalties.least_squares(120, 45)
+    P, q = workloads.least_squares(120, 45)
     penalty = prox.GroupLasso(np.abs(q).max() / 10, np.arange(120) // 5)
     found = spinjax.solve_qp(P, q, penalty=penalty, method=spinjax.SpinAPG(metric="dense"))
     assert (

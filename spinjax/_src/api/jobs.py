@@ -11,6 +11,7 @@ from spinjax._src.api import padding, planning
 from spinjax._src.derivatives.implicit import Differentiable, Inputs
 from spinjax._src.linalg.operators import Pooled
 from spinjax._src.oracles.newton.crossover import Crossover
+from spinjax._src.oracles.newton.damped import Damped
 from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem import inputs as reading
 from spinjax._src.problem.canonical import Problem
@@ -54,7 +55,7 @@ class Solve(Differentiable):
 
     @property
     def _diagonal_plan(self) -> Plan:
-        return self.plan._replace(hessian_metric=False, linear_solver="cg")
+        return self.plan._replace(oracle=Damped(), hessian_metric=False, linear_solver="cg")
 
     def common(self, inputs: Inputs) -> Any:
         P = inputs.objective.P if isinstance(inputs.objective, Quadratic) else None
@@ -76,7 +77,7 @@ class Solve(Differentiable):
 
         def in_the_hessian_metric(trial: Result) -> Result:
             result = forward.solve(problem, setups[0], controls, self.plan)
-            spent = trial.stats.outer_iterations
+            spent = result.stats.start_iterations + trial.stats.outer_iterations
             return result._replace(stats=result.stats._replace(start_iterations=spent))
 
         limited = controls._replace(max_iter=controls.diagonal_max_iter)

@@ -25,9 +25,6 @@ _DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}
 _DEFAULT_RTOL_OVER_TOL = {"float64": 1e-5, "float32": 1e-1}
 _LEAST_ROUNDING_ERRORS = 4
 _DENSE_ITERATIONS, _DIAGONAL_ITERATIONS = 300, 20_000
-# For each variable, the iterations in the diagonal metric that take about as long as a whole solve
-# with a penalty in the Hessian's.
-_TRIAL_ITERATIONS = 4
 _DENSE_PROGRESS, _DIAGONAL_PROGRESS = 1, 100
 
 
@@ -86,12 +83,6 @@ def iteration_limit(max_iter: Any) -> Array:
     return limit.astype(np.int32)
 
 
-def diagonal_limit(options: Options, n: int, max_iter: Array) -> Array:
-    """That of the run in the diagonal metric which some plans try first."""
-    limit = iteration_limit(_TRIAL_ITERATIONS * n)
-    return limit if options.max_iter is None else max_iter.clip(max=limit)
-
-
 def monitor(history: Any, progress: Any, max_iter: Array, period: int) -> Monitor:
     for name, value in ("history", history), ("progress", progress):
         if not isinstance(value, int | np.integer) or value < 0:
@@ -103,10 +94,17 @@ def monitor(history: Any, progress: Any, max_iter: Array, period: int) -> Monito
     )
 
 
+class Planned(NamedTuple):
+    plan: Plan
+    max_iter: Array
+    diagonal_max_iter: Array | None  # for a plan that `tries_diagonal`
+    pattern: Pattern | None  # the tables of a sparse factorisation
+
+
 def plan(
-    options: Options, P: Operator | None, terms: Terms, n: int, dtype: np.dtype
-) -> tuple[Plan, Array, Pattern | None]:
-    """The plan for this problem, its iteration limit, and the tables of a sparse factorisation."""
+    options: Options, P: Operator | None, terms: Terms, penalty: Any, n: int, dtype: np.dtype
+) -> Planned:
+    """For checked terms. `penalty` is as the user gave it."""
     method = SpinAPG() if options.method is None else options.method
     if not isinstance(method, SpinAPG):
         raise TypeError(f"method must be a spinjax.SpinAPG(...), got {method!r}")
@@ -115,6 +113,13 @@ def plan(
     default = _DENSE_ITERATIONS if hessian_metric else _DIAGONAL_ITERATIONS
     max_iter = iteration_limit(default if options.max_iter is None else options.max_iter)
     period = _DENSE_PROGRESS if hessian_metric else _DIAGONAL_PROGRESS
+    trial = None
+    if iterations := planning.diagonal_iterations(method, choice, penalty, n):
+        trial = (
+            iteration_limit(iterations)
+            if options.max_iter is None
+            else max_iter.clip(max=iterations)
+        )
     chosen = Plan(
         size=n,
         dtype=dtype,
@@ -126,6 +131,6 @@ def plan(
         restart=bool(method.restart),
         monitor=monitor(options.history, options.progress, max_iter, period),
         lock_step_oracle=planning.lock_step_oracle(method, choice, n),
-        tries_diagonal=planning.tries_diagonal(method, choice, terms, n),
+        tries_diagonal=trial is not None,
     )
-    return chosen, max_iter, None if layout is None else layout.pattern()
+    return Planned(chosen, max_iter, trial, None if layout is None else layout.pattern())

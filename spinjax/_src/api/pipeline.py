@@ -70,14 +70,14 @@ def solve(
     reader: Reader, objective: Objective, x0: Array, terms: Terms, options: Options, because: str
 ) -> Solution:
     """Solves for len(x0) variables; `because` says why there are that many."""
-    n = len(x0)
+    n, penalty = len(x0), terms.penalty
     if n == 0:
         raise ValueError(f"a problem needs at least one variable, but {because}")
     with meshes.assumed((objective, x0, terms)):
         cones, places = cone_input.read(reader, cone_input.listed(terms.cones), n, because)
         terms = inputs.checked(reader, terms._replace(cones=cones), n, because)
     P = objective.P if isinstance(objective, Quadratic) else None
-    plan, max_iter, pattern = rules.plan(options, P, terms, n, reader.dtype)
+    plan, max_iter, trial, pattern = rules.plan(options, P, terms, penalty, n, reader.dtype)
     small = padding.standard_size(plan, terms) is not None
 
     def finished(matrix: Any) -> Any:
@@ -95,9 +95,8 @@ def solve(
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
     warm = _warm(options.init, terms, places, n)
-    controls = Controls(*rules.tolerances(reader, options), max_iter, valid, x0, warm, lipschitz)
-    if plan.tries_diagonal:
-        controls = controls._replace(diagonal_max_iter=rules.diagonal_limit(options, n, max_iter))
+    tolerances = rules.tolerances(reader, options)
+    controls = Controls(*tolerances, max_iter, valid, x0, warm, lipschitz, trial)
     job = Solve(plan, traced_smoothing=not is_concrete(smoothing))
     data = Inputs(objective, terms, controls, smoothing, pattern)
     if not meshes.manual_axes() or not meshes.typed_parts(data):

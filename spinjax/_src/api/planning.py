@@ -15,6 +15,7 @@ from spinjax._src.oracles.protocol import Oracle, Plan
 from spinjax._src.problem.arrays import is_concrete
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.sparse_input import as_sparse
+from spinjax._src.prox.norms import L1
 from spinjax._src.tracing import batching
 from spinjax._src.tracing.frames import is_staging
 
@@ -34,8 +35,11 @@ _ANALYSIS_BYTES, _ANALYSIS_SECONDS, _STEPS = 80, 2e-8, 30
 _SMALL_VARIABLES, _SMALL_ENTRIES = 1_500, 6_000_000
 # A penalty adds an n×n Jacobian and its inverse to every dense Newton step.
 _SMALL_WITH_PENALTY = 400
-# Beyond this size, those steps are slower than the diagonal metric's on well-conditioned data.
-_TINY_WITH_PENALTY = 32
+# Beyond these sizes, well-conditioned data is solved sooner in the diagonal metric.
+_TINY_WITH_PENALTY, _TINY_WITH_L1 = 32, 128
+# A whole solve in the Hessian's metric takes about as long as this many of its iterations: for each
+# variable; and in all, for an L1 term, which needs no Jacobian.
+_ITERATIONS_PER_VARIABLE, _ITERATIONS_WITH_L1 = 4, 400
 # Up to these sizes, the active-set oracle is the faster one. Beyond them its matrices leave the
 # cache, and its steps are bound by memory.
 ACTIVE_SET_VARIABLES, _ACTIVE_SET_ENTRIES = 256, 1_000_000
@@ -212,11 +216,8 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
             f"{'cones' if terms.cones else 'penalty'} needs oracle='newton' or 'auto': the"
             " active-set oracle takes only linear constraints, l1 and elastic"
         )
-    m, dense, free = (
-        terms.height,
-        _wants_dense(method, P, terms, n, dtype),
-        method.linear_solver == "auto",
-    )
+    m, dense = terms.height, _wants_dense(method, P, terms, n, dtype)
+    free = method.linear_solver == "auto"
     started = method.cold_start and terms.penalty is None
     started &= not (terms.cones and method.linear_solver == "cg")
     few = terms.is_polyhedral and n <= ACTIVE_SET_VARIABLES and m * n <= _ACTIVE_SET_ENTRIES
@@ -250,14 +251,18 @@ def lock_step_oracle(method: SpinAPG, choice: Choice, n: int) -> Oracle:
     return Crossover() if free and n > _LOCK_STEP_VARIABLES else choice.oracle
 
 
-def tries_diagonal(method: SpinAPG, choice: Choice, terms: Terms, n: int) -> bool:
-    """Whether to try the diagonal metric first, for about as long as the Hessian's would take.
+def diagonal_iterations(method: SpinAPG, choice: Choice, penalty: Any, n: int) -> int:
+    """How many to try first, for a user's penalty: as many as the Hessian's metric would cost.
 
-    With a penalty either can be the faster by far, and only the conditioning decides which.
+    Either metric can be the faster by far, and only the conditioning decides which.
     """
     is_free = method.metric == method.linear_solver == "auto" and method.cold_start
-    has_penalty = terms.penalty is not None and n > _TINY_WITH_PENALTY
-    return is_free and has_penalty and choice.hessian_metric
+    is_dense = choice.hessian_metric and choice.layout is None
+    if penalty is None or not is_free or not is_dense or method.oracle == "active-set":
+        return 0
+    if type(penalty) is L1:
+        return _ITERATIONS_WITH_L1 if n > _TINY_WITH_L1 else 0
+    return _ITERATIONS_PER_VARIABLE * n if n > _TINY_WITH_PENALTY else 0
 
 
 def is_brief(plan: Plan, m: int, members: int) -> bool:

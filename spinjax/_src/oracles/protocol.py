@@ -75,7 +75,9 @@ class Setting(NamedTuple):
     def resolves_weights(self) -> bool:
         """Whether x is to be right where only an L1 term or elastic rows decide it."""
         has_weights = any(term.soft is not None for term in self.problem.separable)
-        return has_weights and self.plan.oracle.traits.exact_steps and not self.problem.has_barrier
+        is_trial = self.plan.tries_diagonal and not self.plan.hessian_metric
+        is_exact = self.plan.oracle.traits.exact_steps or is_trial
+        return has_weights and is_exact and not self.problem.has_barrier
 
     @property
     def backward_goal(self) -> Array:

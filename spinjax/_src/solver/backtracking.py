@@ -119,7 +119,7 @@ def following(
         assert value is not None
         return _for_any_function(setting, y, value, answer, last)
     gradient, length = objective.gradient(x), jnp.ones_like(x[0])
-    if setting.resolves_weights:  # a weight may be as small as the rounding of P x + q
+    if setting.resolves_weights and not metric.is_diagonal:  # they may be below P x's rounding
         diagonal = setting.geometry.curvature.diagonal
         gradient = compensated.affine(objective.P, diagonal, x, objective.q)
     if metric.is_diagonal:

@@ -164,7 +164,7 @@ def _ridge_force(setting: Setting, answer: Answer, y: Iterate) -> Array:
         force += jnp.where(
             is_flat, optimality.UNBALANCED_WEIGHT * least * scaling.cost / scaling.x, 0
         )
-    return jnp.where(answer.met, force, jnp.nan)
+    return jnp.where(answer.met & setting.plan.oracle.traits.exact_steps, force, jnp.nan)
 
 
 def _points_uphill(state: algorithm.State, y: Iterate, answer: Answer) -> Array:
