@@ -14,7 +14,8 @@ from benchmarks.planted import Planted
 # For each precision: a gap or a multiplier below this is zero; and the gradient's allowed error.
 _ZERO = {"float64": 1e-6, "float32": 2e-2}
 _ERROR = {"float64": 1e-5, "float32": 2e-2}
-# Of finite differences: the step in q, and the error that it explains.
+# Of finite differences: the step in q, and the error that it explains. On a curved face without an
+# interior, x is only as exact as the square root of its residual of 1e-13: 3e-3 of the step.
 STEP, _TRUNCATION = 1e-4, 5e-3
 
 
@@ -61,7 +62,7 @@ def by_differences(case: Planted, gradient: np.ndarray, xs: np.ndarray) -> float
     """From the float64 solutions for q - STEP, q and q + STEP, since dx/dq is symmetric."""
     cost, columns, _ = case.scales
     left, right = np.diff(xs * columns, axis=0) / STEP
-    size = max(np.abs(left).max(), 1e-2)
+    size = max(np.abs(left).max(), 1)
     if not np.abs(left - right).max() <= _TRUNCATION * size:
         return None
     error = np.abs(gradient * columns * cost - (left + right) / 2).max()
