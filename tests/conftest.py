@@ -52,6 +52,15 @@ def every_batching(request):
 
 
 @pytest.fixture
+def optimised():
+    """The code that users get, for a test whose solves take longer than their compilation."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def float32():
     """JAX's default configuration."""
     with jax.enable_x64(False):

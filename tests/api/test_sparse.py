@@ -48,7 +48,7 @@ def test_every_form_of_matrix_gives_the_dense_answer(linear_solver):
 
 
 @thorough
-def test_a_large_problem_is_solved_and_differentiated_without_a_dense_matrix():
+def test_a_large_problem_is_solved_and_differentiated_without_a_dense_matrix(optimised):
     problem = workloads.sparse(2000)
     P, G = (sparse.BCOO.from_scipy_sparse(problem[name]) for name in "PG")
 
@@ -146,7 +146,7 @@ def test_the_sparse_factor_gives_the_planted_statuses(precision):
 @needs_data
 @thorough
 @pytest.mark.parametrize("name", ["DTOC3", "QFFFFF80", "STADAT2"])
-def test_hard_sparse_maros_meszaros_problems_are_solved(name):
+def test_hard_sparse_maros_meszaros_problems_are_solved(name, optimised):
     problem = workloads.maros_meszaros(workloads.DATA / f"maros_meszaros/sparse/{name}.mat", False)
     solution = solve_eagerly(problem, rtol=0)
     assert solution.success and checks.worst_residual(problem, solution) <= 1e-6

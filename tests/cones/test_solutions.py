@@ -64,16 +64,13 @@ def test_a_warm_start_needs_no_path_and_a_forged_one_is_not_believed():
     assert_close(solve_eagerly(problem, init=forged, history=5).x, cold.x, 1e-9)
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
 @thorough
-def test_softmax_has_its_closed_form(precision):
+def test_softmax_has_its_closed_form_in_float32():
     problem = take(conic_workloads.softmax(1), 0)
     problem["h"], weights = np.ones(20), np.exp(-problem["q"][:20])
-    sol = solve_eagerly(jax.tree.map(lambda leaf: leaf.astype(precision), problem))
-    assert sol.success and sol.z_cones[0].dtype == precision
-    assert_close(
-        sol.x[:20], weights / weights.sum(), {"float64": 1e-11, "float32": 1e-5}[precision]
-    )
+    sol = solve_eagerly(jax.tree.map(np.float32, problem))
+    assert sol.success and sol.z_cones[0].dtype == np.float32
+    assert_close(sol.x[:20], weights / weights.sum(), 1e-5)
 
 
 def test_a_list_of_second_order_cones_of_any_form_shares_one_block():

@@ -10,7 +10,8 @@ from tests.cvxpy.test_layer import by_clarabel
 from tests.helpers import assert_close, thorough
 
 
-@pytest.mark.parametrize("build", cvxpy_models.CONIC_MODELS)
+# The softmax is compared with its closed form, below.
+@pytest.mark.parametrize("build", [cvxpy_models.risk_limit, cvxpy_models.correlation])
 @thorough
 def test_conic_models_and_their_gradients_are_those_written_by_hand(build):
     model = build(np.random.default_rng(0), 4)

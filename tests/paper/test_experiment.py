@@ -21,7 +21,7 @@ def test_the_generator_follows_section_4_2():
 
 
 @thorough
-def test_outer_iterations_and_sparsity_are_near_the_papers():
+def test_outer_iterations_and_sparsity_are_near_the_papers(optimised):
     plain, sparse, zeros = [], [], []
     for seed in range(3):
         problem = paper.random_qp(jax.random.key(seed), 200)

@@ -10,7 +10,7 @@ from tests.helpers import assert_close, central_difference, clarabel, random_lik
 
 @pytest.mark.parametrize("example", [hidden_constraints, portfolio])
 @thorough
-def test_training_in_float32_reduces_the_loss(float32, lenient, example):
+def test_training_in_float32_reduces_the_loss(float32, lenient, optimised, example):
     losses = example.train(steps=80)
     assert losses.dtype == np.float32 and np.isfinite(losses).all()
     assert losses[-1] < losses[0] / 4

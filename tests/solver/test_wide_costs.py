@@ -115,7 +115,7 @@ def test_a_gap_that_rounds_to_zero_meets_no_absolute_tolerance():
 
 
 @thorough
-def test_float32_says_when_it_cannot_resolve_a_trend_filter():
+def test_float32_says_when_it_cannot_resolve_a_trend_filter(optimised):
     n = 1000
     D = scipy.sparse.diags([1.0, -2, 1], [0, 1, 2], (n - 2, n))
     y = np.abs(np.linspace(-0.5, 0.5, n)) + 0.05 * np.sin(np.arange(n) ** 2.0)

@@ -68,10 +68,13 @@ PAIRS = list(itertools.product(TRANSFORMATIONS.values(), repeat=2))
 )
 @thorough
 def test_each_pair_of_transformations_is_lowered_for_cuda(entry, lenient):
-    every = jax.jit(lambda v: [outer(inner(entry))(v) for outer, inner in PAIRS])
+    # All share the primitive's rules, so the others take each transformation once on each side.
+    chosen = range(9) if entry in (by_solve_qp, by_minimize) else (1, 5, 6)
+    pairs = [PAIRS[i] for i in chosen]
+    every = jax.jit(lambda v: [outer(inner(entry))(v) for outer, inner in pairs])
     exported = jax.export.export(every, platforms=["cuda"])(POINTS[0, 0])
-    sizes = [2, 3, 3]
-    assert [kind.size for kind in exported.out_avals] == [3 * a * b for a in sizes for b in sizes]
+    sizes = [3 * a * b for a in (2, 3, 3) for b in (2, 3, 3)]
+    assert [kind.size for kind in exported.out_avals] == [sizes[i] for i in chosen]
     assert not re.search(r"custom_call @\w*(callback|lapack|cpu)", exported.mlir_module())
 
 
