@@ -27,6 +27,11 @@ from spinjax._src.tracing.primitive import run
 from spinjax._src.tracing.trees import absent
 
 
+def _set_up(common: Any, plan: Plan) -> Setup:
+    P, A, G, cones, pattern = common
+    return set_up(P, reading.stacked(A, G, plan.size, plan.dtype), cones, pattern, plan)
+
+
 @dataclass(frozen=True)
 class Solve(Differentiable):
     plan: Plan
@@ -54,7 +59,9 @@ class Solve(Differentiable):
         return problem.smoothed(jax.lax.stop_gradient(inputs.smoothing))
 
     @property
-    def _diagonal_plan(self) -> Plan:
+    def _first_plan(self) -> Plan:
+        if not self.plan.tries_diagonal:
+            return self.plan
         return self.plan._replace(oracle=Damped(), hessian_metric=False, linear_solver="cg")
 
     def common(self, inputs: Inputs) -> Any:
@@ -62,30 +69,27 @@ class Solve(Differentiable):
         cones = tuple(Pooled(matrix, term.size) for matrix, term in inputs.terms.cones)
         return P, inputs.terms.A, inputs.terms.G, cones, inputs.pattern
 
-    def prepare(self, common: Any) -> list[Setup]:
-        P, A, G, cones, pattern = common
-        C = reading.stacked(A, G, self.plan.size, self.plan.dtype)
-        plans = [self.plan, *[self._diagonal_plan] * self.plan.tries_diagonal]
-        return [set_up(P, C, cones, pattern, plan) for plan in plans]
+    def prepare(self, common: Any) -> Setup:
+        return _set_up(common, self._first_plan)
 
-    def finish(self, setups: list[Setup], inputs: Inputs) -> Result:
+    def finish(self, setup: Setup, inputs: Inputs) -> Result:
         objective, terms, controls, *_ = inputs
         valid = controls.valid & reading.has_meaning(objective, terms, controls.x0)
         problem, controls = self.problem(inputs), controls._replace(valid=valid)
         if not self.plan.tries_diagonal:
-            return forward.solve(problem, setups[0], controls, self.plan).split(terms.rows()[0])
+            return forward.solve(problem, setup, controls, self.plan).split(terms.rows()[0])
 
         def in_the_hessian_metric(trial: Result) -> Result:
-            result = forward.solve(problem, setups[0], controls, self.plan)
+            result = forward.solve(
+                problem, _set_up(self.common(inputs), self.plan), controls, self.plan
+            )
             spent = result.stats.start_iterations + trial.stats.outer_iterations
             return result._replace(stats=result.stats._replace(start_iterations=spent))
 
         limited = controls._replace(max_iter=controls.diagonal_max_iter)
-        trial = forward.solve(problem, setups[1], limited, self._diagonal_plan)
-        is_done = trial.status == Status.SOLVED.value
-        if (curvature := setups[0].curvature) is not None:  # Lanczos can miss an indefinite P
-            is_done &= curvature.convex
-        return when(~is_done, in_the_hessian_metric, trial).split(terms.rows()[0])
+        trial = forward.solve(problem, setup, limited, self._first_plan)
+        result = when(trial.status != Status.SOLVED.value, in_the_hessian_metric, trial)
+        return result.split(terms.rows()[0])
 
     def outline(self, inputs: Inputs) -> Result:
         x, terms = inputs.controls.x0, inputs.terms

@@ -39,7 +39,7 @@ _SMALL_WITH_PENALTY = 400
 _TINY_WITH_PENALTY, _TINY_WITH_L1 = 32, 128
 # A whole solve in the Hessian's metric takes about as long as this many of its iterations: for each
 # variable; and in all, for an L1 term, which needs no Jacobian.
-_ITERATIONS_PER_VARIABLE, _ITERATIONS_WITH_L1 = 4, 400
+_ITERATIONS_PER_VARIABLE, _ITERATIONS_WITH_L1 = 4, 1000
 # Up to these sizes, the active-set oracle is the faster one. Beyond them its matrices leave the
 # cache, and its steps are bound by memory.
 ACTIVE_SET_VARIABLES, _ACTIVE_SET_ENTRIES = 256, 1_000_000
