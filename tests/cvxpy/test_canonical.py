@@ -24,13 +24,13 @@ def solved(cost, rules, variables, *values):
     return CvxpyLayer(problem, problem.parameters(), variables).solve(*values)
 
 
-def test_a_cumulative_sum_of_parameters_keeps_its_order():
+def test_a_cumulative_sum_of_parameters_is_a_bound():
     x, t = cp.Variable(3), cp.Parameter(3)
     found = solved(cp.sum(x), [x >= cp.abs(cp.cumsum(t))], [x], np.array([1.0, -2, 3]))
     assert_close(found.variables[0], np.array([1, 1, 2]), 1e-8)
 
 
-def test_a_cvxpy_that_loses_that_order_is_refused(monkeypatch):
+def test_a_cvxpy_that_gets_that_sum_wrong_is_refused(monkeypatch):
     for version in "1.9.3", "1.10.0.dev0":
         monkeypatch.setattr(cp, "__version__", version)
         requirement.check()

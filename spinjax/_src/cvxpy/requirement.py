@@ -2,7 +2,7 @@
 
 import re
 
-# Earlier releases lose the order of some parameters' entries, as in x ≥ abs(cumsum(t)).
+# 1.9.0 canonicalises x ≥ abs(cumsum(t)) wrongly for a parameter t.
 OLDEST = 1, 9, 3
 _ADVICE = 'spinjax.cvxpy needs the extra spinjax[cvxpy]: pip install ".[cvxpy]" in a clone'
 

@@ -157,14 +157,12 @@ def _ridge_force(setting: Setting, answer: Answer, y: Iterate) -> Array:
     """
     curvature, _, scaling, _ = setting.geometry
     force = jnp.abs(answer.metric.factored_ridge(curvature.diagonal) * (answer.candidate.x - y.x))
-    if least := setting.plan.oracle.traits.least_weight * epsilon(force):
-        is_flat = (setting.geometry.amplification > epsilon(force) ** -0.5) & (
-            curvature.diagonal > 0
-        )
-        force += jnp.where(
-            is_flat, optimality.UNBALANCED_WEIGHT * least * scaling.cost / scaling.x, 0
-        )
-    return jnp.where(answer.met & setting.plan.oracle.traits.exact_steps, force, jnp.nan)
+    traits, rounding = setting.plan.oracle.traits, epsilon(force)
+    if traits.least_weight:
+        unfelt = traits.least_weight * rounding * scaling.cost / scaling.x
+        is_flat = (setting.geometry.amplification > rounding**-0.5) & (curvature.diagonal > 0)
+        force += jnp.where(is_flat, optimality.UNBALANCED_WEIGHT * unfelt, 0)
+    return jnp.where(answer.met & traits.exact_steps, force, jnp.nan)
 
 
 def _points_uphill(state: algorithm.State, y: Iterate, answer: Answer) -> Array:
