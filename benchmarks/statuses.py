@@ -112,10 +112,15 @@ def verdicts(
         yield from _judged(seeds, cases, precision, oracle)
 
 
-def conic_verdicts(seeds: range, precision: str) -> Iterator[tuple[int, str, str]]:
+def conic_verdicts(
+    seeds: range, precision: str, any_units: bool = False
+) -> Iterator[tuple[int, str, str]]:
     """The same for one planted conic problem a seed."""
     return _judged(
-        seeds, [planted_cones.plant(seed, precision) for seed in seeds], precision, "auto"
+        seeds,
+        [planted_cones.plant(seed, precision, any_units) for seed in seeds],
+        precision,
+        "auto",
     )
 
 
@@ -128,9 +133,10 @@ def _all_verdicts(
         seeds = range(first + index * share, first + (index + 1) * share)
         for seed, kind, verdict in verdicts(seeds, shape, precision, oracle):
             yield kind, f"seed {seed}, {shape}, {kind}", verdict
-    if "cones" in names and oracle == "newton":
-        for seed, kind, verdict in conic_verdicts(range(first, first + count), precision):
-            yield f"conic, {kind}", f"seed {seed}, conic, {kind}", verdict
+    for family in filter(names.__contains__, ("cones", "cone-units") * (oracle == "newton")):
+        seeds = range(first, first + count)
+        for seed, kind, verdict in conic_verdicts(seeds, precision, family == "cone-units"):
+            yield f"{family}, {kind}", f"seed {seed}, {family}, {kind}", verdict
     for family in filter(names.__contains__, families.FAMILIES):
         kinds = families.FAMILIES[family]
         for index, (name, own) in enumerate(kinds.items()):
@@ -141,7 +147,7 @@ def _all_verdicts(
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.statuses", description=__doc__)
-    known = ["planted", "cones", *families.FAMILIES]
+    known = ["planted", "cones", "cone-units", *families.FAMILIES]
     parser.add_argument("--families", nargs="+", choices=known, default=known)
     parser.add_argument("--count", type=int, default=10_000, help="problems of each family")
     parser.add_argument("--first-seed", type=int, default=0)

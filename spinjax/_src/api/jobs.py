@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import padding, planning
 from spinjax._src.derivatives.implicit import Differentiable, Inputs
-from spinjax._src.linalg.operators import Pooled
 from spinjax._src.oracles.newton.crossover import Crossover
 from spinjax._src.oracles.newton.damped import Damped
 from spinjax._src.oracles.protocol import Plan
@@ -44,12 +43,11 @@ class Solve(Differentiable):
 
     def fused(self, inputs: Inputs) -> bool:
         """A frame's program is left in separate kernels, which compile on all cores."""
-        return not self.plan.oracle.traits.calls_libraries and inputs.extent is None
+        return planning.is_one_kernel(self.plan, inputs.terms) and inputs.extent is None
 
     def is_brief(self, inputs: Inputs, members: int) -> bool:
-        return self.fused(inputs) and planning.is_brief(
-            self.plan, sum(inputs.terms.rows()), members
-        )
+        is_brief = planning.is_brief(self.plan, sum(inputs.terms.rows()), members)
+        return is_brief and self.fused(inputs) and not self.plan.oracle.traits.calls_libraries
 
     def problem(self, inputs: Inputs) -> Problem:
         problem = super().problem(inputs)
@@ -66,7 +64,7 @@ class Solve(Differentiable):
 
     def common(self, inputs: Inputs) -> Any:
         P = inputs.objective.P if isinstance(inputs.objective, Quadratic) else None
-        cones = tuple(Pooled(matrix, term.size) for matrix, term in inputs.terms.cones)
+        cones = tuple(block.operator for block in inputs.terms.cones)
         return P, inputs.terms.A, inputs.terms.G, cones, inputs.pattern
 
     def prepare(self, common: Any) -> Setup:

@@ -16,7 +16,7 @@ from spinjax._src.derivatives.implicit import Inputs
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
 from spinjax._src.problem import cone_input, inputs
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
-from spinjax._src.problem.cone_input import Place
+from spinjax._src.problem.cone_input import Arrangement
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.problem.result import Result
@@ -27,7 +27,7 @@ from spinjax._src.tracing import meshes
 from spinjax._src.tracing.primitive import run
 
 
-def _warm(init: Any, terms: Terms, places: tuple[Place, ...], n: int) -> Warm | None:
+def _warm(init: Any, terms: Terms, arrangement: Arrangement, n: int) -> Warm | None:
     if init is None:
         return None
     if not isinstance(init, Solution):
@@ -42,11 +42,14 @@ def _warm(init: Any, terms: Terms, places: tuple[Place, ...], n: int) -> Warm | 
             f"init has x, y, z and z_box of shapes {found}, but this problem needs {wanted}."
             " A batch of solutions is passed through jax.vmap."
         )
-    shapes, needed = tuple(map(np.shape, init.z_cones)), tuple(place.shape for place in places)
+    shapes, needed = (
+        tuple(map(np.shape, init.z_cones)),
+        tuple(place.shape for place in arrangement.places),
+    )
     if shapes != needed:
         raise ValueError(f"init has z_cones of shapes {shapes}, but this problem needs {needed}")
     x = init.x if getattr(init.x, "shape", None) == (n,) else ravel_pytree(init.x)[0]
-    cones = cone_input.gathered(places, init.z_cones, terms.cones)
+    cones = cone_input.gathered(arrangement, init.z_cones, terms.cones)
     parts = x, init.y, init.z, init.z_box, init.status
     return Warm._make([*(as_array("init", part) for part in parts), cones])
 
@@ -58,12 +61,12 @@ def _weight(reader: Reader, name: str, value: Any) -> Array | None:
     return None if weight is not None and is_concrete(weight) and weight == 0 else weight
 
 
-def _shown(result: Result, terms: Terms, places: tuple[Place, ...]) -> Solution:
-    if not places:
+def _shown(result: Result, terms: Terms, arrangement: Arrangement) -> Solution:
+    if not arrangement.places:
         return result.solution()
     own = zip(terms.cones, result.multipliers[1 + terms.has_box :], strict=False)
     blocks = [0 - term.by_cone(z) for (_, term), z in own]
-    return replace(result.solution(), z_cones=cone_input.reported(places, blocks, result.x))
+    return replace(result.solution(), z_cones=cone_input.reported(arrangement, blocks, result.x))
 
 
 def solve(
@@ -74,7 +77,7 @@ def solve(
     if n == 0:
         raise ValueError(f"a problem needs at least one variable, but {because}")
     with meshes.assumed((objective, x0, terms)):
-        cones, places = cone_input.read(reader, cone_input.listed(terms.cones), n, because)
+        cones, arrangement = cone_input.read(reader, cone_input.listed(terms.cones), n, because)
         terms = inputs.checked(reader, terms._replace(cones=cones), n, because)
     P = objective.P if isinstance(objective, Quadratic) else None
     plan, max_iter, trial, pattern = rules.plan(options, P, terms, penalty, n, reader.dtype)
@@ -94,14 +97,14 @@ def solve(
     valid: Any = np.True_
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
-    warm = _warm(options.init, terms, places, n)
+    warm = _warm(options.init, terms, arrangement, n)
     tolerances = rules.tolerances(reader, options)
     controls = Controls(*tolerances, max_iter, valid, x0, warm, lipschitz, trial)
     job = Solve(plan, traced_smoothing=not is_concrete(smoothing))
     data = Inputs(objective, terms, controls, smoothing, pattern)
     if not meshes.manual_axes() or not meshes.typed_parts(data):
         with meshes.assumed(data):
-            return _shown(run(job, data), terms, places)
+            return _shown(run(job, data), terms, arrangement)
     # A function is traced before the other arguments are seen, so for any x on any device.
     assumed = meshes.manual_axes() - meshes.varying_axes(data)
-    return meshes.agree(_shown(run(job, meshes.vary(data)), terms, places), assumed)
+    return meshes.agree(_shown(run(job, meshes.vary(data)), terms, arrangement), assumed)

@@ -12,6 +12,7 @@ from spinjax._src.oracles.active_set.oracle import ActiveSet
 from spinjax._src.oracles.newton.crossover import Crossover
 from spinjax._src.oracles.newton.damped import Damped
 from spinjax._src.oracles.protocol import Oracle, Plan
+from spinjax._src.problem import kkt
 from spinjax._src.problem.arrays import is_concrete
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.sparse_input import as_sparse
@@ -270,8 +271,17 @@ def is_brief(plan: Plan, m: int, members: int) -> bool:
     return members * plan.size * (plan.size + m) < _BRIEF_ENTRIES
 
 
+def is_one_kernel(plan: Plan, terms: Terms) -> bool:
+    """Whether a CPU solves it sooner without libraries."""
+    if not plan.oracle.traits.calls_libraries:
+        return True
+    is_dense = plan.oracle == Crossover() and plan.linear_solver == "cholesky"
+    cones = [term for _, term in terms.cones]
+    return is_dense and kkt.suits_one_kernel(plan.size, terms.height, cones)
+
+
 def chunk(plan: Plan, terms: Terms) -> int:
     """How many problems a CPU solves in lock step."""
-    if not plan.oracle.traits.calls_libraries:
+    if is_one_kernel(plan, terms):
         return 1
     return batching.chunk_size(plan.size, terms.height, bool(terms.cones))

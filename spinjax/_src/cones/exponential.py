@@ -1,13 +1,15 @@
 """The exponential cone, with the barrier -log(y·log(z/y) - x) - log y - log z."""
 
 import math
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.cones.constraint import Constraint
+from spinjax._src.cones.term import Cones, Pairs
 from spinjax._src.cones.triple import Region, Triples
-from spinjax._src.linalg.vectors import epsilon, stacked
+from spinjax._src.linalg.vectors import epsilon, positive_or, stacked
 from spinjax._src.tracing.trees import pytree
 
 _CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
@@ -16,37 +18,69 @@ _CONJUGATE_STEPS = 4
 
 @pytree
 class _ExponentialCones(Triples):
-    """Its rays are (r, 1, eʳ)."""
+    """In its units the cone is x ≤ y·(log(z/y) + shift), and its rays are (r + shift, 1, eʳ).
 
-    def centre(self) -> Array:
-        return jnp.broadcast_to(jnp.array(_CENTRE, self.offset.dtype), self.offset.shape)
+    The automorphism (x, y, z) → (x + y·log λ, y, λz) mixes two rows. Units scale z alone, and leave
+    the other half of it to `shift`.
+    """
+
+    def units(self, sizes: Array) -> Array:
+        """x shares y's unit, up to the factor that the logarithm explains."""
+        x, y, z = sizes.T
+        y, z = (positive_or(own, positive_or(x + y + z, 1)) for own in (y, z))
+        lack = x / y / (1 + jnp.abs(jnp.log(z / y)))
+        return (jnp.maximum(lack, 1)[None] * stacked([y, y, z])).T
+
+    def rebalanced(self, terms: Array, counts: Array) -> Array:
+        (x, y, z), (in_x, in_y, in_z) = terms.T, counts.T
+        return positive_or(stacked([(x + y) / (in_x + in_y)] * 2 + [z / in_z]).T, 1)
+
+    def in_units(self, unit: Array, cost: Array | float) -> Cones:
+        _, y, z = self.by_cone(unit).T
+        return replace(super().in_units(unit, cost), shift=jnp.log(z / y))
+
+    def centre(self) -> Pairs:
+        x, y, z = (jnp.full_like(self.shift, entry) for entry in _CENTRE)
+        return Pairs(stacked([x + self.shift * y, y, z]).T, stacked([x, y - self.shift * x, z]).T)
 
     def edge(self, at: Array) -> tuple[Array, Array]:
-        small = jnp.exp(jnp.where(at > 0, -at, at))
+        small, ratio = jnp.exp(jnp.where(at > 0, -at, at)), at + self.shift
         low, high = jnp.where(at > 0, small, 1), jnp.where(at > 0, 1, small)
-        return stacked([at * low, low, high]), stacked([high, (1 - at) * high, -low])
+        return stacked([ratio * low, low, high]), stacked([high, (1 - ratio) * high, -low])
 
     def region(self, v: Array) -> Region:
         """Beyond `flat`, the boundary is a plane to working precision."""
         (x, y, z), flat = v, -1.25 * math.log(epsilon(v))
-        lower, upper = jnp.where(x > 0, 1 - y / x, -jnp.inf), jnp.where(y > 0, x / y, jnp.inf)
+        lower = jnp.where(x > 0, 1 - y / x, -jnp.inf) - self.shift
+        upper = jnp.where(y > 0, x / y, jnp.inf) - self.shift
         inside = (y > 0) & (y * jnp.exp(upper) <= z)
         polar = (x > 0) & (x * jnp.exp(-lower) <= -z)
         curved = ~inside & ~polar & ((x > 0) | (y > 0)) & (lower < flat) & (upper > -flat)
-        dropped = stacked([x > 0, y <= 0, z <= 0])
+        dropped = stacked([lower >= flat, (lower >= flat) | (y <= 0), z <= 0])
         ends = jnp.maximum(lower, -flat), jnp.minimum(upper, flat)
         return Region(curved, polar[None] | (dropped & ~inside[None]), *ends)
 
+    def _logarithm(self, y: Array, z: Array) -> Array:
+        return jnp.log(z / y) + self.shift
+
     def margin(self, s: Array) -> Array:
         x, y, z = s
-        return jnp.minimum(y * jnp.log(z / y) - x, y)
+        return jnp.minimum(y * self._logarithm(y, z) - x, y)
 
     def from_dual(self, z: Array) -> Array:
-        return stacked([z[0] - z[1], -z[0], z[2]])
+        return stacked([z[0] - z[1] - 2 * self.shift * z[0], -z[0], z[2]])
+
+    def retracted(self, v: Array, is_dual: bool) -> Array:
+        x, y, z = (v[:, 1], -v[:, 0], v[:, 2]) if is_dual else v.T
+        y, z = jnp.where(z > 0, jnp.maximum(y, 0), 0), jnp.maximum(z, 0)
+        if is_dual:
+            least = jnp.where(y > 0, -y * (1 + jnp.log(z / y) - self.shift), 0)
+            return stacked([-y, jnp.maximum(x, least), z]).T
+        return stacked([jnp.minimum(x, jnp.where(y > 0, y * self._logarithm(y, z), 0)), y, z]).T
 
     def squares(self, s: Array) -> tuple[Array, Array]:
         x, y, z = s
-        logarithm, one, zero = jnp.log(z / y), jnp.ones_like(x), jnp.zeros_like(x)
+        logarithm, one, zero = self._logarithm(y, z), jnp.ones_like(x), jnp.zeros_like(x)
         steep = 1 / (y * logarithm - x)
         bend = jnp.sqrt(y * steep)
         rows = [
@@ -59,7 +93,7 @@ class _ExponentialCones(Triples):
 
     def conjugate(self, z: Array) -> Array:
         u, v, w = z
-        level = 1 - v / u - jnp.log(-u / w)  # is t + log(1 + t)
+        level = 1 - v / u - jnp.log(-u / w) - self.shift  # is t + log(1 + t)
         t = level / 2
         for _ in range(_CONJUGATE_STEPS):
             t -= (t + jnp.log1p(t) - level) * (1 + t) / (2 + t)

@@ -6,14 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spinjax._src.cones.constraint import Constraint
+from spinjax._src.cones.term import Cones, Pairs
 from spinjax._src.cones.triple import Region, Triples
-from spinjax._src.linalg.vectors import epsilon, stacked
+from spinjax._src.linalg.vectors import epsilon, positive_or, stacked
 from spinjax._src.tracing.trees import pytree
 
 _CONJUGATE_STEPS = 4
+_IS_LAST = np.arange(3)[:, None] == 2
 
 
 def _from_logarithms(*logarithms: Array) -> Array:
@@ -24,7 +27,10 @@ def _from_logarithms(*logarithms: Array) -> Array:
 
 @pytree
 class _PowerCones(Triples):
-    """Its rays are (e⁻ᵇʳ, eᵃʳ, ±1)."""
+    """In its units the cone is xᵃyᵇ·exp(shift) ≥ |z|, and its rays are (e⁻ᵇʳ, eᵃʳ, ±exp(shift)).
+
+    The shift is zero. It only carries the derivative in `alpha`, which the units do not have.
+    """
 
     @property
     def _valid(self) -> Array:
@@ -38,18 +44,38 @@ class _PowerCones(Triples):
     def has_meaning(self, s: Array) -> Array:
         return super().has_meaning(s) & jnp.all(self._valid)
 
-    def centre(self) -> Array:
+    def units(self, sizes: Array) -> Array:
+        """(λ, μ, λᵃμᵇ), which is an automorphism."""
+        (x, y, z), (a, _) = sizes.T, self._powers
+        x, y = (positive_or(own, positive_or(x + y + z, 1)) for own in (x, y))
+        mean = y * jnp.exp(a * jnp.log(x / y))
+        return (jnp.maximum(z / mean, 1)[None] * stacked([x, y, mean])).T
+
+    def rebalanced(self, terms: Array, counts: Array) -> Array:
+        (x, y, z), (in_x, in_y, in_z), (a, b) = terms.T, counts.T, self._powers
+        x = positive_or((x + a * z) / (in_x + a * in_z), 1)
+        y = positive_or((y + b * z) / (in_y + b * in_z), 1)
+        return stacked([x, y, jnp.exp(a * jnp.log(x) + b * jnp.log(y))]).T
+
+    def in_units(self, unit: Array, cost: Array | float) -> Cones:
+        (x, y, _), (a, _) = self.by_cone(unit).T, self._powers
+        shift = (a - lax.stop_gradient(a)) * jnp.log(x / y)
+        return dataclasses.replace(super().in_units(unit, cost), shift=shift)
+
+    def centre(self) -> Pairs:
         a, b = lax.stop_gradient(self._powers)
-        return jnp.sqrt(stacked([1 + a, 1 + b, 0 * a]).T)
+        return Pairs(*[jnp.sqrt(stacked([1 + a, 1 + b, 0 * a]).T)] * 2)
 
     def edge(self, at: Array) -> tuple[Array, Array]:
-        (a, b), zero = self._powers, jnp.zeros_like(at)
-        normal = stacked([-a, -b, 1 + zero]) * _from_logarithms(b * at, -a * at, zero)
-        return _from_logarithms(-b * at, a * at, zero), normal
+        (a, b), shift = self._powers, self.shift
+        normal = stacked([-a, -b, jnp.ones_like(a)]) * _from_logarithms(b * at, -a * at, -shift)
+        return _from_logarithms(-b * at, a * at, shift), normal
 
     def lifted(self, v: Array) -> Array:
         least = epsilon(v) * (jnp.abs(v[0]) + jnp.abs(v[1]))
-        return v.at[2].add(lax.stop_gradient(jnp.where(jnp.abs(v[2]) < least, least - v[2], 0)))
+        return v + lax.stop_gradient(
+            jnp.where(_IS_LAST & (jnp.abs(v) < least[None]), least[None] - v, 0)
+        )
 
     def region(self, v: Array) -> Region:
         (x, y, z), (a, b) = v, self._powers
@@ -64,12 +90,12 @@ class _PowerCones(Triples):
         far = -2.5 * math.log(epsilon(v)) / jnp.minimum(a, b)
         lower = jnp.maximum(jnp.where(x > 0, -far, by_x), jnp.where(y > 0, by_y, -far))
         upper = jnp.minimum(jnp.where(x > 0, by_x, far), jnp.where(y > 0, far, by_y))
-        signs = jnp.ones_like(v).at[2].set(jnp.where(z < 0, -1, jnp.ones_like(z)))
+        signs = jnp.where(_IS_LAST & (z < 0)[None], -1, jnp.ones_like(v))
         ends = jnp.clip(lower, -far, far), jnp.clip(upper, -far, far)
         return Region(~inside & ~polar, jnp.broadcast_to(polar, v.shape), *ends, signs)
 
     def _mean(self, x: Array, y: Array) -> Array:
-        return y * jnp.exp(self._powers[0] * jnp.log(x / y))
+        return y * jnp.exp(self._powers[0] * jnp.log(x / y) + self.shift)
 
     def margin(self, s: Array) -> Array:
         return self._mean(s[0], s[1]) - jnp.abs(s[2])
@@ -77,6 +103,12 @@ class _PowerCones(Triples):
     def from_dual(self, z: Array) -> Array:
         a, b = self._powers
         return stacked([z[0] / a, z[1] / b, z[2]])
+
+    def retracted(self, v: Array, is_dual: bool) -> Array:
+        (x, y), (a, b) = jnp.maximum(v.T[:2], 0), self._powers
+        mean = self._mean(x / a, y / b) if is_dual else self._mean(x, y)
+        most = jnp.where((x > 0) & (y > 0), mean, 0)
+        return stacked([x, y, jnp.clip(v[:, 2], -most, most)]).T
 
     def squares(self, s: Array) -> tuple[Array, Array]:
         (x, y, z), (a, b) = s, self._powers

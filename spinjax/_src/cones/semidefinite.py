@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spinjax._src.cones.constraint import Constraint
-from spinjax._src.cones.term import Cones, Pairs, slope_between, softened
+from spinjax._src.cones.term import Cones, Pairs, divided_difference, split_eigenvalues
+from spinjax._src.linalg import cholesky, eigen
 from spinjax._src.linalg.bases import Congruence
-from spinjax._src.linalg.vectors import epsilon, matmul
-from spinjax._src.prox.term import Horizon, Spectrum, Support
+from spinjax._src.linalg.vectors import epsilon, matmul, positive_or
+from spinjax._src.prox.term import Spectrum
 from spinjax._src.tracing.trees import pytree
 
 # A Newton step takes about 4·order³ operations for each variable in the cone, and the cone's F is
@@ -18,6 +19,8 @@ from spinjax._src.tracing.trees import pytree
 _LARGEST_ORDER = 500
 # The projection's derivatives are exact up to this order.
 _TAYLOR_TERMS = 3
+# For each row: the error in a correlation matrix that a product Q·Λ·Q' explains.
+_ROUNDING_ERRORS = 4
 
 
 def _symmetric(matrices: Array) -> Array:
@@ -41,13 +44,23 @@ def _diagonal(values: Array) -> Array:
     return values[:, None] * jnp.eye(values.shape[1], dtype=values.dtype)[None]
 
 
-def _resolved(v: Array, barrier: Array | None) -> tuple[Spectrum, Array]:
-    """Also gives the sums of the sizes of each two eigenvalues."""
-    values, vectors = jnp.linalg.eigh(_square(v))
-    parts, sizes = softened(values, barrier)
-    found = _symmetric(matmul(vectors * parts[:, None], vectors.mT))
-    slope = slope_between(_sums(parts), _sums(sizes))
-    return Spectrum(_flat(found), _flat(slope), Congruence(vectors)), _sums(sizes)
+def _diagonal_of(v: Array) -> Array:
+    return v[:, :: math.isqrt(v.shape[1]) + 1]
+
+
+def _outer(values: Array) -> Array:
+    return _flat(values[:, :, None] * values[:, None])
+
+
+def _projection(v: Array, barrier: Array | None) -> tuple[Spectrum, Array]:
+    """Also gives |λᵢ| + |λⱼ| for each two eigenvalues."""
+    values, vectors = eigen.eigh(_square(v))
+    parts = split_eigenvalues(values, barrier)
+    point, excess = (_flat(_symmetric(matmul(vectors * own[:, None], vectors.mT))) for own in parts)
+    positive, negative = map(_sums, parts)
+    slope = _flat(divided_difference(positive, negative))
+    point += v - _flat(_symmetric(_square(v)))
+    return Spectrum(point, excess, slope, Congruence(vectors)), positive - negative
 
 
 def excess(v: Array, barrier: Array | None = None) -> Array:
@@ -57,7 +70,7 @@ def excess(v: Array, barrier: Array | None = None) -> Array:
     Taylor series of |V|, which solves |V|² = V² in the eigenvectors at the point.
     """
     fixed = lax.stop_gradient((v, barrier))
-    (found, slope, basis), sizes = _resolved(*fixed)
+    (_, found, slope, basis), sizes = _projection(*fixed)
     change = _square(basis.apply(v - fixed[0]))
     apart = sizes > epsilon(v) * jnp.max(sizes, axis=(1, 2), keepdims=True)
     reciprocal = jnp.where(apart, 1 / jnp.where(apart, sizes, 1), 0)
@@ -67,8 +80,8 @@ def excess(v: Array, barrier: Array | None = None) -> Array:
     return found + basis.adjoint(_flat(change - absolute)) / 2
 
 
-class _Scaled(NamedTuple):
-    """Nesterov and Todd's scaling, in which both matrices are diag(values)."""
+class _NesterovTodd(NamedTuple):
+    """In its coordinates both matrices are diag(values)."""
 
     basis: Congruence
     inverse: Congruence  # the inverse of its transpose
@@ -82,17 +95,18 @@ class _Scaled(NamedTuple):
     def point(self) -> Array:
         return _flat(_diagonal(self.values))
 
-    def centring(self, target: Array, move: Pairs) -> Array:
-        crossed = 2 * _symmetric(matmul(*map(_square, move))) / _sums(self.values)
+    def corrector(self, target: Array, affine: Pairs) -> Array:
+        """In the Jordan algebra, A ∘ B = (AB + BA)/2."""
+        crossed = 2 * _symmetric(matmul(*map(_square, affine))) / _sums(self.values)
         return _flat(_diagonal(target / self.values) - crossed)
 
-    def shrink(self, move: Pairs, growth: Array) -> Array:
+    def inverse_step_length(self, direction: Pairs, d_tau: Array) -> Array:
         scale = jnp.tile(lax.rsqrt(self.values), (2, 1))
-        relative = _square(jnp.concatenate(move)) * scale[:, None] * scale[:, :, None]
-        return -jnp.linalg.eigvalsh(relative)[:, 0] - growth
+        relative = _square(jnp.concatenate(direction)) * scale[:, None] * scale[:, :, None]
+        return -eigen.least_eigenvalue_bound(relative) - d_tau
 
-    def unscaled(self, move: Pairs) -> Pairs:
-        return Pairs(self.inverse.adjoint(move.primal), self.basis.adjoint(move.dual))
+    def unscaled(self, direction: Pairs) -> Pairs:
+        return Pairs(self.inverse.adjoint(direction.primal), self.basis.adjoint(direction.dual))
 
 
 @pytree
@@ -107,32 +121,51 @@ class _SemidefiniteCones(Cones):
             return f"its order is too large: the limit for a semidefinite cone is {_LARGEST_ORDER}"
         return None
 
-    def centre(self) -> Array:
-        return _flat(_diagonal(jnp.ones_like(_square(self.offset)[:, 0])))
+    @property
+    def degree(self) -> int:
+        return math.isqrt(self.size)
+
+    def units(self, sizes: Array) -> Array:
+        """dᵢ·dⱼ, which keeps V → D V D."""
+        sizes = self.essential(sizes)
+        largest = positive_or(jnp.max(sizes, axis=1, keepdims=True), 1)
+        root = jnp.sqrt(positive_or(_diagonal_of(sizes), largest))
+        lack = jnp.max(_square(sizes / _outer(root)), axis=2)
+        return _outer(root * jnp.sqrt(jnp.maximum(lack, 1)))
+
+    def rebalanced(self, terms: Array, counts: Array) -> Array:
+        terms, counts = (jnp.sum(_symmetric(_square(v)), axis=2) for v in (terms, counts))
+        return _outer(jnp.sqrt(positive_or(terms / counts, 1)))
+
+    def centre(self) -> Pairs:
+        identity = _flat(_diagonal(jnp.ones_like(_diagonal_of(self.offset))))
+        return Pairs(identity, identity)
 
     def essential(self, v: Array) -> Array:
-        return _flat(_symmetric(_square(v)))
+        return _flat(_symmetric(_square(self.by_cone(v)))).reshape(v.shape)
 
     def excess(self, v: Array, barrier: Array | None) -> Array:
         return excess(v, barrier)
 
-    def resolved(self, v: Array, barrier: Array | None) -> Spectrum:
-        return _resolved(v, barrier)[0]
+    def projection(self, v: Array, barrier: Array | None) -> Spectrum:
+        return _projection(v, barrier)[0]
 
-    def support(self, z: Array, horizon: Horizon) -> Support:
-        """A zero on the diagonal keeps its row and column zero, without `eigh`'s rounding."""
-        used = jnp.diagonal(_square(self.by_cone(z)), axis1=1, axis2=2) != 0
-        kept = (used[:, None] & used[:, :, None]).ravel()
-        normal = jnp.where(kept, self.outside(jnp.where(kept, z, 0)), 0)
-        return Support(normal, -normal * self.offset.ravel(), normal - z)
+    def retracted(self, v: Array, is_dual: bool) -> Array:
+        """A zero on the diagonal empties its row and column. What is left must have a factor."""
+        root = jnp.sqrt(jnp.maximum(_diagonal_of(v), 0))
+        scale, identity = _outer(root), self.centre().primal
+        correlations = jnp.where(scale > 0, self.essential(v) / scale, identity)
+        slack = _ROUNDING_ERRORS * self.degree * epsilon(v)
+        last = cholesky.of_stack(_square(correlations + slack * identity))[:, -1, -1:]
+        return jnp.where(last > 0, correlations, identity) * scale
 
-    def scaled(self, pairs: Pairs) -> _Scaled:
-        lower, dual = jnp.linalg.cholesky(_square(pairs.primal)), _square(pairs.dual)
-        squares, vectors = jnp.linalg.eigh(matmul(matmul(lower.mT, dual), lower))
+    def scaled_pair(self, pairs: Pairs) -> _NesterovTodd:
+        lower, dual = cholesky.of_stack(_square(pairs.primal)), _square(pairs.dual)
+        squares, vectors = eigen.eigh(matmul(matmul(lower.mT, dual), lower))
         values = jnp.sqrt(squares)
         inverse = matmul(lower, vectors) * lax.rsqrt(values)[:, None]
         factor = matmul(dual, inverse) / values[:, None]
-        return _Scaled(Congruence(factor), Congruence(inverse), values)
+        return _NesterovTodd(Congruence(factor), Congruence(inverse), values)
 
 
 class Semidefinite(Constraint):

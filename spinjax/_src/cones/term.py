@@ -1,4 +1,9 @@
-"""Many cones of one kind and size as a term, and what each kind must supply."""
+"""Many cones of one kind and size as a term, and what each kind must supply.
+
+The entries of one cone may differ in size by many decades. Each gets a unit, such that dividing by
+the units is an automorphism of the cone, or nearly: see `Cones.units`. Projections, barriers and
+scalings are all taken in those units.
+"""
 
 import abc
 from dataclasses import replace
@@ -10,7 +15,7 @@ from jax import Array
 from spinjax._src.linalg.bases import Basis
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.prox.term import Coupled, Horizon, Recession, Spectrum, Support
+from spinjax._src.prox.term import Coupled, Horizon, Spectrum, Support
 from spinjax._src.tracing.trees import pytree, static
 
 
@@ -21,10 +26,10 @@ class Pairs(NamedTuple):
     dual: Array
 
 
-class Scaled(Protocol):
-    """Interior slacks s and multipliers z, in coordinates in which they are one `point`.
+class ScaledPair(Protocol):
+    """Interior slacks s and multipliers z, in coordinates in which they are one `point` λ.
 
-    With R = diag(root)·basis, that is R s = R⁻ᵀz. Moves are given in these coordinates too.
+    With R = diag(root)·basis, λ = R s = R⁻ᵀz. Directions are given in these coordinates too.
     """
 
     @property
@@ -36,47 +41,50 @@ class Scaled(Protocol):
     @property
     def point(self) -> Array: ...
 
-    def centring(self, target: Array, move: Pairs) -> Array:
-        """What ds + dz must exceed -point by, to reach the path's centre at `target`.
+    def corrector(self, target: Array, affine: Pairs) -> Array:
+        """The u in ds + dz = -λ + u that centres at μ = `target`, with Mehrotra's second order.
 
-        It makes up for the second-order error of `move`.
+        In a symmetric cone, λ ∘ u = μ·e - ds ∘ dz for the `affine` direction (ds, dz).
         """
 
-    def shrink(self, move: Pairs, growth: Array) -> Array:
-        """The reciprocal of the longest step along growth·point + move that stays inside."""
+    def inverse_step_length(self, direction: Pairs, d_tau: Array) -> Array:
+        """1/α, for the largest α that keeps λ + α(dτ·λ + direction) in the cone and its dual."""
 
-    def unscaled(self, move: Pairs) -> Pairs: ...
+    def unscaled(self, direction: Pairs) -> Pairs:
+        """(R⁻¹ds, R'dz)."""
 
 
-def softened(values: Array, barrier: Array | None) -> tuple[Array, Array]:
-    """Eigenvalues' negative parts and their sizes, rounded off by a barrier of this weight."""
+def split_eigenvalues(values: Array, barrier: Array | None) -> tuple[Array, Array]:
+    """The parts λ₊ ≥ 0 ≥ λ₋ with λ₊ + λ₋ = λ and λ₊·λ₋ = -barrier."""
     if barrier is None:
-        return jnp.minimum(values, 0), jnp.abs(values)
-    sizes = jnp.sqrt(values**2 + 4 * barrier)
-    return jnp.where(
-        values > 0, -2 * barrier / (sizes + jnp.abs(values)), (values - sizes) / 2
-    ), sizes
+        return jnp.maximum(values, 0), jnp.minimum(values, 0)
+    larger = (jnp.abs(values) + jnp.sqrt(values**2 + 4 * barrier)) / 2
+    smaller = barrier / larger
+    return jnp.where(values > 0, larger, smaller), -jnp.where(values > 0, smaller, larger)
 
 
-def slope_between(parts: Array, sizes: Array) -> Array:
-    """The projection's divided difference between two eigenvalues, from sums of `softened`."""
-    return jnp.where(sizes > 0, 1 + parts / jnp.where(sizes > 0, sizes, 1), 0)
+def divided_difference(positive: Array, negative: Array) -> Array:
+    """The projection's slope between two eigenvalues, from the sums of their parts."""
+    return jnp.where(positive > 0, positive / jnp.where(positive > 0, positive - negative, 1), 0)
 
 
 @pytree
 class Cones(Coupled):
     """The indicator of s + offset ∈ K, or with `smoothing` that multiple of K's barrier.
 
-    The abstract methods take arrays with one row for each cone. `barrier` is a column.
+    The abstract methods take arrays with one row for each cone. `barrier` is a column. All but
+    `units` and `rebalanced` are for a term that is `in_units`.
     """
 
     offset: Array
     alpha: Any = None  # one for each cone, in a kind that has it
     smoothing: Array | None = None
+    shift: Any = None  # likewise: what the units' map lacks of an automorphism
     size: int = static(default=0)
 
     axes: ClassVar[int] = 1  # of one cone, as the user sees it
     least_size: ClassVar[int] = 1  # to which a smaller one is padded
+    on_light_cone: ClassVar[bool] = False  # whether it is stated so: see `problem.light_cone`
 
     @classmethod
     @abc.abstractmethod
@@ -93,20 +101,47 @@ class Cones(Coupled):
         """Whether a sparse factor keeps the pattern of its rows: see `sparse_saddle`."""
         return False
 
+    @property
     @abc.abstractmethod
-    def centre(self) -> Array:
-        """The points where the barrier's gradient is minus the point."""
+    def degree(self) -> int:
+        """Of one cone's barrier."""
+
+    @abc.abstractmethod
+    def units(self, sizes: Array) -> Array:
+        """Units for entries of these sizes, no smaller than them, that respect the cone.
+
+        If an automorphism scales the sizes, it scales the units alike.
+        """
+
+    @abc.abstractmethod
+    def rebalanced(self, terms: Array, counts: Array) -> Array:
+        """Factors on the units that bring each entry's `terms` nearer to its `counts`.
+
+        Units that respect the cone have logarithms E·θ, for an E ≥ 0 whose rows sum to 1. This is a
+        step of generalised iterative scaling: θ = log(E'terms / E'counts).
+        """
+
+    @abc.abstractmethod
+    def centre(self) -> Pairs:
+        """Points s and z = -∇barrier(s), both of moderate size."""
 
     @abc.abstractmethod
     def excess(self, v: Array, barrier: Array | None) -> Array:
         """v minus its proximal point, with finite derivatives up to the third."""
 
     @abc.abstractmethod
-    def resolved(self, v: Array, barrier: Array | None) -> Spectrum:
-        """The same with its Jacobian, and without derivatives."""
+    def projection(self, v: Array, barrier: Array | None) -> Spectrum:
+        """The proximal map with its Jacobian, and without derivatives."""
 
     @abc.abstractmethod
-    def scaled(self, pairs: Pairs) -> Scaled: ...
+    def retracted(self, v: Array, is_dual: bool) -> Array:
+        """A point of the cone or its dual, for a v that was one until small entries were zeroed.
+
+        Unlike a projection it fills no zero that certifies anything, and commutes with the units.
+        """
+
+    @abc.abstractmethod
+    def scaled_pair(self, pairs: Pairs) -> ScaledPair: ...
 
     def essential(self, v: Array) -> Array:
         """Without the part that the cone does not constrain."""
@@ -115,15 +150,13 @@ class Cones(Coupled):
     def by_cone(self, flat: Array) -> Array:
         return flat.reshape(-1, self.size)
 
-    def degree(self) -> Array:
-        return jnp.sum(self.centre() ** 2, axis=1)
-
-    def receded(self) -> "Cones":
-        """The cones themselves."""
-        return replace(self, offset=jnp.zeros_like(self.offset), smoothing=None)
+    def in_units(self, unit: Array, cost: Array | float) -> "Cones":
+        """s ↦ g(unit·s)/cost, for a multiple of `units` in each cone."""
+        smoothing = None if self.smoothing is None else self.smoothing / cost
+        return replace(self, offset=self.offset / self.by_cone(unit), smoothing=smoothing)
 
     def _arguments(self, v: Array, step: Array, margin: Any) -> tuple[Array, Array | None]:
-        inner = self.by_cone(v - margin * self.centre().ravel()) + self.offset
+        inner = self.by_cone(v - margin * self.centre().primal.ravel()) + self.offset
         # A failed member's NaN must not reach the derivative of what its batch shares.
         inner = jnp.where(jnp.isfinite(inner), inner, 0)
         return inner, None if self.smoothing is None else self.smoothing * self.by_cone(step)[:, :1]
@@ -135,30 +168,28 @@ class Cones(Coupled):
         return v - self.excess(*self._arguments(v, step, margin)).ravel()
 
     def spectrum(self, v: Array, step: Array, margin: Array | float = 0.0) -> Spectrum:
-        excess, slope, basis = self.resolved(*self._arguments(v, step, margin))
-        return Spectrum(excess.ravel(), jnp.clip(slope, 0, 1).ravel(), basis)
+        point, excess, slope, basis = self.projection(*self._arguments(v, step, margin))
+        slope = jnp.clip(slope, 0, 1)
+        return Spectrum((point - self.offset).ravel(), excess.ravel(), slope.ravel(), basis)
 
     def jacobian(self, v: Array, step: Array, margin: Array | float = 0.0) -> Map:
-        _, slope, basis = self.spectrum(v, step, margin)
+        *_, slope, basis = self.spectrum(v, step, margin)
         return lambda u: u - basis.adjoint((1 - slope) * basis.apply(u))
 
-    def outside(self, v: Array) -> Array:
-        """The projection of v on the polar cones."""
-        return self.resolved(self.by_cone(v), None).excess.ravel()
+    def member(self, v: Array, unit: Array, is_dual: bool) -> Array:
+        """`retracted`, for a flat v in the user's units."""
+        scale = self.by_cone(1 / unit if is_dual else unit)
+        own = self.in_units(unit, 1.0)
+        return (own.retracted(self.by_cone(v) / scale, is_dual) * scale).ravel()
 
     def support(self, z: Array, horizon: Horizon) -> Support:
-        normal = self.outside(z)
+        """For a z that an oracle has put in the polar cones."""
+        normal = -self.member(-z, horizon.unit, is_dual=True)
         return Support(normal, -normal * self.offset.ravel(), normal - z)
 
-    def recession(self, direction: Array, horizon: Horizon) -> Recession:
-        return Recession(self.outside(direction), direction[:0])
-
-    def pooled(self, sizes: Array) -> Array:
+    def evened(self, sizes: Array) -> Array:
         """The largest magnitude in each entry's cone."""
         return jnp.repeat(jnp.max(jnp.abs(self.by_cone(sizes)), axis=1), self.size)
-
-    def evened(self, sizes: Array) -> Array:
-        return self.pooled(sizes)
 
     def smoothed(self, weight: Array) -> "Cones":
         return replace(self, smoothing=weight)
@@ -166,15 +197,11 @@ class Cones(Coupled):
     def has_meaning(self, s: Array) -> Array:
         return all_finite(self.offset)
 
-    def stiffness(self, s: Array, z: Array, unit: Array, cost: Array) -> Array:
-        """The ratio of multiplier to slack at which neither drowns the other in a projection."""
-        return (cost / unit + self.pooled(z)) / (unit + self.pooled(s + self.offset.ravel()))
-
-    def slackness(self, s: Array, z: Array, cost: Array) -> Array:
-        """For each entry, how far its cone is from complementarity, relative to its terms."""
+    def complementarity(self, s: Array, z: Array, cost: Array) -> Array:
+        """For each entry, |z's| of its cone over the terms of that product."""
         s, z = self.by_cone(s), self.by_cone(z)
         product = jnp.sum(z * (s + self.offset), axis=1)
         if self.smoothing is not None:
-            product += self.smoothing * self.degree()
+            product += self.smoothing * self.degree
         terms = jnp.sum(jnp.abs(z) * (jnp.abs(s) + jnp.abs(self.offset)), axis=1)
         return jnp.repeat(jnp.abs(product) / (cost + terms), self.size)

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spinjax._src.cones import triple_barrier
-from spinjax._src.cones.term import Cones, Pairs, Scaled
+from spinjax._src.cones.term import Cones, Pairs, ScaledPair
 from spinjax._src.cones.triple_barrier import Barrier, dot
+from spinjax._src.linalg import eigen
 from spinjax._src.linalg.bases import Matrices
 from spinjax._src.linalg.vectors import epsilon, positive_or, stacked
 from spinjax._src.prox.term import Spectrum
@@ -54,6 +55,10 @@ class Triples(Cones, Barrier):
     @classmethod
     def fault(cls, shape: tuple[int, ...]) -> str | None:
         return None if shape == (3,) else "its last axis must have 3 entries"
+
+    @property
+    def degree(self) -> int:
+        return 3
 
     @abc.abstractmethod
     def edge(self, at: Array) -> tuple[Array, Array]:
@@ -119,7 +124,7 @@ class Triples(Cones, Barrier):
 
     def excess(self, v: Array, barrier: Array | None) -> Array:
         if barrier is not None:
-            start = lax.stop_gradient(self).resolved(lax.stop_gradient(v), None).excess
+            start = lax.stop_gradient(self).projection(lax.stop_gradient(v), None).excess
             return v - triple_barrier.proximal(self, v.T, start.T, barrier[:, 0])[0].T
         region, own, at = self._located(v.T)
         for _ in range(triple_barrier.DIFFERENTIATED_STEPS):
@@ -132,12 +137,12 @@ class Triples(Cones, Barrier):
         curved = region.signs * dot(own, normal)[None] * normal
         return jnp.where(region.curved[None], curved, jnp.where(region.dropped, v.T, 0)).T
 
-    def resolved(self, v: Array, barrier: Array | None) -> Spectrum:
+    def projection(self, v: Array, barrier: Array | None) -> Spectrum:
         if barrier is not None:
-            start = self.resolved(v, None).excess
+            start = self.projection(v, None).excess
             point, jacobian = triple_barrier.proximal(self, v.T, start.T, barrier[:, 0])
-            slope, vectors = jnp.linalg.eigh(jnp.moveaxis(jacobian, -1, 0))
-            return Spectrum(v - point.T, slope, Matrices(vectors.mT))
+            slope, vectors = eigen.eigh(jnp.moveaxis(jacobian, -1, 0))
+            return Spectrum(point.T, v - point.T, slope, Matrices(vectors.mT))
         region, own, at = self._located(v.T)
         frame, turn = once(jax.jvp(self._frame, (at,), (jnp.ones_like(at),)))
         # The projection and the excess share a sideways move by how fast each of them turns.
@@ -147,13 +152,14 @@ class Triples(Cones, Barrier):
         )
         slope = stacked([0 * free, 1 + 0 * free, positive_or(free / (free + held), 0)])
         frame = jax.vmap(lambda vector: region.signs * vector)(frame)
-        curved = depth[None] * frame[0], slope, frame
-        plain = jnp.where(region.dropped, v.T, 0), 1 - region.dropped.astype(v.dtype)
-        found, slope, frame = (
+        curved = length[None] * frame[1], depth[None] * frame[0], slope, frame
+        kept = 1 - region.dropped.astype(v.dtype)
+        plain = kept * v.T, (1 - kept) * v.T, kept
+        point, excess, slope, frame = (
             jnp.moveaxis(jnp.where(jnp.broadcast_to(region.curved, a.shape), a, b), -1, 0)
             for a, b in zip(curved, (*plain, jnp.eye(3, dtype=v.dtype)[..., None]), strict=True)
         )
-        return Spectrum(found, slope, Matrices(frame))
+        return Spectrum(point, excess, slope, Matrices(frame))
 
-    def scaled(self, pairs: Pairs) -> Scaled:
-        return triple_barrier.scaled(self, pairs.primal.T, pairs.dual.T)
+    def scaled_pair(self, pairs: Pairs) -> ScaledPair:
+        return triple_barrier.scaled_pair(self, pairs.primal.T, pairs.dual.T)

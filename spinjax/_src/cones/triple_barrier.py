@@ -26,14 +26,14 @@ DIFFERENTIATED_STEPS = 2
 # A pair counts as centred within this share of its product, and this many rounding errors.
 _CENTRED, _ROUNDING_ERRORS = 1e-4, 100.0
 # The longest step is one of 2⁶ lengths, from a little over 1 down to e⁻⁸, and finest near 1.
-_HALVINGS, _LEAST_SHRINK, _LOG_RANGE = 6, 0.99, 8.0
+_HALVINGS, _LEAST_INVERSE_STEP, _LOG_RANGE = 6, 0.99, 8.0
 
 
 class Barrier(abc.ABC):
     """Of degree 3."""
 
     @abc.abstractmethod
-    def centre(self) -> Array: ...
+    def centre(self) -> Pairs: ...
 
     @abc.abstractmethod
     def margin(self, s: Array) -> Array:
@@ -107,7 +107,7 @@ def proximal(cone: Barrier, v: Array, excess: Array, weight: Array) -> tuple[Arr
 
     depth = weight / (jnp.sqrt(dot(excess, excess)) + jnp.sqrt(weight))
     depth += 8 * epsilon(v) * sum(jnp.abs(goal))
-    start = count(), goal - excess + depth[None] * fixed.centre().T, jnp.array(True)
+    start = count(), goal - excess + depth[None] * fixed.centre().primal.T, jnp.array(True)
     _, s, _ = loop(lambda state: state[2] & (state[0] < _MOST_STEPS), descend, placed(start))
     for _ in range(DIFFERENTIATED_STEPS):
         residual, inverse = newton(cone, v, s)
@@ -115,7 +115,7 @@ def proximal(cone: Barrier, v: Array, excess: Array, weight: Array) -> tuple[Arr
     return s, stacked([_times(inverse, row) for row in inverse])
 
 
-class _Scaled(NamedTuple):
+class _DahlAndersen(NamedTuple):
     cone: Barrier
     s: Array
     z: Array
@@ -134,15 +134,17 @@ class _Scaled(NamedTuple):
     def point(self) -> Array:
         return _times(self.upper, self.s).T
 
-    def _unscaled(self, move: Pairs) -> tuple[Array, Array]:
-        return once((_times(self.inverse, move.primal.T), _combined(self.upper, move.dual.T)))
+    def _unscaled(self, direction: Pairs) -> tuple[Array, Array]:
+        return once(
+            (_times(self.inverse, direction.primal.T), _combined(self.upper, direction.dual.T))
+        )
 
-    def unscaled(self, move: Pairs) -> Pairs:
-        return Pairs(*(own.T for own in self._unscaled(move)))
+    def unscaled(self, direction: Pairs) -> Pairs:
+        return Pairs(*(own.T for own in self._unscaled(direction)))
 
-    def centring(self, target: Array, move: Pairs) -> Array:
+    def corrector(self, target: Array, affine: Pairs) -> Array:
         """Mehrotra's second-order term, for any barrier f, is -½ f'''[ds, f''⁻¹dz]."""
-        ds, dz = self._unscaled(move)
+        ds, dz = self._unscaled(affine)
         (rows, products), (turn, _) = once(jax.jvp(self.cone.squares, (self.s,), (ds,)))
         _, inverse = _triangle(rows)
         u = once(_times(inverse, _combined(inverse, dz)))
@@ -150,26 +152,26 @@ class _Scaled(NamedTuple):
         force = once(_combined(rows, weights[0]) + _combined(turn, weights[1]))
         return _combined(self.inverse, force).T
 
-    def shrink(self, move: Pairs, growth: Array) -> Array:
-        ds, dz = self._unscaled(move)
+    def inverse_step_length(self, direction: Pairs, d_tau: Array) -> Array:
+        ds, dz = self._unscaled(direction)
         to_cone = self.cone.from_dual
         start, change = once((stacked([self.s, to_cone(self.z)]), stacked([ds, to_cone(dz)])))
 
         def at(place: Array) -> Array:
-            return _LEAST_SHRINK * jnp.exp(_LOG_RANGE * place**3)
+            return _LEAST_INVERSE_STEP * jnp.exp(_LOG_RANGE * place**3)
 
         def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             safe, width = state
-            ends = (at(safe - width) + growth) * start + change
-            inside = jnp.all(jax.vmap(self.cone.margin)(ends) > 0) & (at(safe - width) > -growth)
+            ends = (at(safe - width) + d_tau) * start + change
+            inside = jnp.all(jax.vmap(self.cone.margin)(ends) > 0) & (at(safe - width) > -d_tau)
             return jnp.where(inside, safe - width, safe), width / 2
 
-        one = jnp.ones_like(growth)
+        one = jnp.ones_like(d_tau)
         safe, _ = repeat(_HALVINGS, halve, (one, one / 2))
         return jnp.where(safe < 1, at(safe), jnp.inf)[None]
 
 
-def scaled(cone: Barrier, s: Array, z: Array) -> _Scaled:
+def scaled_pair(cone: Barrier, s: Array, z: Array) -> _DahlAndersen:
     """Dahl and Andersen's scaling: μ times the Hessian, after two updates of BFGS's kind.
 
     The first makes it take s to z. The second does the same for their mirror images in the centre.
@@ -184,4 +186,4 @@ def scaled(cone: Barrier, s: Array, z: Array) -> _Scaled:
     removed = once(_combined(rows, along) / dot(along, along)[None])
     rows -= jnp.where(apart[None, None], along[:, None] * removed[None], 0)
     added = z * lax.rsqrt(3 * mean)[None], jnp.where(apart[None], dz * lax.rsqrt(overlap)[None], 0)
-    return _Scaled(cone, s, z, *_triangle(once(jnp.concatenate([stacked(added), rows]))))
+    return _DahlAndersen(cone, s, z, *_triangle(once(jnp.concatenate([stacked(added), rows]))))

@@ -18,6 +18,7 @@ from spinjax._src.derivatives.kkt_system import Linearised, Pair, Point
 from spinjax._src.linalg.operators import Dense, Sparse
 from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.linalg.vectors import all_finite
+from spinjax._src.problem import kkt
 from spinjax._src.problem.canonical import ROWS, Extent, PerBlock, Problem, replaced
 from spinjax._src.problem.inputs import Terms, canonical
 from spinjax._src.problem.objective import Objective
@@ -102,7 +103,16 @@ class _LinearSolve(Job):
     def outline(self, inputs: tuple[Point, Array]) -> Array:
         return inputs[1]
 
+    def fused(self, inputs: tuple[Point, Array]) -> bool:
+        problem = inputs[0].problem
+        cones, (m, n) = [term for _, term in problem.cones], problem.C.shape
+        rows = m + sum(matrix.shape[0] for matrix, _ in problem.cones)
+        is_dense = self.factored and problem.pattern is None and len(cones) == len(problem.coupled)
+        return is_dense and bool(cones) and kkt.suits_one_kernel(n, rows, cones)
+
     def chunk(self, inputs: tuple[Point, Array]) -> int:
+        if self.fused(inputs):
+            return 1
         problem = inputs[0].problem
         m, n = problem.C.shape
         return batching.chunk_size(n, m + sum(matrix.shape[0] for matrix, _ in problem.cones))
@@ -153,13 +163,20 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
     has_units = keep & all_finite(*(unit * (unit / units.cost) for unit in units.slack))
     with_values, values, changes = _varying_part(inputs, change, keep)
 
-    def rebuild(values: list[Array]) -> Problem:
-        return job.problem(with_values(values))
-
     x, multipliers = _only_if(keep, (result.x, result.multipliers))
     scaling = jax.tree.map(lambda unit: jnp.where(has_units, unit, 1), units)
-    problem = rebuild(values)
-    point = Point(problem, x, jnp.concatenate(multipliers), scaling)
+    problem, cone_units = job.problem(with_values(values)), None
+    if problem.cones:
+        cone_units = problem.cone_units(scaling.slack)
+        multipliers = tuple(map(jnp.multiply, multipliers, cone_units))
+        scaling = scaling._replace(slack=tuple(map(jnp.divide, scaling.slack, cone_units)))
+
+    def rebuild(values: list[Array]) -> Problem:
+        problem = job.problem(with_values(values))
+        return problem if cone_units is None else problem.with_cones_in_units(cone_units)
+
+    point = Point(rebuild(values), x, jnp.concatenate(multipliers), scaling)
+    with_alpha = any(term.alpha is not None for _, term in change.terms.cones)
 
     def moved(function: Callable[[Point], T]) -> T:
         """The change of a function of the point that the data alone makes."""
@@ -168,13 +185,18 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
         )
         return _only_if(keep, tangent)
 
-    push = jax.tree.map(jnp.negative, moved(Point.conditions))
-    dx, dz = _only_if(keep, _solve_linearised(point, push, result.status, job.factored))
+    top, bottom, shift = moved(lambda at: at.conditions_at(point, with_alpha))
+    dx, dz = _only_if(keep, _solve_linearised(point, (-top, -bottom), result.status, job.factored))
+    dz = dz + shift if problem.cones else dz
+
+    def slack(at: Point) -> Array:
+        return at.slack_at(point.argument, point, with_alpha)
+
     blocks, smooth = point.form.unpack(dz), problem.has_barrier
     if problem.box is not None and not smooth:
         # A variable that is held moves with its bound alone, whatever its cotangent is.
-        held = point.form.box_rows(point.slack(point.argument)[1]) == 0
-        bound = point.form.box_rows(moved(lambda at: at.slack(point.argument)[0]))
+        held = point.form.box_rows(point.separable_slope) == 0
+        bound = point.form.box_rows(moved(slack))
         dx = jnp.where(held & (result.status == Status.SOLVED.value), bound, dx)
 
     def reported(values: list[Array], x: Array, multipliers: PerBlock) -> Pair:
@@ -184,7 +206,9 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
     _, tangents = jax.jvp(reported, (values, x, multipliers), (changes, dx, blocks))
     objective, z_box = _only_if(keep, tangents)
     if not smooth:  # a barrier problem's x does not minimise the reported objective
-        objective = moved(lambda at: at.lagrangian(point.argument))
+        objective = moved(lambda at: at.lagrangian(slack(at)))
+    if cone_units is not None:
+        blocks = tuple(map(jnp.divide, blocks, cone_units))
     cut = inputs.terms.rows()[0]
     rows: Any = blocks[ROWS][:cut], blocks[ROWS][cut:]
     blocks = replaced(blocks, ROWS, rows)

@@ -17,26 +17,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg import refinement
+from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.krylov import minres
 from spinjax._src.linalg.operators import Dense, Function, Operator
-from spinjax._src.linalg.saddle import Factor
 from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, typical
+from spinjax._src.problem import kkt
 from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.slack_form import SlackFactor, SlackForm
-from spinjax._src.tracing.loops import loop
-from spinjax._src.tracing.trees import count
+from spinjax._src.problem.slack_form import SlackForm
 
 Pair = tuple[Array, Array]
 
 # Pairs of constants are for float64 and float32, in natural units.
 # The ridge and the damping of the factor. Their product must not fall below rounding.
 _REGULARISATION = 1e-7, 1e-3
-# A Hessian that rounding left indefinite gets a tenfold ridge, this many times at most.
-_MAX_TRIES = 8
 _MINRES_REDUCTION, _MAX_MINRES_STEPS = (1e-13, 1e-6), 50_000
 # Curvature beyond this, as near the edge of f's domain, does not set the unit of cost.
 _STIFFEST = 1e3
@@ -80,6 +76,11 @@ class Point(NamedTuple):
         """prox_g, and its slopes on the separable rows."""
         return self.form.prox(argument, self.step, self.margin)
 
+    @property
+    def separable_slope(self) -> Array:
+        first = (self.form.by_term(v)[0] for v in (self.argument, self.step, self.margin))
+        return self.form.pieces.prox(*first)[1]
+
     def hessian(self, slope: Array) -> Operator:
         """It may be infinite for a variable that is held on its bound, and has no effect there."""
         objective, held = self.problem.objective, self.form.box_rows(slope) == 0
@@ -94,9 +95,43 @@ class Point(NamedTuple):
         slack, _ = self.slack(image + self.step * self.z)
         return self.problem.objective.gradient(self.x) + form.adjoint(self.z), image - slack
 
-    def lagrangian(self, argument: Array) -> Array:
+    def slack_at(self, argument: Array, fixed: "Point", with_alpha: bool) -> Array:
+        """prox_g, where each cone keeps the argument F x + g + step·z that it has at `fixed`.
+
+        That point has the same values, and no derivative in the data. So a cone's projection, which
+        is costly to differentiate, moves with `alpha` alone.
+        """
+        form = self.form
+        vectors = argument, fixed.argument, fixed.form.apply(fixed.x), self.step, self.margin
+        (v, _, _, *steps), *rest = zip(*map(form.by_term, vectors), strict=True)
+        parts = [form.pieces.prox(v, *steps)[0]]
+        terms = zip(form.coupled, fixed.form.coupled, rest, strict=True)
+        for term, same, (v, held, image, *steps) in terms:
+            if not isinstance(term, Cones) or not isinstance(same, Cones):
+                parts.append(term.prox(v, *steps))
+                continue
+            if with_alpha and term.alpha is not None:
+                image = replace(term, offset=same.offset).prox(held, *steps)
+            parts.append(image + (same.offset - term.offset).ravel())
+        return jnp.concatenate(parts)
+
+    def conditions_at(self, fixed: "Point", with_alpha: bool) -> tuple[Array, Array, Array]:
+        """The residuals at the z that keeps the cones' arguments so, and that z.
+
+        As in Robinson's normal map, a change of the data moves it by -d(F x + g)/step.
+        """
+        form, z = self.form, list(self.form.unpack(self.z))
+        cones = zip(self.problem.cones, fixed.problem.cones, strict=True)
+        for place, ((F, term), (same_F, same)) in enumerate(cones, len(self.problem.separable)):
+            change = F.apply(self.x) - same_F.apply(self.x) + (term.offset - same.offset).ravel()
+            z[place] -= change / form.unpack(self.step)[place]
+        slack, moved = self.slack_at(self.argument, fixed, with_alpha), form.pack(tuple(z))
+        stationarity = self.problem.objective.gradient(self.x) + form.adjoint(moved)
+        return stationarity, form.apply(self.x) - slack, moved
+
+    def lagrangian(self, slack: Array) -> Array:
         """f(x) + g(s) + z'(Kx - s), whose derivative in the data is that of the optimal value."""
-        form, (slack, _) = self.form, self.slack(argument)
+        form = self.form
         total = self.problem.objective.value_and_gradient(self.x)[0] + form.value(slack)
         return total + jnp.sum(self.z * (form.apply(self.x) - slack))
 
@@ -129,8 +164,7 @@ class Linearised(NamedTuple):
     argument: Array  # of prox_g
     slope: Array  # J on the separable rows; with a factor on all, in the bases of its form
     scaling: Scaling
-    hessian: Operator | None = None
-    factor: SlackFactor | None = None  # of a regularised M
+    factored: kkt.System | None = None
 
     @property
     def step(self) -> Array:
@@ -156,49 +190,27 @@ def linearise(point: Point, factored: bool) -> Linearised:
     if not factored:
         return system
 
-    if dense and problem.coupled:
+    unit, x = form.pack(scaling.slack), scaling.x
+    if problem.coupled:  # a sparse block stays so; a penalty's has units that are not those of x
         cut = len(form.operators) - len(bases)
-        arrays = (Dense(own.matrix(dtype)) for own in form.operators[cut:])
-        form = replace(form, operators=(*form.operators[:cut], *arrays))
-    form, small = form.rotated(bases), by_precision(slope, *_REGULARISATION)
-    weights = (1 - slope) / ((slope + small) * system.step)
-    saddle = saddle_of(hessian, scaling.stiffness, form.C, problem.pattern or "columns")
-
-    def factor(tries: Array) -> SlackFactor:
-        ridge = small * 10 ** tries.astype(dtype) * scaling.stiffness
-        return form.factor(saddle, ridge, weights)
-
-    def attempt(state: tuple[Array, Factor]) -> tuple[Array, Factor]:
-        return state[0] + 1, factor(state[0]).rows
-
-    first = factor(count())  # for its structure alone: XLA drops the work
-    blank = jax.tree.map(jnp.ones_like, first.rows)
-    _, rows = loop(lambda s: s[1].failed & (s[0] < _MAX_TRIES), attempt, (count(), blank))
-    found = first._replace(rows=rows)
-    return system._replace(factor=found, hessian=hessian)
+        blocks = (Dense(K.matrix(dtype)) if dense else K for K in form.operators[cut:])
+        form = replace(form, operators=(*form.operators[:cut], *blocks))
+    form, hessian = form.scaled(1 / unit, x).rotated(bases), hessian.scaled(x / scaling.cost, x)
+    rows = kkt.Rows(1 - slope, slope, by_precision(x, *_REGULARISATION))
+    ridge = jnp.full_like(x, rows.regularisation)
+    saddle = saddle_of(hessian, ridge, form.C, problem.pattern or "columns")
+    factored = kkt.factor_with_retries(form, saddle, ridge, rows.weights)
+    return system._replace(factored=kkt.System(hessian, 0.0, rows, factored))
 
 
 def _by_factor(system: Linearised, top: Array, bottom: Array) -> Pair:
     """Solves the core system with the regularised one as a preconditioner."""
-    _, _, slope, scaling, hessian, factor = system
-    assert factor is not None and hessian is not None
-    form, step, n = factor.form, system.step, len(top)
-    unit, small = form.pack(scaling.slack), by_precision(top, *_REGULARISATION)
-    unknowns = jnp.concatenate([scaling.x, scaling.cost / unit])
-    equations = jnp.concatenate([scaling.cost / scaling.x, unit])
-
-    def matrix(scaled: Array) -> Array:
-        x, z = jnp.split(scaled * unknowns, [n])
-        second = (1 - slope) * form.apply(x) - slope * step * z
-        return jnp.concatenate([hessian.apply(x) + form.adjoint(z), second]) / equations
-
-    def precondition(scaled: Array) -> Array:
-        force, lack = jnp.split(scaled * equations, [n])
-        return jnp.concatenate(factor.solve(force, lack / (slope + small) / step)) / unknowns
-
-    side = jnp.concatenate([top, (1 - slope) * form.into(bottom)]) / equations
-    x, z = jnp.split(refinement.solve(matrix, precondition, side) * unknowns, [n])
-    return x, form.out_of(z)
+    assert system.factored is not None
+    scaling, form = system.scaling, system.factored.factored.form
+    unit, active = form.pack(scaling.slack), system.factored.rows.active
+    side = jnp.concatenate([top * scaling.x / scaling.cost, active * form.into(bottom / unit)])
+    x, z = jnp.split(system.factored.least_squares(side), [len(top)])
+    return x * scaling.x, form.out_of(z) * scaling.cost / unit
 
 
 def _matrix_free(system: Linearised, top: Array, bottom: Array, lock_step: bool) -> Pair:
@@ -238,7 +250,7 @@ def solve(system: Linearised, right_side: Pair, transposed: bool, lock_step: boo
 
     if not transposed:
         top += form.adjoint(shift(bottom))
-    if system.factor is None:
+    if system.factored is None:
         x, z = _matrix_free(system, top, bottom, lock_step)
     else:
         x, z = _by_factor(system, top, bottom)

@@ -7,12 +7,13 @@ import abc
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from spinjax._src.linalg.operators import Dense, Operator, Sparse
-from spinjax._src.linalg.vectors import matmul
-from spinjax._src.tracing.kernels import once
+from spinjax._src.linalg.operators import Dense, Operator, Scaled, Sparse
+from spinjax._src.linalg.vectors import matmul, written_out
+from spinjax._src.tracing.kernels import library_free, once
 from spinjax._src.tracing.trees import pytree
 
 # Products of blocks up to this size are written out, which lets XLA fuse them.
@@ -43,10 +44,7 @@ class Basis(abc.ABC):
 
 
 def _product(matrices: Array, vectors: Array) -> Array:
-    if matrices.shape[-1] > _UNROLLED:
-        return matmul(matrices, vectors)
-    first, *rest = (matrices[:, :, k, None] * vectors[:, None, k] for k in range(vectors.shape[1]))
-    return sum(rest, first)
+    return (matmul if matrices.shape[-1] > _UNROLLED else written_out)(matrices, vectors)
 
 
 @pytree
@@ -60,9 +58,25 @@ class Matrices(Basis):
         return _product(self.entries.mT, coordinates)
 
 
+def from_light_cone(v: Array) -> tuple[Array, Array]:
+    """The height (p + m)/√2 and the tail ((p - m)/√2, w) of v = (p, m, w), along the second axis."""
+    p, m = v[:, :1], v[:, 1:2]
+    is_first = lax.broadcasted_iota(np.int32, v[:, 1:].shape, 1) == 0
+    return _HALF_ROOT * (p + m), jnp.where(is_first, _HALF_ROOT * (p - m), v[:, 1:])
+
+
+def to_light_cone(height: Array, tail: Array) -> Array:
+    """The inverse of `from_light_cone`."""
+    p, m = _HALF_ROOT * (height + tail[:, :1]), _HALF_ROOT * (height - tail[:, :1])
+    return jnp.concatenate([p, m, tail[:, 1:]], axis=1)
+
+
 @pytree
 class Reflection(Basis):
-    """The orthogonal basis (1, -u)/√2, (1, u)/√2, and the rest by Householder's reflection of u."""
+    """The orthogonal basis (1, -u)/√2, (1, u)/√2, and the rest by Householder's reflection of u.
+
+    Those are heights and tails. The vectors that it takes are in light-cone coordinates.
+    """
 
     axis: Array  # u, of shape (blocks, size - 1)
 
@@ -72,9 +86,9 @@ class Reflection(Basis):
         return axis, sign, axis[:, 1:] / (1 + sign * axis[:, :1])
 
     def into(self, vectors: Array) -> Array:
-        (axis, sign, mirror), height = self._mirror(), vectors[:, :1]
-        along = jnp.sum(axis * vectors[:, 1:], axis=1, keepdims=True)
-        rest = vectors[:, 2:] - mirror * (along + sign * vectors[:, 1:2])
+        (axis, sign, mirror), (height, tail) = self._mirror(), from_light_cone(vectors)
+        along = jnp.sum(axis * tail, axis=1, keepdims=True)
+        rest = vectors[:, 2:] - mirror * (along + sign * tail[:, :1])
         edges = _HALF_ROOT * (height - along), _HALF_ROOT * (height + along)
         return jnp.concatenate([*edges, rest], axis=1)
 
@@ -84,15 +98,19 @@ class Reflection(Basis):
         overlap = jnp.sum(mirror * rest, axis=1, keepdims=True)
         tail = jnp.concatenate([-sign * overlap, rest], axis=1)
         tail += axis * (_HALF_ROOT * (high - low) - overlap)
-        return jnp.concatenate([_HALF_ROOT * (high + low), tail], axis=1)
+        return to_light_cone(_HALF_ROOT * (high + low), tail)
 
 
 def _congruent(factor: Array, vectors: Array) -> Array:
     blocks, order, _ = factor.shape
     matrices = vectors.reshape(blocks, order, order, -1)
-    found = jnp.einsum(
-        "cia,cijn,cjb->cabn", factor, matrices, factor, precision=lax.Precision.HIGHEST
-    )
+    if library_free.value:
+        half = once(written_out(factor.mT, matrices.reshape(blocks, order, -1)))
+        found = once(written_out(factor.mT[:, None], half.reshape(matrices.shape)))
+    else:
+        found = jnp.einsum(
+            "cia,cijn,cjb->cabn", factor, matrices, factor, precision=lax.Precision.HIGHEST
+        )
     return ((found + found.swapaxes(1, 2)) / 2).reshape(vectors.shape)
 
 
@@ -129,6 +147,8 @@ class Rotated(Operator):
 
 def rotated(matrix: Operator, basis: Basis, dtype: DTypeLike) -> Operator:
     """B M. It is an array unless M is sparse."""
+    if isinstance(matrix, Scaled) and isinstance(matrix.inner, Sparse):
+        matrix = matrix.inner.scaled(matrix.rows, matrix.columns)
     if isinstance(matrix, Sparse):
         return Rotated(matrix, basis)
     columns = matrix.matrix(dtype).reshape(basis.blocks, -1, matrix.shape[1])

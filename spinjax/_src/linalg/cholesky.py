@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from spinjax._src.linalg.operators import diagonal_of
 from spinjax._src.linalg.vectors import epsilon, matmul
-from spinjax._src.tracing.kernels import once
+from spinjax._src.tracing.kernels import library_free, once
 from spinjax._src.tracing.loops import by_platform, repeat
 from spinjax._src.tracing.trees import take
 
@@ -66,22 +66,30 @@ def _by_blocks(matrix: Array) -> Array:
 
 
 def factor(matrix: Array, jitter: Array | float = JITTER) -> Array:
-    """The lower factor. If there is none, its last entry is NaN.
+    """The lower factor L, for the solves below. If there is none, its last entry is not finite.
 
-    The diagonal grows by `jitter` rounding errors, which carries a semidefinite matrix through.
+    The diagonal grows by `jitter` rounding errors, which carries a semidefinite matrix through. A
+    program without libraries keeps L⁻¹ instead, since it can only multiply by vectors quickly.
     """
     raised = _raised(matrix, jitter)
+    if library_free.value:
+        return _whiten_by_sweeps(raised)
     if _THREADED <= len(matrix) <= _WORTH_THREADS:
         return by_platform(_by_blocks, _by_library, raised)
     return _by_library(raised)
 
 
 def forward(lower: Array, right_side: Array) -> Array:
+    """Solves L x = b."""
+    if library_free.value:
+        return matmul(lower, right_side)
     return lax.linalg.triangular_solve(lower, right_side, left_side=True, lower=True)
 
 
 def backward(lower: Array, right_side: Array) -> Array:
     """Solves L' x = b."""
+    if library_free.value:
+        return matmul(right_side.T, lower).T
     return lax.linalg.triangular_solve(
         lower, right_side, left_side=True, lower=True, transpose_a=True
     )
@@ -90,6 +98,23 @@ def backward(lower: Array, right_side: Array) -> Array:
 def solve(lower: Array, right_side: Array) -> Array:
     """Solves L L' x = b for a vector or a matrix b."""
     return backward(lower, forward(lower, right_side))
+
+
+def of_stack(matrices: Array) -> Array:
+    """The lower factor itself of each small matrix, or NaN."""
+    if not library_free.value:
+        return jnp.linalg.cholesky(matrices)
+    index = lax.iota(np.int32, matrices.shape[1])[None]
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, 1, allow_negative_indices=False)
+        row = once(jnp.where(index >= k, row * lax.rsqrt(pivot), 0))
+        return jnp.where(
+            (index == k)[..., None], row[:, None], table - row[:, None] * row[..., None]
+        )
+
+    return repeat(index.size, eliminate, matrices).mT
 
 
 def inverse(matrix: Array) -> Array:

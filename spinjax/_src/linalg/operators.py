@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from spinjax._src.linalg.vectors import matmul, positive_or, probes
+from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import pytree, static
 
 # Eight probes estimate a squared row norm to about 50%, which is enough for scaling.
@@ -41,6 +42,10 @@ class Operator(abc.ABC):
     def magnitudes(self) -> "Operator":
         """The same for the absolute values of the entries."""
         return _Probed(self, 1)
+
+    def scaled(self, rows: Array, columns: Array) -> "Operator":
+        """diag(rows)·M·diag(columns)."""
+        return Scaled(self, rows, columns)
 
     def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """The numbers of nonzero entries in each row and each column, or an even spread."""
@@ -91,6 +96,9 @@ class Dense(Operator):
     def magnitudes(self) -> Operator:
         return Dense(jnp.abs(self.entries))
 
+    def scaled(self, rows: Array, columns: Array) -> Operator:
+        return Dense(once(self.entries * columns[None] * rows[:, None]))
+
     def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _sums(Dense((self.entries != 0).astype(dtype)), dtype)
 
@@ -104,6 +112,9 @@ class Dense(Operator):
 @pytree
 class _DenseBothWays(Dense):
     transposed: Array
+
+    def scaled(self, rows: Array, columns: Array) -> Operator:
+        return for_gram(super().scaled(rows, columns).matrix(rows.dtype))
 
     def gram(self, weights: Array) -> Array:
         return matmul(self.transposed, weights[:, None] * self.entries)
@@ -149,6 +160,9 @@ class Sparse(Operator):
     def magnitudes(self) -> Operator:
         return replace(self, values=jnp.abs(self.values))
 
+    def scaled(self, rows: Array, columns: Array) -> Operator:
+        return replace(self, values=once(self.values * columns[self.columns] * rows[self.rows]))
+
     def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
         return _sums(replace(self, values=(self.values != 0).astype(dtype)), dtype)
 
@@ -176,6 +190,9 @@ class Diagonal(Operator):
 
     def magnitudes(self) -> Operator:
         return Diagonal(jnp.abs(self.entries))
+
+    def scaled(self, rows: Array, columns: Array) -> Operator:
+        return Diagonal(self.entries * columns * rows)
 
     def diagonal(self, dtype: DTypeLike) -> Array:
         return self.entries
@@ -273,6 +290,10 @@ class Stack(Operator):
     def magnitudes(self) -> Operator:
         return Stack(self.top.magnitudes(), self.bottom.magnitudes())
 
+    def scaled(self, rows: Array, columns: Array) -> Operator:
+        cut = self.top.shape[0]
+        return Stack(self.top.scaled(rows[:cut], columns), self.bottom.scaled(rows[cut:], columns))
+
     def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
         top, bottom = self.top.occupancy(dtype), self.bottom.occupancy(dtype)
         return jnp.concatenate([top[0], bottom[0]]), top[1] + bottom[1]
@@ -282,37 +303,31 @@ class Stack(Operator):
 
 
 @pytree
-class Pooled(Operator):
-    """A matrix with each run of `size` rows added into one."""
+class Scaled(Operator):
+    """diag(rows)·M·diag(columns), without a copy of M."""
 
     inner: Operator
-    size: int = static()
+    rows: Array
+    columns: Array
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.inner.shape[0] // self.size, self.inner.shape[1]
-
-    def _added(self, rows: Array) -> Array:
-        return jnp.sum(rows.reshape(-1, self.size), axis=1)
+        return self.inner.shape
 
     def apply(self, x: Array) -> Array:
-        return self._added(self.inner.apply(x))
+        return self.rows * self.inner.apply(self.columns * x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.inner.adjoint(jnp.repeat(y, self.size))
+        return self.columns * self.inner.adjoint(self.rows * y)
 
-    def magnitudes(self) -> "Pooled":
-        return Pooled(self.inner.magnitudes(), self.size)
+    def squared(self) -> Operator:
+        return Scaled(self.inner.squared(), self.rows**2, self.columns**2)
 
-    def occupancy(self, dtype: DTypeLike) -> tuple[Array, Array]:
-        per_row, per_column = self.inner.occupancy(dtype)
-        return self._added(per_row), per_column
+    def scaled(self, rows: Array, columns: Array) -> Operator:
+        return self.inner.scaled(rows * self.rows, columns * self.columns)
 
-    def entry_sizes(self, x: Array) -> Array:
-        """For magnitudes: in each run, about the 2-norm of the terms of a row that has any."""
-        per_row, _ = self.inner.occupancy(x.dtype)
-        used = self._added(per_row) * self._added(jnp.minimum(per_row, 1))
-        return self.apply(x) / jnp.sqrt(jnp.maximum(used, 1))
+    def matrix(self, dtype: DTypeLike) -> Array:
+        return self.inner.matrix(dtype) * self.columns[None] * self.rows[:, None]
 
 
 @pytree
@@ -333,6 +348,10 @@ class SymmetricPart(Operator):
 
     def magnitudes(self) -> Operator:
         return SymmetricPart(self.inner.magnitudes())
+
+    def scaled(self, rows: Array, columns: Array) -> Operator:
+        """`rows` must be a multiple of `columns`."""
+        return SymmetricPart(self.inner.scaled(rows, columns))
 
     def diagonal(self, dtype: DTypeLike) -> Array:
         return self.inner.diagonal(dtype)

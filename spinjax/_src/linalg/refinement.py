@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spinjax._src.linalg.krylov import Map
-from spinjax._src.linalg.vectors import epsilon, matmul, reductions
+from spinjax._src.linalg.vectors import epsilon, matmul, positive_or, reductions
 from spinjax._src.tracing.loops import loop, repeat, when
 from spinjax._src.tracing.trees import count
 
@@ -48,12 +48,14 @@ def minimal_residual(
 
     def step(state: _Search) -> _Search:
         # Taking the product again after the first projection keeps the pair consistent.
-        direction = precondition(state.residual)
-        direction -= matmul(matmul(state.images, matrix(direction)), state.directions)
-        image = matrix(direction)
-        overlap = matmul(state.images, image)
-        direction -= matmul(overlap, state.directions)
-        image -= matmul(overlap, state.images)
+        def orthogonalise(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            image = matrix(pair[0])
+            overlap = matmul(state.images, image)
+            return pair[0] - matmul(overlap, state.directions), image - matmul(
+                overlap, state.images
+            )
+
+        direction, image = repeat(2, orthogonalise, (precondition(state.residual), state.residual))
         gain, size, share = reductions([image**2, direction**2, image * state.residual])
         singular = ~(gain > (_SINGULAR * rounding) ** 2 * size)
         x = jnp.where(singular, state.x, state.x + share / gain * direction)
@@ -80,6 +82,26 @@ def minimal_residual(
     return end.x, ~end.singular | (reductions([end.residual**2])[0] <= rounding * goal)
 
 
+def refine(
+    matrix: Map, precondition: Map, side: Array, start: Array, steps: Array, krylov: Array | None
+) -> Array:
+    """So many steps of iterative refinement from `start`, then `minimal_residual` if `krylov`."""
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, state[1] + precondition(side - matrix(state[1]))
+
+    _, x = loop(lambda state: state[0] < steps, step, (count(), start))
+    if krylov is None:
+        return x
+
+    def search(x: Array) -> Array:
+        scale = positive_or(reductions(peaks=[side])[0], 1)
+        found, usable = minimal_residual(matrix, precondition, side / scale, x / scale)
+        return jnp.where(usable, found * scale, x)
+
+    return when(krylov, search, x)
+
+
 class _Refinement(NamedTuple):
     x: Array
     correction: Array
@@ -95,7 +117,7 @@ def solve(matrix: Map, precondition: Map, right_side: Array) -> Array:
     scale = reductions(peaks=[right_side])[0]
     side = jnp.where(scale > 0, right_side / scale, 0)
 
-    def refine(state: _Refinement) -> _Refinement:
+    def step(state: _Refinement) -> _Refinement:
         correction = precondition(state.residual)
         x = state.x + correction
         residual = side - matrix(x)
@@ -106,7 +128,7 @@ def solve(matrix: Map, precondition: Map, right_side: Array) -> Array:
 
     zero, no = jnp.zeros_like(side), jnp.array(False)
     start = _Refinement(zero, zero, side, jnp.full_like(scale, jnp.inf), no, no, count())
-    end = loop(lambda state: ~state.converged & ~state.slow, refine, start)
+    end = loop(lambda state: ~state.converged & ~state.slow, step, start)
 
     def search(x: Array) -> Array:
         found, usable = minimal_residual(matrix, precondition, side, x)

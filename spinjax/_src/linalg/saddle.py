@@ -38,7 +38,7 @@ class Saddle(Protocol):
 
 def _dense_factor(matrix: Array, weights: Array, jitter: Array | float) -> Factor:
     lower = cholesky.factor(matrix, jitter)
-    return Factor(weights, lower, jnp.isnan(lower[-1, -1]))
+    return Factor(weights, lower, ~jnp.isfinite(lower[-1, -1]))
 
 
 class ByColumns(NamedTuple):

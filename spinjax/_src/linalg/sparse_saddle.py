@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.linalg.bases import Reflection, Rotated
+from spinjax._src.linalg.bases import Reflection, Rotated, to_light_cone
 from spinjax._src.linalg.ldl import numeric as ldl
 from spinjax._src.linalg.ldl.analysis import Analysis, analyse
 from spinjax._src.linalg.operators import Operator, Sparse, Stack, SymmetricPart
@@ -76,7 +76,7 @@ class _Arrow:
             block.basis.axis,
             weights.reshape(self.variables, -1).T[:3, :, None],
         )
-        a, b = (jnp.concatenate([jnp.ones_like(rest), u], 1) / math.sqrt(2) for u in (-axis, axis))
+        a, b = (to_light_cone(jnp.ones_like(rest), u) / math.sqrt(2) for u in (-axis, axis))
         share = jnp.where(low < rest, low / rest, 1)
         return jnp.sqrt(rest), jnp.sqrt(jnp.maximum(high - rest, 0)) * a, b, share
 

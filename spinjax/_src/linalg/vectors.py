@@ -9,12 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spinjax._src.tracing.kernels import SHORT, reduced
+from spinjax._src.tracing.kernels import SHORT, library_free, reduced
 
 
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product in full precision, which GPUs lower by default in float32."""
+    if library_free.value and left.ndim == right.ndim == 2:
+        return lax.map(lambda row: matmul(row, right), left)
+    if library_free.value and left.ndim == right.ndim == 3:
+        return written_out(left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def written_out(left: Array, right: Array) -> Array:
+    """The product of two stacks of small matrices, as a sum that XLA can fuse."""
+    first, *rest = (left[..., k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
+    return sum(rest, first)
 
 
 def stacked(parts: Sequence[Any]) -> Array:

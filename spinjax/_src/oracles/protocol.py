@@ -13,6 +13,7 @@ from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import PerBlock, Problem
+from spinjax._src.problem.certificates import Guess
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy
@@ -83,10 +84,8 @@ class Setting(NamedTuple):
     def backward_goal(self) -> Array:
         return self.accuracy.backward_goal(self.geometry.amplification, bool(self.problem.cones))
 
-    def saddle(self, hessian: Operator, ridge: Array) -> Saddle:
-        return saddle_of(
-            hessian, ridge, self.problem.C, self.problem.pattern or self.plan.elimination
-        )
+    def saddle(self, hessian: Operator, ridge: Array, C: Operator) -> Saddle:
+        return saddle_of(hessian, ridge, C, self.problem.pattern or self.plan.elimination)
 
     def iterate_at(self, x: Array) -> "Iterate":
         slack = self.form.apply(x) if self.plan.oracle.traits.weighs_slack else x[:0]
@@ -112,17 +111,18 @@ class Answer(NamedTuple):
     work: Stats
     memory: Any
     # Given the last change of x and of the multipliers, better guesses at the two certificates.
-    # The flag says whether they are worth much work, which a batch in lock step would wait for.
-    sharpened: Callable[[Array, PerBlock, Array], tuple[Array, PerBlock]] = lambda *given: given[:2]
+    guess: Callable[[Array, PerBlock], Guess]
 
 
 class Feedback(NamedTuple):
     """How an answer fared."""
 
     progress: Array  # its merit over that of the one before
-    force: Array  # its dual residual in natural units
+    scaled_dual: Array  # its dual residual in natural units
     stuck: Array  # whether it made no progress at all, and hardly moved
+    stalled: Array  # whether it left most of a residual, as on a problem without a solution
     gradient: Array
+    scaling: Scaling  # in which it was checked
 
 
 class Review(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.cones.term import Cones
-from spinjax._src.linalg.operators import Identity, Operator
+from spinjax._src.linalg.operators import Identity, Operator, Scaled
 from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.problem.objective import Objective
 from spinjax._src.prox.piecewise import Piecewise
@@ -109,6 +109,22 @@ class Problem:
         cones = (Block(matrix, term) for matrix, (_, term) in own)
         rest = self.blocks[first + len(matrices) :]
         return replace(self, blocks=(*self.blocks[:first], *cones, *rest))
+
+    def with_cones_in_units(self, slack: PerBlock) -> "Problem":
+        """With the rows of each cone divided by their units, so that a projection suits them."""
+        ones = jnp.ones_like(slack[ROWS], shape=self.C.shape[1])
+        blocks = (
+            Block(Scaled(K, 1 / unit, ones), term.in_units(unit, 1.0))
+            if isinstance(term, Cones)
+            else Block(K, term)
+            for (K, term), unit in zip(self.blocks, slack, strict=True)
+        )
+        return replace(self, blocks=tuple(blocks))
+
+    def cone_units(self, slack: PerBlock) -> PerBlock:
+        """What `with_cones_in_units` divides each block by."""
+        own = zip(self.blocks, slack, strict=True)
+        return tuple(u if isinstance(term, Cones) else jnp.ones_like(u) for (_, term), u in own)
 
     def zeros(self) -> tuple[Array, PerBlock]:
         """A zero point and zero multipliers."""

@@ -67,6 +67,18 @@ def _horizon(unit: Array, scaling: Scaling) -> Horizon:
     return Horizon(unit, scaling.cost, _PROBE_DISTANCE * _reach(unit))
 
 
+class Guess(NamedTuple):
+    """An oracle's guesses at both certificates.
+
+    For each block of cones, `slacks` has a point of the cones near F·ray, and `multipliers` one of
+    the polar cones.
+    """
+
+    ray: Array
+    multipliers: PerBlock
+    slacks: tuple[Array, ...] = ()
+
+
 class Conflict(NamedTuple):
     certificate: PerBlock
     proved: Array  # whether no point meets the rows within the tolerance
@@ -126,16 +138,21 @@ def infeasibility(
 
 
 def unboundedness(
-    problem: Problem, origin: Array, guess: Array, geometry: Geometry
+    problem: Problem, origin: Array, guess: Guess, geometry: Geometry
 ) -> tuple[Array, Array]:
     """Turns a step into a ray, and says whether the objective falls along it for ever.
 
     The ray proves unboundedness only of a feasible problem.
     """
     curvature, scaling = geometry.curvature.diagonal, geometry.scaling
-    ray = _cleaned(guess, scaling.x * _negligible(guess) / 10, largest(guess / scaling.x))
-    slopes, leaks = [], []
+    length = positive_or(largest(guess.ray / scaling.x), 1)
+    ray = _cleaned(guess.ray, scaling.x * _negligible(length) / 10, length)
+    own = zip(problem.cones, guess.slacks, problem.of_cones(scaling.slack), strict=True)
+    cones = [(term, term.essential(F.apply(ray)), term.essential(s) / length, unit) for (F, term), s, unit in own]
+    slopes, leaks = [], [(image - s) / unit for _, image, s, unit in cones]
     for block, unit in zip(problem.blocks, scaling.slack, strict=True):
+        if isinstance(block.term, Cones):
+            continue
         found = block.term.recession(block.operator.apply(ray), _horizon(unit, scaling))
         leaks.append(found.leak / (scaling.x if block.is_on_x else unit))
         slopes.append(found.slopes)
@@ -157,7 +174,15 @@ def unboundedness(
     total, size, bent, *leaked = reductions([terms, jnp.abs(terms), bends], leaks)
     leak = functools.reduce(jnp.maximum, leaked)
     least: Array | float = _least_descent(ray)
-    if problem.cones:
+    if cones:
+        # Beside an exponential, a tiny leak can buy any descent. So an entry that the leak could
+        # erase counts as zero, and the ray must be near the face of the cones that this leaves.
+        floor = _CURVED_GAIN * (leak + epsilon(ray))
+        misses = (
+            (image - term.member(jnp.where(abs(s) > floor * unit, s, 0), unit, False)) / unit
+            for term, image, s, unit in cones
+        )
+        leak = jnp.maximum(leak, (largest(*misses) / _CURVED_GAIN) ** 2)
         least += _CURVED_GAIN * jnp.sqrt(leak + epsilon(ray))
     falls = total < -(_ROUNDING_ERRORS * epsilon(ray) * size + _doubt(leak) + least)
     return ray, once(falls & (bent <= epsilon(ray) ** 1.3))

@@ -17,6 +17,7 @@ from spinjax._src.cones.constraint import Constraint
 from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.operators import Dense, Function, Operator, Sparse
 from spinjax._src.linalg.vectors import largest, probes
+from spinjax._src.problem import light_cone
 from spinjax._src.problem.arrays import Reader, as_array, is_concrete, is_sparse, on_the_host
 from spinjax._src.problem.canonical import Block
 from spinjax._src.problem.sparse_input import as_sparse, module_of
@@ -45,6 +46,13 @@ class Place(NamedTuple):
     size: int  # of one cone, before padding
     block: int
     first: int
+
+
+class Arrangement(NamedTuple):
+    """What leads from the blocks back to the user's list."""
+
+    places: tuple[Place, ...]
+    axes: tuple[Any, ...]  # for each block: those of its light-cone coordinates, or None
 
 
 def _reshaped(array: Any, *shape: int) -> Any:
@@ -194,16 +202,20 @@ def _matrix(reader: Reader, entries: Sequence[_Entry], size: int) -> Operator:
     return Sparse(values, rows, columns, shape)
 
 
-def _block(reader: Reader, entries: Sequence[_Entry]) -> Block:
+def _block(reader: Reader, entries: Sequence[_Entry]) -> tuple[Block, Any]:
     size = max(entries[0].kind.least_size, *(entry.offset.shape[1] for entry in entries))
     offset = _gathered([entry.offset for entry in entries], size)
     alpha = None if entries[0].alpha is None else _gathered([entry.alpha for entry in entries])
-    return Block(_matrix(reader, entries, size), entries[0].kind(offset, alpha, size=size))
+    matrix, kind, axes = _matrix(reader, entries, size), entries[0].kind, None
+    if kind.on_light_cone:
+        matrix, axes = light_cone.matrix(reader.finished(matrix), offset)
+        offset = light_cone.vectors(offset, axes)
+    return Block(matrix, kind(offset, alpha, size=size)), axes
 
 
 def read(
     reader: Reader, cones: Sequence[Constraint], n: int, because: str
-) -> tuple[tuple[Block, ...], tuple[Place, ...]]:
+) -> tuple[tuple[Block, ...], Arrangement]:
     """The blocks, and the place of each item. One without cones has no block."""
     groups: dict[Any, list[_Entry]] = {}
     counts: dict[Any, int] = {}
@@ -217,13 +229,19 @@ def read(
         first = counts.get(key, 0)
         places.append(Place(entry.shape, size, list(groups).index(key) if number else -1, first))
         counts[key] = first + number
-    return tuple(_block(reader, own) for own in groups.values()), tuple(places)
+    made = [_block(reader, group) for group in groups.values()]
+    blocks, axes = zip(*made, strict=True) if made else ((), ())
+    return blocks, Arrangement(tuple(places), axes)
 
 
 def reported(
-    places: Sequence[Place], multipliers: Sequence[Array], like: Array
+    arrangement: Arrangement, multipliers: Sequence[Array], like: Array
 ) -> tuple[Array, ...]:
     """`z_cones`, from the blocks' multipliers with one row for each cone."""
+    multipliers = [
+        z if axes is None else light_cone.restored_multipliers(z, axes)
+        for z, axes in zip(multipliers, arrangement.axes, strict=True)
+    ]
 
     def own(place: Place) -> Array:
         if place.block < 0:
@@ -231,16 +249,20 @@ def reported(
         last = place.first + math.prod(place.shape) // place.size
         return _reshaped(multipliers[place.block][place.first : last, : place.size], *place.shape)
 
-    return tuple(map(own, places))
+    return tuple(map(own, arrangement.places))
 
 
 def gathered(
-    places: Sequence[Place], z_cones: Sequence[Any], blocks: Sequence[Block]
+    arrangement: Arrangement, z_cones: Sequence[Any], blocks: Sequence[Block]
 ) -> tuple[Any, ...]:
     """The inverse of `reported`."""
     parts: list[list[Any]] = [[] for _ in blocks]
-    for place, z in zip(places, z_cones, strict=True):
+    for place, z in zip(arrangement.places, z_cones, strict=True):
         if place.block >= 0:
             parts[place.block].append(_reshaped(as_array("init", z), -1, place.size))
     terms: Any = (block.term for block in blocks)
-    return tuple(_gathered(own, term.size) for own, term in zip(parts, terms, strict=True))
+    found = (_gathered(part, term.size) for part, term in zip(parts, terms, strict=True))
+    return tuple(
+        z if axes is None else light_cone.multipliers(z, axes)
+        for z, axes in zip(found, arrangement.axes, strict=True)
+    )

@@ -11,6 +11,7 @@ from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, redu
 from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.residuals import Residuals, Trial, residuals
+from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.kernels import together
 
@@ -68,7 +69,7 @@ class Report(NamedTuple):
     backward_error: Array  # the largest residual of any equation, relative to its own terms
     imbalance: Array  # the part of `kkt_ratio` that the worst variable's stationarity makes
     drift: Array  # the part that `_by_weight` makes, if that alone is beyond its tolerance; else 0
-    force: Array  # the dual residual in natural units
+    scaled_dual: Array  # the dual residual in natural units
     motion: Array  # the last step, as a share of x
     inflation: Array  # the terms of the gap over the objective's size
     value: Array
@@ -107,20 +108,20 @@ def _by_variable(
     """
     (curvature, linear, scaling, _), (tol, rtol, natural, *_) = geometry, accuracy
     least, rounding = scaling.least / scaling.x, _CANCELLED * epsilon(linear)
-    own = jnp.where(linear == 0, found.own + found.force_terms + least, found.own)
-    noise = rounding * found.force_terms
+    own = jnp.where(linear == 0, found.cost_terms + found.product_terms + least, found.cost_terms)
+    noise = rounding * found.product_terms
     # The free variables set the scale, down to the rounding of the data's usual forces. Terms that
     # cancel, as they do far along a ray, count for no more than the largest net force.
     working = jnp.maximum(total["working"], epsilon(linear) ** 0.5 * scaling.cost)
     size = jnp.maximum(working / scaling.x, least) + own
-    size = jnp.minimum(size, (scaling.cost + total["net_force"]) / scaling.x)
+    size = jnp.minimum(size, (scaling.cost + total["largest_term"]) / scaling.x)
     in_natural_units = natural * size + noise
     in_the_users = tol + _OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
     floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(total["extent"], 1), least)
     floor = jnp.minimum(floor, scaling.cost / scaling.x)
     return [
         _over(found.stationarity, jnp.minimum(in_natural_units, in_the_users)),
-        _over(found.stationarity, floor + found.forces + found.force_terms),
+        _over(found.stationarity, floor + found.largest_term + found.product_terms),
     ]
 
 
@@ -146,7 +147,7 @@ def _totals(
 ) -> dict[str, Array]:
     """Every sum and largest entry that the check needs, in one pass."""
     (x, multipliers, _), scaling, (tol, rtol, *_) = trial.candidate, geometry.scaling, accuracy
-    unit, spread = jnp.concatenate(scaling.slack), jnp.abs(x) * found.force_terms
+    unit, spread = jnp.concatenate(scaling.slack), jnp.abs(x) * found.product_terms
 
     def counted(slack: Array) -> Array:
         """Without the rows of a box that only pads."""
@@ -155,13 +156,14 @@ def _totals(
         is_row = np.arange(len(slack)) < len(multipliers[ROWS])
         return jnp.where(is_row | (problem.unpadded.boxed > 0), slack, 0)
 
+    offsets = [term.offset.ravel() for _, term in problem.cones]
     sums = {
         "gap": found.gap,
         "support": found.support,
         "support_terms": jnp.abs(found.support),
-        "bend": found.work[0],
-        "slope": found.work[1],
-        "work_terms": jnp.abs(found.work[0]) + jnp.abs(found.work[1]),
+        "xPx": found.objective[0],
+        "qx": found.objective[1],
+        "objective_terms": jnp.abs(found.objective[0]) + jnp.abs(found.objective[1]),
         "squared_terms": jnp.square(spread / scaling.cost),
         "free_terms": jnp.where(found.free, spread, 0),
         "price": found.price,
@@ -169,14 +171,14 @@ def _totals(
     }
     peaks = {
         "primal": found.violation,
-        "primal_size": counted(found.slack),
+        "primal_size": jnp.concatenate([counted(found.slack), *offsets]),
         "primal_terms": counted(found.row_terms),
         "dual": found.stationarity,
-        "dual_size": found.forces,
-        "dual_terms": found.force_terms,
-        "force": found.stationarity * scaling.x / scaling.cost,
-        "net_force": found.forces * scaling.x,
-        "working": jnp.where(found.free, found.own * scaling.x, 0),
+        "dual_size": found.largest_term,
+        "dual_terms": found.product_terms,
+        "scaled_dual": found.stationarity * scaling.x / scaling.cost,
+        "largest_term": found.largest_term * scaling.x,
+        "working": jnp.where(found.free, found.cost_terms * scaling.x, 0),
         "extent": x / scaling.x,
         "step": trial.step / scaling.x,
         "misfit": found.misfit / unit,
@@ -186,23 +188,29 @@ def _totals(
     return dict(zip([*sums, *peaks], reductions([*sums.values()], [*peaks.values()]), strict=True))
 
 
-def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy) -> Report:
-    """Measures a candidate against each tolerance of the manual's page on precision."""
-    found, cost = residuals(problem, trial, geometry), geometry.scaling.cost
+def check(
+    problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
+) -> tuple[Report, Scaling]:
+    """Measures a candidate against each tolerance of the manual's page on precision.
+
+    Also gives the natural units that it was measured in.
+    """
+    found = residuals(problem, trial, geometry)
+    geometry, cost = geometry._replace(scaling=found.scaling), found.scaling.cost
     tol, rtol, natural, *_ = accuracy
     rounding, spare = _CANCELLED * epsilon(cost), _ROUNDING_MARGIN * epsilon(cost)
     total = _totals(problem, found, trial, geometry, accuracy)
     by_variable = _by_variable(found, geometry, accuracy, total)
     by_weight = [] if trial.ridge_force is None else [_by_weight(problem, found, trial, geometry)]
-    imbalance, force_error, *drifts = reductions(peaks=[*by_variable, *by_weight])
+    imbalance, dual_error, *drifts = reductions(peaks=[*by_variable, *by_weight])
 
     # The gap is relative to the objective, whose terms count only as far as the data explains them.
     # An absolute test makes no allowance for a shift. Rounding errors add as squares.
     gap = total["gap"] + total["support"] + jnp.where(rtol > 0, total["shifted"], 0)
-    net, usual = jnp.abs(total["bend"]) + jnp.abs(total["slope"]), problem.extent.variables * cost
+    net, usual = jnp.abs(total["xPx"]) + jnp.abs(total["qx"]), problem.extent.variables * cost
     gap_size = jnp.maximum(net, jnp.abs(total["support"]))
-    gap_size += jnp.minimum(total["work_terms"], usual) / 2
-    summands = (total["work_terms"] + total["support_terms"]) / 2
+    gap_size += jnp.minimum(total["objective_terms"], usual) / 2
+    summands = (total["objective_terms"] + total["support_terms"]) / 2
     gap_terms = cost * jnp.sqrt(total["squared_terms"]) + summands
 
     # Far along a ray, everything cancels. But there the iterate moves on, or the gap is as large as
@@ -220,7 +228,7 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
         return _over(total[name], allowed(size, terms, _MOST_CANCELLED) - spare * size)
 
     most_gap = allowed(gap_size, gap_terms, by_precision(gap, *_MOST_OF_THE_GAP))
-    value = total["bend"] / 2 + total["slope"] if trial.value is None else trial.value
+    value = total["xPx"] / 2 + total["qx"] if trial.value is None else trial.value
     # A search for any feasible point has no objective to show that x has run far along a ray.
     extent = total["extent"]
     extent = jnp.where(accuracy.optimal, extent, jnp.minimum(extent, epsilon(cost) ** -0.25))
@@ -241,13 +249,13 @@ def check(problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
         primal=total["primal"],
         dual=total["dual"],
         kkt_ratio=jnp.where(accuracy.optimal, jnp.maximum(rest, drift), feasible),
-        backward_error=jnp.where(accuracy.optimal, jnp.maximum(total["row_error"], force_error), 0),
+        backward_error=jnp.where(accuracy.optimal, jnp.maximum(total["row_error"], dual_error), 0),
         imbalance=imbalance,
         drift=jnp.where(rest <= 1, drift, 0) if drifts else drift,
-        force=total["force"],
+        scaled_dual=total["scaled_dual"],
         motion=motion,
         inflation=summands / (tol + gap_size),
         value=value + SlackForm.of(problem).value(found.slack),
         doubt=doubt,
     )
-    return together(report)
+    return together(report), found.scaling

@@ -6,14 +6,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.cones.term import Cones
+from spinjax._src.linalg.vectors import reductions
 from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem
 from spinjax._src.problem.geometry import Geometry, from_nearest_end
 from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.scaling import Scaling, Sizes, at_iterate
 from spinjax._src.problem.slack_form import SlackForm
 
 
 class Candidate(NamedTuple):
-    """A point with multipliers. Those of the coupled blocks are subgradients at `anchor`."""
+    """A point with multipliers. Those of the coupled blocks are subgradients at `anchor`.
+
+    For a cone the oracle promises only that anchor + g lies in it, and -z in its dual.
+    """
 
     x: Array
     multipliers: PerBlock
@@ -28,6 +34,7 @@ class Trial(NamedTuple):
     gradient: Array
     step: Array
     shift: Array  # by which rows were moved that conflict within the tolerance
+    cost_floor: Array | None  # with cones: see `at_iterate`
     ridge_force: Array | None = None  # ridge·(x - y) of an exact step, and NaN after any other
 
 
@@ -40,13 +47,14 @@ class Residuals(NamedTuple):
     row_terms: Array  # |K||x|
     price: Array  # what each violation is worth
     stationarity: Array
-    forces: Array  # the largest on each variable
-    force_terms: Array  # the products among them, before they cancel
-    own: Array  # the objective's part of those, with the variable's own multipliers
+    largest_term: Array  # of each variable's stationarity: P x, q, K'z or a bound's multiplier
+    product_terms: Array  # |P||x| + |K'||z|
+    cost_terms: Array  # |P||x| + |q|, with the variable's own multipliers
     free: Array  # whether neither a bound nor a kink holds the variable
-    work: tuple[Array, Array]  # the terms of x'Px and of q'x
+    objective: tuple[Array, Array]  # the terms of x'Px and of q'x
     support: Array
     gap: Array
+    scaling: Scaling  # with cones, corrected by the candidate
 
 
 def admitted_rows(problem: Problem, z: Array) -> Array:
@@ -73,57 +81,80 @@ def _gap_terms(problem: Problem, x: Array, image: Array, z: Array, z_box: Array)
     return jnp.concatenate(terms)
 
 
+def _sizes(x: Array, cost_terms: Array, Kt_z: Array, support: Array, objective: Array) -> Sizes:
+    """Without an objective the multipliers may vanish, and say nothing of the unit of cost."""
+    primal, dual, has_objective = reductions(
+        [jnp.abs(x) * cost_terms, jnp.abs(support)], [objective]
+    )
+    terms = jnp.where(has_objective > 0, (primal + dual) / len(x), jnp.nan)
+    return Sizes(jnp.abs(x), cost_terms + Kt_z, terms)
+
+
 def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
-    (x, multipliers, anchor), (_, linear, scaling, magnitudes) = trial.candidate, geometry
+    (x, multipliers, anchor), (curvature, linear, scaling, magnitudes) = trial.candidate, geometry
     image, z = problem.C.apply(x), admitted_rows(problem, multipliers[ROWS])
     subgradient, z_box = problem.split_box(x, multipliers)
     if problem.has_barrier and problem.box is not None:
         subgradient, z_box = jnp.zeros_like(x), multipliers[BOX]
-    forces, conic = problem.coupled_forces(multipliers), problem.of_cones(multipliers)
-    coupled = forces[len(conic) :]
 
-    form, valid = SlackForm.of(problem), jnp.concatenate([z, *multipliers[BOX:]])
-    boxed, drift = x[: form.separable - len(z)], problem.coupled_image(x) - anchor
-    slack = jnp.concatenate([image, boxed])
-    violation = jnp.concatenate([form.pieces.hard.violation(slack), drift])
-    unit = jnp.concatenate(scaling.slack[: len(problem.separable)])
-    shifted, reach = jnp.concatenate([image - trial.shift, boxed]), unit * (unit / scaling.cost)
-    moved, slope = form.pieces.prox(shifted + reach * valid[: len(unit)], reach)
-
-    pull, curved = sum(forces[: len(conic)], problem.C.adjoint(z)), trial.gradient - linear
-    row_terms = form.magnitudes(magnitudes.C).apply(jnp.abs(x))
-    pulls = magnitudes.C.adjoint(jnp.abs(z))
-    misfit = jnp.concatenate([shifted - moved, drift])
-    slack = jnp.concatenate([slack, anchor])
-    bends = own_bends = magnitudes.hessian.apply(jnp.abs(x))
-    work, support = (x * curved, x * linear), _gap_terms(problem, x, image, z, z_box)
-    if conic:
-        terms, misfits = list(form.split(row_terms)), list(form.split(misfit))
-        for place, (matrix, term) in enumerate(problem.cones, len(problem.separable)):
-            own, offset = multipliers[place], term.offset.ravel()
-            terms[place] = term.pooled(terms[place] + jnp.abs(offset))
-            slackness = term.slackness(form.split(slack)[place], own, scaling.cost)
-            misfits[place] = jnp.abs(misfits[place]) + slackness * scaling.slack[place]
-            pulls += matrix.magnitudes().adjoint(jnp.abs(own))
-            support = jnp.concatenate([support, -own * offset])
-        row_terms, misfit = jnp.concatenate(terms), jnp.concatenate(misfits)
-    gap = x * sum(coupled, trial.gradient)
+    # Stationarity and the gap.
+    adjoints, z_cones = problem.coupled_forces(multipliers), problem.of_cones(multipliers)
+    Kt_z, penalties = sum(adjoints[: len(z_cones)], problem.C.adjoint(z)), adjoints[len(z_cones) :]
+    P_x, Kt_z_terms = trial.gradient - linear, magnitudes.C.adjoint(jnp.abs(z))
+    support = _gap_terms(problem, x, image, z, z_box)
+    for (F, term), z_cone in zip(problem.cones, z_cones, strict=True):
+        Kt_z_terms += F.magnitudes().adjoint(jnp.abs(z_cone))
+        support = jnp.concatenate([support, -z_cone * term.offset.ravel()])
+    cost_terms = P_x_terms = magnitudes.hessian.apply(jnp.abs(x))
+    gap = x * sum(penalties, trial.gradient)
     if not isinstance(problem.objective, Quadratic):
-        own_bends = magnitudes.hessian.apply(jnp.abs(from_nearest_end(problem, x)))
+        cost_terms = magnitudes.hessian.apply(jnp.abs(from_nearest_end(problem, x)))
         # There is no dual objective, and complementarity takes the gap's place.
-        gap = -x * (pull + z_box + subgradient)
+        gap = -x * (Kt_z + z_box + subgradient)
+    cost_terms += sum(map(jnp.abs, (linear, z_box, subgradient, *penalties)))
+    if problem.cones:
+        objective = jnp.abs(linear) + curvature.diagonal + jnp.abs(subgradient)
+        sizes = _sizes(x, cost_terms, Kt_z_terms, support, objective)
+        assert trial.cost_floor is not None
+        scaling = at_iterate(problem, scaling, magnitudes.C, linear, sizes, trial.cost_floor)
+
+    # Feasibility and complementarity.
+    form, valid = SlackForm.of(problem), jnp.concatenate([z, *multipliers[BOX:]])
+    boxed = x[: form.separable - len(z)]
+    slack, shifted = (jnp.concatenate([rows, boxed]) for rows in (image, image - trial.shift))
+    unit = jnp.concatenate(scaling.slack[: len(problem.separable)])
+    step = unit * (unit / scaling.cost)
+    proximal, slope = form.pieces.prox(shifted + step * valid[: len(unit)], step)
+    violation, misfit = [form.pieces.hard.violation(slack)], [shifted - proximal]
+    slack = jnp.concatenate([slack, anchor])
+    row_terms = list(form.split(form.magnitudes(magnitudes.C).apply(jnp.abs(x))))
+    for place, (K, term) in enumerate(problem.coupled, len(problem.separable)):
+        s, unit = form.split(slack)[place], scaling.slack[place]
+        residual = error = K.apply(x) - s
+        if isinstance(term, Cones):
+            residual = term.essential(residual)
+            complementarity = term.complementarity(s, multipliers[place], scaling.cost)
+            error = jnp.abs(residual) + complementarity * unit
+            # An entry's rounding is that of its whole cone, in the cone's units.
+            terms = (row_terms[place] + jnp.abs(term.offset).ravel()) / unit
+            row_terms[place] = term.evened(terms) * unit
+        violation.append(residual)
+        misfit.append(error)
+
+    summands = P_x, linear, Kt_z, z_box, *penalties
     return Residuals(
         slack=slack,
-        violation=violation,
-        misfit=misfit,
-        row_terms=row_terms,
-        price=jnp.abs(valid) * violation,
-        stationarity=sum(coupled, trial.gradient + pull + z_box + subgradient),
-        forces=functools.reduce(jnp.maximum, map(jnp.abs, (curved, linear, pull, z_box, *coupled))),
-        force_terms=bends + pulls,
-        own=own_bends + sum(map(jnp.abs, (linear, z_box, subgradient, *coupled))),
+        violation=jnp.concatenate(violation),
+        misfit=jnp.concatenate(misfit),
+        row_terms=jnp.concatenate(row_terms),
+        price=jnp.abs(valid * jnp.concatenate(violation)),
+        stationarity=sum(penalties, trial.gradient + Kt_z + z_box + subgradient),
+        largest_term=functools.reduce(jnp.maximum, map(jnp.abs, summands)),
+        product_terms=P_x_terms + Kt_z_terms,
+        cost_terms=cost_terms,
         free=slope[len(z) :] > 0 if boxed.size else jnp.ones(len(x), bool),
-        work=work,
+        objective=(x * P_x, x * linear),
         support=support,
         gap=gap,
+        scaling=scaling,
     )

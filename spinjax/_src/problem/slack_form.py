@@ -12,9 +12,9 @@ from jax import Array
 from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.bases import Basis, rotated
 from spinjax._src.linalg.krylov import Map
-from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.saddle import Factor, Saddle
+from spinjax._src.linalg.operators import Identity, Operator
 from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem
+from spinjax._src.problem.scaling import Scaling
 from spinjax._src.prox.piecewise import Piecewise
 from spinjax._src.prox.term import Coupled
 from spinjax._src.tracing.trees import pytree
@@ -72,6 +72,22 @@ class SlackForm:
     def magnitudes(self, C: Operator) -> "SlackForm":
         """With the absolute values of the entries of K, given those of C."""
         return replace(self, operators=(C, *(own.magnitudes() for own in self.operators[BOX:])))
+
+    def scaled(self, rows: Array, columns: Array) -> "SlackForm":
+        """With diag(rows)·K·diag(columns). On the box's rows, the two must cancel."""
+        pairs = zip(self.operators, self.split(rows), strict=True)
+        operators = (K if isinstance(K, Identity) else K.scaled(own, columns) for K, own in pairs)
+        return replace(self, operators=tuple(operators))
+
+    def in_units(self, scaling: Scaling) -> "SlackForm":
+        """For x, s and the objective in those units. Every coupled term must be of cones."""
+        unit = self.pack(scaling.slack)
+        first, *rest = self.by_term(unit)
+        cones = (
+            term.in_units(own, scaling.cost) for term, own in zip(self.cones, rest, strict=True)
+        )
+        pieces = self.pieces.scaled(first, scaling.cost)
+        return replace(self.scaled(1 / unit, scaling.x), pieces=pieces, coupled=tuple(cones))
 
     def split(self, stacked: Array) -> tuple[Array, ...]:
         """A vector over the rows of K, as one for each of `operators`."""
@@ -136,9 +152,8 @@ class SlackForm:
         (_, *first), *rest = self._each(v, step, margin)
         s, slope = self.pieces.prox(*first)
         spectra = [term.spectrum(*own) for term, *own in rest]
-        points = (own - found.excess for (_, own, *_), found in zip(rest, spectra, strict=True))
         return Resolved(
-            jnp.concatenate([s, *points]),
+            jnp.concatenate([s, *(found.point for found in spectra)]),
             jnp.concatenate([first[0] - s, *(found.excess for found in spectra)]),
             jnp.concatenate([slope, *(found.slope for found in spectra)]),
             tuple(found.basis for found in spectra),
@@ -162,16 +177,6 @@ class SlackForm:
         own = zip(self.bases, rest, strict=True)
         return jnp.concatenate([first, *(basis.adjoint(part) for basis, part in own)])
 
-    def factor(
-        self, saddle: Saddle, ridge: Array, weights: Array, jitter: Array | float = 16.0
-    ) -> "SlackFactor":
-        """Factors `saddle` with K in the place of C. Coupled blocks must have been `rotated`."""
-        if self.coupled:
-            saddle = saddle.extended(self.operators[-len(self.coupled) :])
-        box = self.box_rows(weights)
-        rows = saddle.factor(ridge + box if box.size else ridge, self.without_box(weights), jitter)
-        return SlackFactor(self, saddle, rows, box)
-
     def without_box(self, stacked: Array) -> Array:
         rest = [stacked[self.separable :]] if self.coupled else []
         return jnp.concatenate([stacked[: self.C.shape[0]], *rest])
@@ -184,19 +189,3 @@ class Resolved(NamedTuple):
     excess: Array  # v minus that point, without cancellation
     slope: Array
     bases: tuple[Basis, ...]
-
-
-class SlackFactor(NamedTuple):
-    """A `Factor` for K. The box's rows are eliminated, and only add to the diagonal of H."""
-
-    form: SlackForm
-    saddle: Saddle
-    rows: Factor
-    box: Array  # their weights
-
-    def solve(self, top: Array, load: Array) -> tuple[Array, Array]:
-        form, m = self.form, self.form.C.shape[0]
-        if not self.box.size:
-            return self.saddle.solve(self.rows, top, load)
-        dx, dz = self.saddle.solve(self.rows, top + form.box_rows(load), form.without_box(load))
-        return dx, jnp.concatenate([dz[:m], self.box * dx - form.box_rows(load), dz[m:]])

@@ -35,7 +35,8 @@ class Penalty(Coupled):
     def spectrum(self, v: Array, step: Array, margin: Array | float = 0.0) -> Spectrum:
         matrix = jax.vmap(self.jacobian(v, step))(jnp.eye(len(v), dtype=v.dtype))
         slope, vectors = jnp.linalg.eigh(matrix)
-        return Spectrum(v - self.prox(v, step), jnp.clip(slope, 0, 1), Matrices(vectors.T[None]))
+        point = self.prox(v, step)
+        return Spectrum(point, v - point, jnp.clip(slope, 0, 1), Matrices(vectors.T[None]))
 
     def _far_point(self, direction: Array, horizon: Horizon) -> tuple[Array, Array]:
         """The point of the domain nearest to a distant multiple of `direction`, and that factor."""

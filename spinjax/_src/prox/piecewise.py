@@ -163,9 +163,10 @@ class Piecewise(Term):
         )
 
     def scaled(self, unit: Array, cost: Array) -> "Piecewise":
-        """s ↦ g(unit·s) / cost, without smoothing."""
+        """s ↦ g(unit·s) / cost."""
         soft = self.soft and Hinges(self.soft.weight * unit / cost, self.soft.interval.over(unit))
-        return Piecewise(self.hard.over(unit), soft)
+        smoothing = None if self.smoothing is None else self.smoothing / cost
+        return Piecewise(self.hard.over(unit), soft, smoothing, self.one_sided)
 
     def value(self, s: Array) -> Array:
         return jnp.zeros((), s.dtype) if self.soft is None else jnp.sum(self.soft.value(s))

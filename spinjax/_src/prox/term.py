@@ -46,8 +46,8 @@ class Term(abc.ABC):
     def support(self, z: Array, horizon: Horizon) -> Support:
         """For a multiplier near z."""
 
-    @abc.abstractmethod
-    def recession(self, direction: Array, horizon: Horizon) -> Recession: ...
+    def recession(self, direction: Array, horizon: Horizon) -> Recession:
+        raise NotImplementedError("a cone's recession needs a point from the oracle")
 
     def smoothed(self, weight: Array) -> "Term":
         """With a barrier of this weight in the place of each inequality, if it has one."""
@@ -57,7 +57,8 @@ class Term(abc.ABC):
 class Spectrum(NamedTuple):
     """A proximal map at v. Its Jacobian is diag(slope) in an orthogonal basis."""
 
-    excess: Array  # v minus the proximal point
+    point: Array
+    excess: Array  # v minus that point, without cancellation
     slope: Array
     basis: Basis
 
@@ -82,7 +83,7 @@ class Coupled(Term):
 
     @abc.abstractmethod
     def evened(self, sizes: Array) -> Array:
-        """Numbers like `sizes` that can serve as the units of s, or as a `step`."""
+        """Numbers like `sizes` that can serve as a `step`."""
 
     @abc.abstractmethod
     def has_meaning(self, s: Array) -> Array:

@@ -27,7 +27,6 @@ def diagnosed(
     setting: Setting,
     before: Candidate,
     answer: Answer,
-    stalled: Array,
     known: Diagnosis,
 ) -> Diagnosis:
     """What `known` becomes in the light of the step from `before` to `answer`."""
@@ -35,9 +34,11 @@ def diagnosed(
     after, known = once((answer.candidate, known))
     (_, geometry, accuracy, _), easing = setting, known.easing
     change = tuple(map(jnp.subtract, after.multipliers, before.multipliers))
-    step, change = answer.sharpened(after.x - before.x, change, stalled)
-    conflict = certificates.infeasibility(problem, change, geometry, accuracy, easing.shift)
-    ray, falls = certificates.unboundedness(setting.problem, after.x, step, geometry)
+    guess = answer.guess(after.x - before.x, change)
+    conflict = certificates.infeasibility(
+        problem, guess.multipliers, geometry, accuracy, easing.shift
+    )
+    ray, falls = certificates.unboundedness(setting.problem, after.x, guess, geometry)
     falls &= easing.keeps_the_cost_of(problem, ray)
     status = jnp.where(falls, count(Status.UNBOUNDED), known.status)
     shown = known.shown._replace(

@@ -14,12 +14,14 @@ from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Setting
 from spinjax._src.problem import optimality
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
+from spinjax._src.problem.optimality import Report
 from spinjax._src.problem.residuals import Trial
+from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Status
 from spinjax._src.solver import backtracking
 from spinjax._src.solver.diagnosis import Diagnosis, diagnosed
 from spinjax._src.solver.easing import Easing, worthwhile_share
-from spinjax._src.solver.state import Run
+from spinjax._src.solver.state import Best, Run
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.trees import count, select
@@ -33,6 +35,8 @@ _CERTIFICATE_PERIOD = 10
 _NO_PROGRESS, _NO_MOTION, _NO_FALL = 0.9, 1e-3, 16
 # Iterations without progress after which a solution is not made more exact.
 _PATIENCE_WHEN_SOLVED = 15
+# With cones, the unit of cost may fall by this factor, and again after each check that passes there.
+COST_FLOOR, _LEAST_COST_FLOOR = 1e-3, 1e-14
 
 
 def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
@@ -53,13 +57,13 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     if isinstance(problem.objective, Quadratic):
         geometry = geometry._replace(linear=problem.objective.q)
     ridge_force = _ridge_force(setting, answer, y) if setting.resolves_weights else None
-    trial = Trial(candidate, value, gradient, step, easing.shift, ridge_force)
-    report = optimality.check(problem, trial, geometry, accuracy)
+    trial = Trial(candidate, value, gradient, step, easing.shift, run.cost_floor, ridge_force)
+    report, scaling = optimality.check(problem, trial, geometry, accuracy)
     if run.model is not None:  # the end of an unfinished step ranks below that of any whole one
         error = report.backward_error
         report = report._replace(backward_error=jnp.where(whole, error, error**0.25))
     progress = jnp.nan_to_num(report.merit / run.report.merit, nan=1.0)
-    best = run.best.updated(candidate, report, geometry.scaling, iteration)
+    best = run.best.updated(candidate, report, scaling, iteration, run.model is not None)
     if setting.resolves_weights:  # a slide along a flat valley lowers no residual until it ends
         sliding = answer.met & (report.drift > 1) & ~best.report.solved
         best = best._replace(iteration=jnp.where(sliding, iteration, best.iteration))
@@ -71,9 +75,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     status = jnp.where(solved, count(Status.SOLVED), count(Status.MAX_ITER))
     status, shown, proposal, again = when(
         suspect & run.running,
-        lambda known: diagnosed(
-            problem, setting, run.candidate, answer, stalled & run.running, known
-        ),
+        lambda known: diagnosed(problem, setting, run.candidate, answer, known),
         Diagnosis(status, best.candidate, easing, jnp.array(False)),
     )
 
@@ -81,7 +83,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     fall = jnp.nan_to_num(run.report.value - report.value, posinf=0)
     stuck = (progress > _NO_PROGRESS) & (report.motion < _NO_MOTION)
     stuck &= fall <= _NO_FALL * epsilon(fall) * jnp.abs(report.value)
-    feedback = Feedback(progress, report.force, stuck, state.x.gradient)
+    feedback = Feedback(progress, report.scaled_dual, stuck, stalled, state.x.gradient, scaling)
     restart, exhausted, memory = oracle.review(setting, answer, feedback)
     restart |= ~whole
     if plan.restart:
@@ -100,6 +102,11 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
         if plan.hessian_metric:  # near the domain's edge, a short step may be one of many
             finished &= (report.solved & whole & (fall <= report.doubt)) | ~answer.met
 
+    floor = run.cost_floor
+    if floor is not None:
+        floor, best, is_resolved = _zoomed(floor, best, report, scaling, geometry.scaling, iteration)
+        finished &= is_resolved
+
     # The stop. A longer run gets longer to find its next improvement.
     idle, patience = iteration - best.iteration, oracle.traits.patience + best.iteration
     done = jnp.where(solved, finished | (idle >= _PATIENCE_WHEN_SOLVED), idle >= patience)
@@ -107,8 +114,25 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     stats = jax.tree.map(jnp.add, run.stats, answer.work._replace(outer_iterations=1))
     restart, running, memory = together((restart, running, memory), known=answer.memory)
     state, best = algorithm.restart(state, restart), best._replace(candidate=shown)
-    carried = memory, stretch, model, stats, proposal, again
+    carried = memory, stretch, model, stats, proposal, again, floor
     return Run(state, answer.candidate, report, best, status, running, *carried)
+
+
+def _zoomed(
+    floor: Array, best: Best, report: Report, units: Scaling, data: Scaling, iteration: Array
+) -> tuple[Array, Best, Array]:
+    """The next floor under the unit of cost, the best candidate, and whether it is in its own scale.
+
+    If the objective's terms are below that floor, they may be zero, or as small as exp(-20). So a
+    candidate that passes there is kept only until one passes under a lower floor.
+    """
+    descends = report.solved & (units.cost <= floor * data.cost) & (floor > _LEAST_COST_FLOOR)
+    provisional = jnp.where(descends, 1, best.report.backward_error)
+    best = best._replace(
+        report=best.report._replace(backward_error=provisional),
+        iteration=jnp.where(descends, iteration, best.iteration),
+    )
+    return jnp.where(descends, COST_FLOOR * floor, floor), best, provisional < 1
 
 
 class _Taken(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.operators import Dense, Diagonal, Operator, Pooled, for_gram
+from spinjax._src.linalg.operators import Dense, Diagonal, Operator, for_gram
 from spinjax._src.linalg.sparse_saddle import Pattern, Sparsely
 from spinjax._src.linalg.vectors import all_finite, epsilon, largest, positive_or
 from spinjax._src.oracles.protocol import Plan
@@ -66,7 +66,7 @@ class Setup(NamedTuple):
     P: Operator | None = None
     P_magnitudes: Operator | None = None
     curvature: Curvature | None = None
-    balance: Balance | None = None
+    balance: Balance | None = None  # with cones it depends on their offsets too
 
 
 def _curvature(hessian: Operator, plan: Plan, like: Array) -> Curvature:
@@ -76,33 +76,39 @@ def _curvature(hessian: Operator, plan: Plan, like: Array) -> Curvature:
 
 
 def set_up(
-    P: Operator | None, C: Operator, cones: tuple[Pooled, ...], pattern: Pattern | None, plan: Plan
+    P: Operator | None,
+    C: Operator,
+    cones: tuple[Operator, ...],
+    pattern: Pattern | None,
+    plan: Plan,
 ) -> Setup:
     """Gathers, checks and equilibrates the matrices. P is None unless f is quadratic."""
     dtype, ones = plan.dtype, jnp.ones(plan.size, plan.dtype)
     if pattern is None and (plan.hessian_metric or plan.linear_solver == "cholesky"):
         C = (Dense if plan.oracle.traits.whitens else for_gram)(once(C.matrix(dtype)))
-        cones = tuple(Pooled(Dense(once(own.inner.matrix(dtype))), own.size) for own in cones)
-    magnitudes, matrices = C.magnitudes(), tuple(own.inner for own in cones)
+        cones = tuple(Dense(once(F.matrix(dtype))) for F in cones)
+    magnitudes = C.magnitudes()
     if P is None:
-        return Setup(C, magnitudes, matrices, all_finite(*(M.apply(ones) for M in (C, *matrices))))
+        return Setup(C, magnitudes, cones, all_finite(*(M.apply(ones) for M in (C, *cones))))
     if pattern is not None and plan.hessian_metric:
         curvature = sparse_curvature(Sparsely(P, C, pattern), ones)
     else:
         P = Dense(once(P.matrix(dtype))) if plan.hessian_metric else P
         curvature = _curvature(P, plan, ones)
     P_magnitudes = P.magnitudes()
-    balance = equilibrate(curvature.diagonal, magnitudes, [own.magnitudes() for own in cones])
-    finite = all_finite(balance.rows, *balance.cones, P_magnitudes.apply(ones))
-    return Setup(C, magnitudes, matrices, finite, P, P_magnitudes, curvature, balance)
+    balance = None if cones else equilibrate(curvature.diagonal, magnitudes)
+    rows = [balance.rows] if balance else [M.apply(ones) for M in (C, *cones)]
+    finite = all_finite(*rows, P_magnitudes.apply(ones))
+    return Setup(C, magnitudes, cones, finite, P, P_magnitudes, curvature, balance)
 
 
 def quadratic_geometry(problem: Problem, setup: Setup, x0: Array) -> Geometry:
     assert isinstance(problem.objective, Quadratic)
-    assert setup.curvature and setup.balance and setup.P_magnitudes
+    assert setup.curvature and setup.P_magnitudes
     q, magnitudes = problem.objective.q, Magnitudes(setup.P_magnitudes, setup.C_magnitudes)
-    scaling = natural_scaling(problem, setup.balance, setup.curvature.diagonal, q, x0)
     curvature = setup.curvature
+    balance = setup.balance or equilibrate(curvature.diagonal, setup.C_magnitudes, problem.cones)
+    scaling = natural_scaling(problem, balance, curvature.diagonal, q, x0)
     if problem.unpadded is not None:
         used = jnp.arange(len(q), dtype=q.dtype) < problem.unpadded.variables
         curvature = curvature._replace(flexibility=jnp.where(used, curvature.flexibility, 0))
@@ -134,8 +140,7 @@ def local_geometry(
     if problem.box is not None:
         near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < reach
         felt = jnp.where(near, jnp.minimum(felt, positive_or(most, jnp.inf)), felt)
-    cones = [Pooled(matrix, term.size).magnitudes() for matrix, term in problem.cones]
-    scaling = natural_scaling(problem, equilibrate(felt, C, cones), felt, linear, visited)
+    scaling = natural_scaling(problem, equilibrate(felt, C, problem.cones), felt, linear, visited)
     rounding = curvature.shift < jnp.minimum(
         slight, _HESSIAN_NOISE * epsilon(x) * largest(gradient)
     )

@@ -19,7 +19,7 @@ from spinjax._src.problem.result import Result
 from spinjax._src.solution import History, Stats, Status
 from spinjax._src.solver import setup as setups
 from spinjax._src.solver.easing import Easing
-from spinjax._src.solver.iteration import advance
+from spinjax._src.solver.iteration import COST_FLOOR, advance
 from spinjax._src.solver.setup import Controls, Setup
 from spinjax._src.solver.state import Best, Model, Run
 from spinjax._src.tracing.loops import loop
@@ -55,8 +55,10 @@ def _begin(
     report = Report(*[jnp.inf * one] * len(Report._fields))
     memory = plan.oracle.begin(setting, warm)
     state = algorithm.init(setting.iterate_at(x))
-    best = Best(start, report, model and geometry.scaling, (jnp.inf * one,) * 4, count())
-    carried = memory, one, model, Stats(*[count()] * 5), easing, jnp.array(False)
+    scaling = geometry.scaling if model or problem.cones else None
+    floor = COST_FLOOR * one if problem.cones else None
+    best = Best(start, report, scaling, (jnp.inf * one,) * 4, count())
+    carried = memory, one, model, Stats(*[count()] * 5), easing, jnp.array(False), floor
     return setting, Run(state, start, report, best, status, status == _MAX_ITER, *carried)
 
 

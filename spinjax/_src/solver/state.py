@@ -66,17 +66,22 @@ class Best(NamedTuple):
 
     candidate: Candidate
     report: Report
-    scaling: Scaling | None  # where it was found, if the geometry changes
+    scaling: Scaling | None  # where it was found, if the units change
     marks: tuple[Array, ...]  # the least merit, residual, entry of x and value by then
     iteration: Array
 
     def updated(
-        self, candidate: Candidate, report: Report, scaling: Scaling, iteration: Array
+        self,
+        candidate: Candidate,
+        report: Report,
+        scaling: Scaling,
+        iteration: Array,
+        has_edges: bool,
     ) -> "Best":
         # Far from a solution the tolerances shrink with the residuals, and the merit stands still.
         # Where f has no curvature the residuals do too, and only its value shows progress.
         # On the way to the domain's edge not even that changes, and only the least entry falls.
-        least = report.merit if self.scaling is None else jnp.min(jnp.abs(candidate.x))
+        least = jnp.min(jnp.abs(candidate.x)) if has_edges else report.merit
         residual = jnp.maximum(report.primal, report.dual)
         found = report.merit, residual, least, report.value
         needed = *(_PROGRESS * mark for mark in self.marks[:3]), self.marks[3] - report.doubt
@@ -109,6 +114,7 @@ class Run(NamedTuple):
     stats: Stats
     proposal: Easing  # for the next attempt
     again: Array  # whether to make that attempt
+    cost_floor: Array | None  # with cones: the least unit of cost, as a share of the data's
 
     def setting(self, base: Setting) -> Setting:
         """The setting with this run's own geometry."""

@@ -25,6 +25,9 @@ _UNSPLIT = 32
 # the runtime allocates its scalars anew. What is traced under `sparing(True)` has few operands, at
 # the price of more kernels.
 sparing = jax.make_user_context(False)
+# Whether the program is to be one CPU kernel, which can call no library. Products of matrices,
+# factorisations and eigenvalues are then written as loops.
+library_free = jax.make_user_context(False)
 
 
 def once(tree: T) -> T:

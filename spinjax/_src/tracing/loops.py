@@ -8,10 +8,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from spinjax._src.tracing.kernels import library_free
 from spinjax._src.tracing.meshes import vary
 from spinjax._src.tracing.trees import count, select
 
@@ -61,6 +63,23 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
 def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, for cheap work that a batch in lock step should do rather than test for."""
     return lax.cond(condition, lambda: vary(if_true()), lambda: vary(if_false()))
+
+
+def updated_if(condition: Array, update: Callable[[], T], state: T) -> T:
+    """`update()` if `condition` holds, or else `state`. A batch skips it if no member needs it."""
+    if library_free.value:  # one kernel takes its members in turn
+        return branch(condition, update, lambda: state)
+    needed = _in_any_member(condition)
+    return branch(needed, lambda: select(condition, update(), state), lambda: state)
+
+
+def computed_if(condition: Array, compute: Callable[[], T]) -> T:
+    """`compute()` if `condition` holds. Otherwise the result has its shapes, and no meaning."""
+    traced_once = jax.jit(lambda: vary(compute()))
+    shapes = traced_once.eval_shape()
+    needed = condition if library_free.value else _in_any_member(condition)
+    zeros = functools.partial(jax.tree.map, lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return branch(needed, traced_once, zeros)
 
 
 def by_platform(on_a_cpu: Callable[[Any], T], elsewhere: Callable[[Any], T], operand: Any) -> T:

@@ -17,7 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.fingerprint import bare
-from spinjax._src.tracing.kernels import once
+from spinjax._src.tracing.kernels import library_free, once
 from spinjax._src.tracing.trees import flatten
 
 _LOOPS = {"while", "scan"}
@@ -114,12 +114,17 @@ def _with_marks(equation: JaxprEqn) -> JaxprEqn:
     return equation
 
 
+def can_be_marked() -> bool:
+    is_manual = meshes.manual_axes() and jax.sharding.get_abstract_mesh().are_all_axes_manual
+    return bool(is_manual) or not partitioned.value
+
+
 def in_one_kernel(function: Callable[[Any], Any], operand: Any) -> Any:
     """`function(operand)`, as one kernel; or if it needs a library, those loops that do not."""
-    is_manual = meshes.manual_axes() and jax.sharding.get_abstract_mesh().are_all_axes_manual
-    if partitioned.value and not is_manual:
+    if not can_be_marked():
         return function(operand)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(operand)
+    with library_free(True):
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(operand)
     jaxpr, leaves = bare(traced), jax.tree.leaves(operand)
     types = (variable.aval for variable in jaxpr.invars)
     if all(map(_is_plain_array, types)) and all(map(_needs_no_library, jaxpr.eqns)):

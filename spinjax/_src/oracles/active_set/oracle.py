@@ -27,6 +27,7 @@ from spinjax._src.oracles.active_set.pivots import Projection, WorkingSet
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import ROWS, PerBlock, replaced
+from spinjax._src.problem.certificates import Guess
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
@@ -176,10 +177,10 @@ class ActiveSet:
         def hessian(step: Array) -> Array:
             return metric.hessian.apply(step * units.x) * units.gradient
 
-        def sharpened(step: Array, change: PerBlock, _: Array) -> tuple[Array, PerBlock]:
+        def guess(step: Array, change: PerBlock) -> Guess:
             conflict = multipliers(pivots.farkas(problem, end))
             ray = pivots.ray(problem, hessian, end.working, step * units.point) * units.x
-            return ray, select(end.outcome == pivots.CONFLICT, conflict, change)
+            return Guess(ray, select(end.outcome == pivots.CONFLICT, conflict, change))
 
         tried = None if memory.untried is None else jnp.array(False)
         return Answer(
@@ -190,7 +191,7 @@ class ActiveSet:
             x[:0],
             Stats(pivots=end.pivots),
             memory._replace(working=end.working, ridge=ridge, untried=tried),
-            sharpened,
+            guess,
         )
 
     def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
@@ -200,7 +201,7 @@ class ActiveSet:
         heavier = jnp.minimum(positive_or(factor * memory.ridge, first), 1)
         # A small residual may have a lighter one still, for a step as long as the first.
         usual = by_precision(memory.ridge, *_LEAST_RIDGE)
-        least = jnp.clip(first * feedback.force, epsilon(memory.ridge) ** 2, usual)
+        least = jnp.clip(first * feedback.scaled_dual, epsilon(memory.ridge) ** 2, usual)
         floor = jnp.minimum(heavier, factor * jnp.maximum(memory.floor, least))
         floor = jnp.where(failed, floor, memory.floor)
         lighter = jnp.maximum(memory.ridge / factor, jnp.maximum(floor, least))

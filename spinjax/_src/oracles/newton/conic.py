@@ -5,50 +5,44 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.cones.term import Cones, Pairs, Scaled
+from spinjax._src.cones.term import Cones, Pairs, ScaledPair
 from spinjax._src.linalg.bases import Basis
 
 
 class ConicPart(NamedTuple):
-    """Its pairs have one row for each cone."""
+    """F x + g = s, with s in the cones. Its pairs have one row for each cone."""
 
     term: Cones
-    unit: Array
-    cost: Array
     barrier: Array | float
 
     def _point(self, image: Array) -> Array:
-        term = self.term
-        return term.essential((term.by_cone(image) + term.offset) / term.by_cone(self.unit))
+        return self.term.essential(self.term.by_cone(image) + self.term.offset)
 
-    def interior(self, image: Array, depth: Array | float) -> Pairs:
-        """On the ray through the centre, no nearer to the tip than Kx = `image` is."""
+    def interior(self, image: Array, mu: Array | float) -> Pairs:
+        """On the central ray, no nearer to the tip than Kx = `image` is."""
         size = jnp.maximum(jnp.max(jnp.abs(self._point(image)), axis=1, keepdims=True), 1)
-        centre = self.term.centre()
-        return Pairs(size * centre, jnp.maximum(depth, self.barrier) / size * centre)
+        s, z = self.term.centre()
+        return Pairs(size * s, jnp.maximum(mu, self.barrier) / size * z)
 
     def per_row(self, multipliers: Array) -> Array:
-        return -multipliers.ravel() * self.cost / self.unit
+        return -multipliers.ravel()
 
-    def anchor(self, image: Array, pairs: Pairs) -> Array:
-        """The slacks in the user's units."""
-        return image + (pairs.primal - self._point(image)).ravel() * self.unit
+    def complementarity(self, pairs: Pairs) -> Array:
+        return jnp.sum(pairs.primal * pairs.dual, axis=1) / self.term.degree - self.barrier
 
-    def off_centre(self, pairs: Pairs) -> Array:
-        return jnp.sum(pairs.primal * pairs.dual, axis=1) / self.term.degree() - self.barrier
-
-    def linearised(self, image: Array, pairs: Pairs) -> "_Linearised":
-        scaled, unmet = self.term.scaled(pairs), pairs.primal - self._point(image)
-        return _Linearised(self, scaled, unmet, scaled.root * scaled.basis.apply(unmet))
+    def linearised(self, image: Array, pairs: Pairs) -> "LinearisedCones":
+        scaled, residual = self.term.scaled_pair(pairs), pairs.primal - self._point(image)
+        degree = jnp.full_like(residual[0, :1], len(residual) * self.term.degree)
+        return LinearisedCones(scaled, residual, scaled.root * scaled.basis.apply(residual), degree)
 
 
-class _Linearised(NamedTuple):
-    """In the coordinates of `scaled`, where each row has the weight 1."""
+class LinearisedCones(NamedTuple):
+    """The `embedding.Linearised` of the cones, in the coordinates where ds + dz = rhs."""
 
-    part: ConicPart
-    scaled: Scaled
-    unmet: Array
-    residual: Array  # the same in those coordinates
+    scaled: ScaledPair
+    residual: Array  # s - (F x + g)
+    scaled_residual: Array
+    degree: Array
 
     @property
     def basis(self) -> Basis:
@@ -59,31 +53,27 @@ class _Linearised(NamedTuple):
         return Pairs(self.scaled.point, self.scaled.point)
 
     @property
-    def degree(self) -> Array:
-        return self.part.term.degree()
-
-    @property
     def weights(self) -> Array:
-        return self.scaled.root.ravel() ** 2 * (self.part.cost / self.part.unit) / self.part.unit
+        return self.scaled.root.ravel() ** 2
 
-    def load(self, share: Array | float, wanted: Array) -> Array:
-        return -self.part.per_row(self.scaled.root * (share * self.residual + wanted))
+    def load(self, share: Array | float, rhs: Array) -> Array:
+        return (self.scaled.root * (share * self.scaled_residual + rhs)).ravel()
 
-    def move(self, share: Array | float, wanted: Array, dz: Array) -> Pairs:
-        dual = -self.part.term.by_cone(dz * self.part.unit / self.part.cost) / self.scaled.root
-        return Pairs(wanted - dual, dual)
+    def direction(self, share: Array | float, rhs: Array, dz: Array) -> Pairs:
+        dual = -dz.reshape(rhs.shape) / self.scaled.root
+        return Pairs(rhs - dual, dual)
 
-    def gain(self, wanted: Array, move: Pairs) -> Array:
-        return self.scaled.point * wanted - self.residual * move.dual
+    def gap_change(self, rhs: Array, direction: Pairs) -> Array:
+        return self.scaled.point * rhs - self.scaled_residual * direction.dual
 
-    def centring(self, target: Array, move: Pairs) -> Array:
-        return self.scaled.centring(target, move)
+    def corrector(self, target: Array, affine: Pairs) -> Array:
+        return self.scaled.corrector(target, affine)
 
-    def shrink(self, move: Pairs, growth: Array) -> Array:
-        return self.scaled.shrink(move, growth)
+    def inverse_step_length(self, direction: Pairs, d_tau: Array) -> Array:
+        return self.scaled.inverse_step_length(direction, d_tau)
 
-    def unscaled(self, move: Pairs) -> Pairs:
-        return self.scaled.unscaled(move)
+    def unscaled(self, direction: Pairs) -> Pairs:
+        return self.scaled.unscaled(direction)
 
-    def left(self, kept: Array, length: Array, move: Pairs) -> Array:
-        return kept * self.unmet
+    def residual_after(self, kept: Array, step_length: Array, direction: Pairs) -> Array:
+        return kept * self.residual

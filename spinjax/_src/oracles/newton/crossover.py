@@ -1,12 +1,17 @@
 """The Newton oracle for rows and cones in the Hessian's metric: a path, then full steps.
 
-The metric is the Hessian plus a trace of ridge, so one subproblem all but solves the problem.
-Whenever Newton's steps fail or the outer loop stalls, the path is followed further and the loop
-restarts from there. A poor `init` therefore costs a few steps more than no `init`.
+The metric is the Hessian plus a trace of ridge, so one subproblem all but solves the problem. Each
+answer is one run of the loop in `phases`. Between them, `review` chooses how the next one begins:
+
+    after                                                    the next answer
+    Newton's steps met the criterion, and made progress      is warm
+    they met it, but with little progress                    is warm, with a lighter ridge
+    they failed, or were slow three times                    follows the path further
+    the path made insufficient progress, or broke down       begins a new path, in better units
+
+A poor `init` therefore costs a few steps more than no `init`.
 """
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,59 +20,62 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
-from spinjax._src.linalg.saddle import Saddle
-from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, reductions
-from spinjax._src.oracles.newton import full_steps, null_space
-from spinjax._src.oracles.newton.interior_point import Course, Model, Path
-from spinjax._src.oracles.newton.system import Direction, System, by_cg
+from spinjax._src.linalg.vectors import by_precision, positive_or, reductions
+from spinjax._src.oracles.newton import central_path, phases, semismooth
+from spinjax._src.oracles.newton.central_path import Constraints
+from spinjax._src.oracles.newton.model import Model
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
-from spinjax._src.oracles.subproblem import Metric, Subproblem
+from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import PerBlock
+from spinjax._src.problem.certificates import Guess
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
+from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import count, select
 
 # Pairs of constants are for float64 and float32, in natural units.
-# H's ridge and Σ. Where it slows the outer loop, it is lightened by a factor, at most twice.
-_RIDGE, _LIGHTER, _LIGHTENINGS = (1e-7, 1e-3), (1e-4, 1e-2), 2
-_MINOR_RIDGE = 1e-2
-_CG_REDUCTION = 1e-10, 1e-5
-# The path error at which the active set can usually be read off, and how much further each
-# later round goes.
-_FIRST_TARGET, _DEEPER = (1e-6, 1e-4), 1e-2
+# The proximal weight ρ begins as the factor's regularisation. Where it slows the outer loop, it is
+# multiplied by this, at most twice.
+_PROXIMAL_REDUCTION, _MOST_REDUCTIONS = (1e-4, 1e-2), 2
+# Refinement removes the factor's regularisation at no cost if it is below this share of H.
+_NEGLIGIBLE_REGULARISATION = 1e-2
+# The path error at which the active set can usually be read off.
+_FIRST_TARGET = 1e-6, 1e-4
 # On a curved surface, the path's error in x is the square root of its own. Newton's steps take over
-# sooner there, and take longer.
-_CURVED_TARGET, _CURVED_NEWTON_STEPS = 1e-2, 10
-# How far inside a path begins. The first is bold, which saves a step on well-scaled problems.
-_FIRST_DEPTH, _SAFE_DEPTH = 0.1, 1.0
-# Path steps between two looks at the KKT conditions and the certificates.
-_ROUND = 15
-_COLD_NEWTON_STEPS, _WARM_NEWTON_STEPS = 4, 7
-# After this many failures, Newton's steps are tried from every round, with a Krylov method.
+# sooner there.
+_CURVED_TARGET = 1e-2
+# Each further target is this share of the error reached.
+_TARGET_REDUCTION = 1e-2
+# The μ at which a path begins. The first is bold, which saves a step on well-scaled problems.
+_FIRST_MU, _SAFE_MU = 0.1, 1.0
+# After this many failures, Newton's steps are tried from every point, with a Krylov method.
 _FEW_FAILURES = 3
-# An iteration is slow if it leaves this share of the merit. After `_PATIENCE` slow Newton
-# iterations the path is resumed.
-_SLOW, _PATIENCE = 0.5, 3
-# A new path begins after this many steps without progress. A slow arrival counts as several.
-_STEPS_WITHOUT_PROGRESS, _STEPS_IN_WRONG_UNITS, _ARRIVAL_COST = 75, 25, 15
-# Units that are wrong by more than this factor are corrected.
-_MISJUDGED = 1e4
-# ν over μ: the size of multipliers, in natural units, above which ν is the tighter of the two.
-_LARGE_FORCE = 100.0
+# An iteration is slow if it leaves this share of the merit. After so many, the path is resumed.
+_SLOW, _MOST_SLOW_ITERATIONS = 0.5, 3
+# A new path begins after this many steps without progress, or this many if the units are wrong.
+_STEPS_WITHOUT_PROGRESS, _STEPS_IN_WRONG_UNITS = 75, 25
+# Among those, an arrival without progress counts as this many.
+_ARRIVAL_STEPS = 15
+# Units are wrong if an iterate contradicts them by this factor.
+_WRONG_UNITS = 1e4
+# ν over μ: the size of multipliers above which ν is the tighter of the two.
+_LARGE_MULTIPLIER = 100.0
 
 
 class Memory(NamedTuple):
-    path: Path
+    path: central_path.Point
     target: Array
-    cold: Array  # whether to follow the path before the next step
-    depth: Array  # if that is to be a new path, how far inside it begins; else zero
+    is_cold: Array  # whether to follow the path before the next step
+    first_mu: Array  # if that is to be a new path; else zero
     sizes: Array  # of x and of the multipliers, in the units that the data suggested
-    wasted: Array  # path steps since it last made progress
-    slow_steps: Array
-    lightenings: Array
+    units: Scaling | None  # with cones, those of an iterate instead; a cost of zero until then
+    idle_steps: Array  # of the path, since it last made progress
+    slow_iterations: Array
+    reductions: Array  # of the proximal weight
     failures: Array  # of Newton's steps
+    was_stalled: Array
 
 
 def _first_target(setting: Setting) -> Array:
@@ -76,49 +84,49 @@ def _first_target(setting: Setting) -> Array:
     return jnp.asarray(first, like.dtype)
 
 
-class _Metrics(NamedTuple):
-    light: Metric  # H
-    sigma: Array
-    saddle: Saddle
-    ridge: Array  # that of a factor, which is heavier
-
-
-def _metrics(setting: Setting, scaling: Scaling, lightenings: Array) -> _Metrics:
-    (hessian, shift, *_), unit = setting.geometry.curvature, setting.form.pack(scaling.slack)
-    usual = by_precision(unit, *_RIDGE)
-    ridge = shift + usual * scaling.stiffness
-    # Beside a well-conditioned Hessian, or a cone, refinement removes the factor's ridge at no
-    # cost.
-    minor = (setting.geometry.amplification * usual < _MINOR_RIDGE) | bool(setting.problem.cones)
-    times = jnp.maximum(lightenings, count(minor)).astype(unit.dtype)
-    weight = usual * by_precision(unit, *_LIGHTER) ** times
-    light = Metric(hessian, shift + weight * scaling.stiffness)
-    return _Metrics(
-        light, weight * scaling.cost / unit / unit, setting.saddle(hessian, ridge), ridge
+def _model(setting: Setting, scaling: Scaling, y: Iterate, memory: Memory) -> Model:
+    problem, (hessian, shift, *_) = setting.problem, setting.geometry.curvature
+    form, (x, _, cost, _) = setting.form.in_units(scaling), scaling
+    hessian, shift = hessian.scaled(x / cost, x), shift / scaling.stiffness
+    regularisation = by_precision(x, *semismooth.PRIMAL_REGULARISATION)
+    is_negligible = setting.geometry.amplification * regularisation < _NEGLIGIBLE_REGULARISATION
+    times = jnp.maximum(memory.reductions, count(is_negligible | bool(problem.cones)))
+    origin, gradient, follows = y.x, y.gradient, jnp.array(False)
+    if isinstance(problem.objective, Quadratic):
+        follows = memory.is_cold
+        origin, gradient = (
+            jnp.where(follows, 0, y.x),
+            jnp.where(follows, problem.objective.q, y.gradient),
+        )
+    return Model(
+        form=form,
+        hessian=hessian,
+        saddle=setting.saddle(hessian, shift + regularisation, form.C),
+        shift=shift,
+        proximal_weight=regularisation
+        * by_precision(x, *_PROXIMAL_REDUCTION) ** times.astype(x.dtype),
+        origin=origin / x,
+        gradient=gradient * (x / cost),
+        y=y.x / x,
+        y_slack=y.slack / form.pack(scaling.slack),
+        y_follows_path=follows,
     )
 
 
-def _model(setting: Setting, metrics: _Metrics, y: Iterate) -> Model:
-    """What a path minimises: a quadratic itself, or else the subproblem."""
-    objective, (hessian, shift, *_) = setting.problem.objective, setting.geometry.curvature
-    if not isinstance(objective, Quadratic):
-        return Model(metrics.light, metrics.saddle, 0 * shift, y.x, y.gradient)
-    zero = jnp.zeros_like(y.x)
-    return Model(Metric(hessian, zero), metrics.saddle, shift, zero, objective.q)
-
-
-def _linear_solver(
-    setting: Setting, metrics: _Metrics, scaling: Scaling, memory: Memory
-) -> Callable[[System], Direction]:
-    like, troubled = scaling.cost, memory.failures >= _FEW_FAILURES
-    if setting.plan.linear_solver == "cg":
-        reduction = by_precision(like, *_CG_REDUCTION)
-        return functools.partial(by_cg, reduction=reduction, lock_step=setting.plan.lock_step)
-    # Nearly parallel rows stop the path short, and ask for large multipliers.
-    large = jnp.where(troubled & (memory.failures % 2 == 1), epsilon(like) ** -0.5, 1)
-    units, thorough = scaling.rescaled(1.0, large.astype(like.dtype)), memory.lightenings > 0
-    return functools.partial(
-        full_steps.by_refined_factor, metrics.saddle, metrics.ridge, units, troubled | thorough
+def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Settings:
+    is_troubled, by_cg = memory.failures >= _FEW_FAILURES, setting.plan.linear_solver == "cg"
+    has_cones = bool(setting.problem.cones)
+    return phases.Settings(
+        is_cold=memory.is_cold,
+        path_target=memory.target,
+        limits=limits,
+        goal=setting.backward_goal if has_cones else None,
+        is_first_try=memory.failures == 0,
+        always_finish=is_troubled,
+        krylov=None if by_cg else is_troubled | (memory.reductions > 0),
+        was_stalled=memory.was_stalled,
+        by_cg=by_cg,
+        lock_step=setting.plan.lock_step,
     )
 
 
@@ -128,19 +136,35 @@ class Crossover:
 
     def begin(self, setting: Setting, warm: Array | None) -> Memory:
         form, scaling = setting.form, setting.geometry.scaling
-        shapes = jax.eval_shape(lambda: Course.of(form, scaling).begin(scaling.x, _SAFE_DEPTH))
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        sizes, depth = jnp.ones(2, scaling.x.dtype), jnp.full_like(scaling.cost, _FIRST_DEPTH)
-        cold = jnp.array(True) if warm is None else ~warm
-        return Memory(blank, _first_target(setting), cold, depth, sizes, *[count()] * 4)
+
+        def first_point() -> central_path.Point:
+            constraints = Constraints.of(form.in_units(scaling))
+            return constraints.first_point(scaling.x, form.pack(scaling.slack), scaling.cost)
+
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(first_point))
+        return Memory(
+            path=blank,
+            target=_first_target(setting),
+            is_cold=jnp.array(True) if warm is None else ~warm,
+            first_mu=jnp.full_like(scaling.cost, _FIRST_MU),
+            sizes=jnp.ones(2, scaling.x.dtype),
+            units=jax.tree.map(jnp.zeros_like, scaling) if form.cones else None,
+            idle_steps=count(),
+            slow_iterations=count(),
+            reductions=count(),
+            failures=count(),
+            was_stalled=jnp.array(False),
+        )
 
     def schedule(self, setting: Setting, iterations: Array) -> Schedule:
         first = setting.accuracy.natural
         law = PowerLaw(first, floor=by_precision(first, 1e-10, 2e-5))
-        return Schedule(law, law, lambda k: _LARGE_FORCE * law(k))
+        return Schedule(law, law, lambda k: _LARGE_MULTIPLIER * law(k))
 
     def scaling(self, setting: Setting, memory: Memory) -> Scaling:
-        return setting.geometry.scaling.rescaled(*memory.sizes)
+        if memory.units is None:
+            return setting.geometry.scaling.rescaled(*memory.sizes)
+        return select(memory.units.cost > 0, memory.units, setting.geometry.scaling)
 
     def remeasured(self, memory: Memory, changed: Array) -> Memory:
         return memory
@@ -148,116 +172,143 @@ class Crossover:
     def answer(
         self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Memory
     ) -> Answer:
-        form, scaling = setting.form, self.scaling(setting, memory)
-        quadratic = isinstance(setting.problem.objective, Quadratic)
-        metrics = _metrics(setting, scaling, memory.lightenings)
+        separable = len(setting.problem.separable)
+        scaling = once(self.scaling(setting, memory).rounded(separable))
+        model, unit = _model(setting, scaling, y, memory), setting.form.pack(scaling.slack)
+        form, price, constraints = model.form, scaling.cost / unit, Constraints.of(model.form)
+        new = constraints.first_point(model.origin, form.apply(model.origin), memory.first_mu)
+        path = select(memory.first_mu > 0, new, memory.path)
+        before = start.x / scaling.x, form.pack(start.multipliers) / price
+        end = phases.run(model, constraints, _settings(setting, limits, memory), path, before)
 
-        # The path, if a round of it is due.
-        course, model = Course.of(form, scaling), _model(setting, metrics, y)
-        before = select(memory.depth > 0, course.begin(model.origin, memory.depth), memory.path)
-        steps = jnp.where(memory.cold, count(_ROUND), 0)
-        path = course.follow(model, before, memory.target, steps, setting.plan.lock_step)
-        start, steps = select(memory.cold, course.candidate(path), start), path.steps - before.steps
-        if quadratic:  # Algorithm 1 begins again from the path's point
-            y = select(memory.cold, setting.iterate_at(path.x), y)
-
-        # Then the finish.
-        metric = metrics.light.factored() if setting.plan.linear_solver == "cg" else metrics.light
-        subproblem = Subproblem(form, metric, metrics.sigma, y.x, y.slack, y.gradient)
-        arrived, troubled = path.error <= memory.target, memory.failures >= _FEW_FAILURES
-        most = _CURVED_NEWTON_STEPS if form.cones else _COLD_NEWTON_STEPS
-        ready = jnp.where(arrived | troubled, count(most), 0)
-        outcome = full_steps.solve(
-            subproblem,
-            (start.x, form.pack(start.multipliers)),
-            scaling,
-            _linear_solver(setting, metrics, scaling, memory),
-            limits,
-            jnp.where(memory.cold, ready, max(most, _WARM_NEWTON_STEPS)),
-            setting.backward_goal,
-        )
-        if not quadratic:
+        met, (x, z) = end.newton.met, phases.reached(end, before, memory.is_cold)
+        if form.has_box_rows:  # the slack has the exact zeros and bounds
+            s, is_free = map(form.box_rows, (end.newton.s, end.newton.is_free))
+            exact = jnp.where(is_free, jnp.clip(x, *map(form.box_rows, form.pieces.hard)), s)
+            x = jnp.where(met, exact, x)
+        anchor = jnp.where(met, end.newton.s[form.separable :], constraints.slacks(end.path))
+        anchor = jnp.where(met | memory.is_cold, anchor * unit[form.separable :], start.anchor)
+        found = Candidate(x * scaling.x, form.unpack(z * price), anchor)
+        if not isinstance(setting.problem.objective, Quadratic):
             # The model is only approximate, so a point far along its path is a step too.
-            deep = memory.cold & arrived & (memory.target < _first_target(setting))
-            start = start._replace(x=jnp.where(deep, start.x, y.x))
-        found = subproblem.candidate(outcome.point, form.unpack(outcome.subgradient))
-        found, depth = select(outcome.met, found, start), jnp.where(memory.cold, 0, memory.depth)
-        # A path that has only just reached its first target has shown no sign of a certificate.
-        early = memory.cold & arrived & (memory.failures == 0)
+            arrived = memory.is_cold & (end.path.error <= memory.target)
+            is_step = met | (arrived & (memory.target < _first_target(setting)))
+            found = found._replace(x=jnp.where(is_step, found.x, y.x))
 
-        def sharpened(step: Array, change: PerBlock, wanted: Array) -> tuple[Array, PerBlock]:
-            system = form, metric.hessian, metrics.saddle, metrics.ridge, scaling
-            return null_space.sharpened(*system, found.multipliers, step, change, wanted & ~early)
+        def guess(step: Array, change: PerBlock) -> Guess:
+            is_sharp, is_farkas = end.search.passes > 0, end.search.is_farkas
+            plain = jnp.pad(form.pack(change)[: form.separable], (0, len(anchor)))
+            slacks = form.by_term(jnp.pad(end.ray_slack, (form.separable, 0)) * unit)[1:]
+            return Guess(
+                jnp.where(is_sharp & ~is_farkas, end.x * scaling.x, step),
+                form.unpack(jnp.where(is_sharp & is_farkas, end.z * price, plain)),
+                tuple(jnp.where(is_sharp & ~is_farkas, s, 0) for s in slacks),
+            )
 
+        steps = end.path.steps - path.steps
+        following = memory._replace(
+            path=end.path,
+            first_mu=jnp.where(memory.is_cold, 0, memory.first_mu),
+            idle_steps=memory.idle_steps + steps,
+        )
         return Answer(
             found,
-            jnp.where(outcome.met, outcome.point.s, y.slack),
-            outcome.met,
-            metric,
-            metrics.sigma,
-            Stats(0, outcome.newton_steps, outcome.cg_steps, steps),
-            memory._replace(path=path, depth=depth, wasted=memory.wasted + steps),
-            sharpened,
+            jnp.where(met, end.newton.s, end.y_slack) * unit,
+            met,
+            Metric(setting.geometry.curvature.bound, model.ridge * scaling.stiffness),
+            model.proximal_weight * price / unit,
+            Stats(0, end.newton_steps, end.cg_steps, steps),
+            following,
+            guess,
         )
 
     def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
-        memory, met, slow = answer.memory, answer.met, feedback.progress > _SLOW
-        arrived = memory.cold & (memory.path.error <= memory.target)
-        first = _first_target(setting)
-        target = jnp.where(arrived, _DEEPER * memory.path.error, memory.target)
-        can_lighten = setting.plan.linear_solver != "cg"
-        lighten = (feedback.progress > _SLOW**4) & (memory.lightenings < _LIGHTENINGS * can_lighten)
-        if not isinstance(setting.problem.objective, Quadratic):
-            # A model's path ends with the step that it leads to. No path makes up for a Krylov
-            # method that fails, as it does at float32's lightest ridge.
-            stale = (
-                (memory.depth > 0) | met | memory.path.broken | (arrived & (memory.target < first))
+        memory = answer.memory._replace(was_stalled=feedback.stalled)
+        arrived = memory.is_cold & (memory.path.error <= memory.target)
+        most = _MOST_REDUCTIONS * (setting.plan.linear_solver != "cg")
+        reduces = (feedback.progress > _SLOW**4) & (memory.reductions < most)
+        if isinstance(setting.problem.objective, Quadratic):
+            review = self._for_a_quadratic(setting, answer, feedback, memory, arrived, reduces)
+        else:
+            review = self._for_a_model(setting, answer, feedback, memory, arrived, reduces)
+        following = review.memory._replace(failures=memory.failures + count(~answer.met))
+        if memory.units is not None:
+            # While the path diverges, it is the old units that show a certificate.
+            due = arrived | answer.met | (following.first_mu > 0)
+            old = self.scaling(setting, memory)
+            new = select(due, feedback.scaling, old)
+            rounded = (units.rounded(len(setting.problem.separable)) for units in (old, new))
+            following = following._replace(
+                units=new, path=memory.path.converted(setting.form, *rounded)
             )
-            lighten &= met & (memory.lightenings < by_precision(first, _LIGHTENINGS, 1))
-            following = memory._replace(
-                target=jnp.where(stale, first, target),
-                cold=~met,
-                depth=_FIRST_DEPTH * stale.astype(first.dtype),
-                lightenings=memory.lightenings + count(lighten),
-                failures=memory.failures + count(~met),
-            )
-            return Review(~met | lighten, feedback.stuck & ~lighten, following)
+        deeper = jnp.minimum(_TARGET_REDUCTION * following.path.error, _first_target(setting))
+        target = jnp.where(arrived, deeper, memory.target)
+        target = jnp.where(following.first_mu > 0, _first_target(setting), target)
+        return review._replace(memory=following._replace(target=target))
 
-        slow_steps = jnp.where(slow & ~memory.cold, memory.slow_steps + 1, 0)
-        cold = ~met | (slow_steps >= _PATIENCE)
-        lighten &= ~memory.cold
-        wasted = jnp.where(
-            arrived, jnp.where(slow, memory.wasted + _ARRIVAL_COST, 0), memory.wasted
+    def _for_a_model(
+        self,
+        setting: Setting,
+        answer: Answer,
+        feedback: Feedback,
+        memory: Memory,
+        arrived: Array,
+        reduces: Array,
+    ) -> Review:
+        """A model's path ends with the step that it leads to."""
+        met, first = answer.met, _first_target(setting)
+        took_step = met | (arrived & (memory.target < first))
+        is_over = (memory.first_mu > 0) | took_step | memory.path.numerical_error
+        # No path makes up for a Krylov method that fails, as it does at float32's lightest ridge.
+        reduces &= met & (memory.reductions < by_precision(first, _MOST_REDUCTIONS, 1))
+        following = memory._replace(
+            is_cold=~met,
+            first_mu=_FIRST_MU * is_over.astype(first.dtype),
+            reductions=memory.reductions + count(reduces),
         )
+        return Review(~met | reduces, feedback.stuck & ~reduces, following)
+
+    def _for_a_quadratic(
+        self,
+        setting: Setting,
+        answer: Answer,
+        feedback: Feedback,
+        memory: Memory,
+        arrived: Array,
+        reduces: Array,
+    ) -> Review:
+        met, was_cold, is_slow = answer.met, memory.is_cold, feedback.progress > _SLOW
+        slow_iterations = jnp.where(is_slow & ~was_cold, memory.slow_iterations + 1, 0)
+        is_cold, reduces = ~met | (slow_iterations >= _MOST_SLOW_ITERATIONS), reduces & ~was_cold
+        after_arrival = jnp.where(is_slow, memory.idle_steps + _ARRIVAL_STEPS, 0)
+        idle_steps = jnp.where(arrived, after_arrival, memory.idle_steps)
+
         sizes = self._sizes(setting, answer.candidate, feedback.gradient, memory)
-        wrong = jnp.maximum(sizes, 1 / sizes) > _MISJUDGED
-        patience = jnp.where(jnp.any(wrong), _STEPS_IN_WRONG_UNITS, _STEPS_WITHOUT_PROGRESS)
-        again = cold & ((wasted >= patience) | memory.path.broken)
-        following = Memory(
-            memory.path,
-            jnp.where(again, first, target),
-            cold,
-            jnp.where(again, _SAFE_DEPTH, memory.depth),
-            jnp.where(again & wrong, memory.sizes * sizes, memory.sizes),
-            jnp.where(again, 0, wasted),
-            slow_steps,
-            jnp.where(cold, 0, memory.lightenings + count(lighten)),
-            memory.failures + count(~met),
+        is_wrong = jnp.maximum(sizes, 1 / sizes) > _WRONG_UNITS
+        patience = jnp.where(jnp.any(is_wrong), _STEPS_IN_WRONG_UNITS, _STEPS_WITHOUT_PROGRESS)
+        begins_anew = is_cold & ((idle_steps >= patience) | memory.path.numerical_error)
+        following = memory._replace(
+            is_cold=is_cold,
+            first_mu=jnp.where(begins_anew, _SAFE_MU, memory.first_mu),
+            sizes=jnp.where(begins_anew & is_wrong, memory.sizes * sizes, memory.sizes),
+            idle_steps=jnp.where(begins_anew, 0, idle_steps),
+            slow_iterations=slow_iterations,
+            reductions=jnp.where(is_cold, 0, memory.reductions + count(reduces)),
         )
-        exhausted = slow & met & ~memory.cold & ~lighten
+        insufficient_progress = is_slow & met & ~was_cold & ~reduces
         if setting.problem.cones:  # where Newton's steps fail, the path's point is all there is
-            exhausted |= slow & memory.cold & (memory.failures >= _FEW_FAILURES)
-        return Review(cold | memory.cold | lighten, exhausted, following)
+            insufficient_progress |= is_slow & was_cold & (memory.failures >= _FEW_FAILURES)
+        return Review(is_cold | was_cold | reduces, insufficient_progress, following)
 
     def _sizes(
         self, setting: Setting, candidate: Candidate, gradient: Array, memory: Memory
     ) -> Array:
-        """The sizes of x and of the forces on it in the present units, within safe limits."""
+        """The sizes of x and of the dual terms in the present units, within safe limits."""
         scaling, form = self.scaling(setting, memory), setting.form
-        pull = jnp.maximum(jnp.abs(gradient), jnp.abs(setting.geometry.linear)) * scaling.x
-        forces = jnp.concatenate(
-            [form.pack(candidate.multipliers) * form.pack(scaling.slack), pull]
-        )
-        peaks = reductions(peaks=[candidate.x / scaling.x, forces / scaling.cost])
-        sizes, limit = positive_or(jnp.stack(peaks), 1), by_precision(pull, 1e18, 1e8)
+        costs = jnp.maximum(jnp.abs(gradient), jnp.abs(setting.geometry.linear)) * scaling.x
+        dual = jnp.concatenate([form.pack(candidate.multipliers) * form.pack(scaling.slack), costs])
+        peaks = reductions(peaks=[candidate.x / scaling.x, dual / scaling.cost])
+        sizes, limit = positive_or(jnp.stack(peaks), 1), by_precision(dual, 1e18, 1e8)
+        if memory.units is not None:
+            return sizes
         return jnp.clip(sizes * memory.sizes, 1 / limit, limit) / memory.sizes

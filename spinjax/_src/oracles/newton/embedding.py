@@ -2,11 +2,15 @@
 
 The embedding multiplies the data's constant terms by τ, and pairs τ with a κ that takes up the
 duality gap. If the problem has a solution, κ vanishes along the path; if not, τ does, and the rest
-tends to a certificate. Here every point is divided by its τ. A step is then a growth of the whole
-point, which that division undoes, plus a move; and the move's right side is as small as the errors.
+tends to a certificate. Here every point is divided by its τ. A step is then dτ times the whole
+point, which that division undoes, plus a direction whose right side is as small as the residuals:
+
+    H dx + K'dz = -share·(dual residual)
+    K dx ± ds   = -share·(primal residual)
+    ds + (s/z)·dz = rhs
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,100 +18,92 @@ from jax import Array
 
 from spinjax._src.cones.term import Pairs
 from spinjax._src.linalg.vectors import largest, reductions
-from spinjax._src.problem.slack_form import SlackFactor
+from spinjax._src.problem.kkt import Factored
 
 
 class Linearised(Protocol):
-    """The linear sides, or one block of cones, at a point of the path.
-
-    A move removes a `share` of the residual, and has ds + (s/z)·dz = `wanted`.
-    """
+    """The linear sides, or one block of cones, at a point of the path."""
 
     @property
     def pairs(self) -> Pairs: ...
 
     @property
     def degree(self) -> Array:
-        """Its sum is the number of pairs that the gap is shared among."""
+        """Its sum is the degree of the barrier."""
 
     @property
     def weights(self) -> Array:
-        """Of its rows in the factor, in the user's units."""
+        """W, for its rows of the KKT system."""
 
-    def load(self, share: Array | float, wanted: Array) -> Array: ...
+    def load(self, share: Array | float, rhs: Array) -> Array:
+        """The constant in dz = W K dx - load."""
 
-    def move(self, share: Array | float, wanted: Array, dz: Array) -> Pairs:
-        """From the factor's answer to that load."""
+    def direction(self, share: Array | float, rhs: Array, dz: Array) -> Pairs:
+        """(ds, dz), from the KKT system's dz."""
 
-    def gain(self, wanted: Array, move: Pairs) -> Array:
-        """The terms that a move adds to the equation of the gap."""
+    def gap_change(self, rhs: Array, direction: Pairs) -> Array:
+        """The terms that a direction adds to the equation of the gap."""
 
-    def centring(self, target: Array, move: Pairs) -> Array:
-        """What `wanted` must exceed -s by, for products of `target` despite this move's error."""
+    def corrector(self, target: Array, affine: Pairs) -> Array:
+        """The u in rhs = -s + u that centres at μ = `target`: (μ - ds·dz)/z for a linear pair."""
 
-    def shrink(self, move: Pairs, growth: Array) -> Array:
-        """Reciprocals of the longest steps that stay inside."""
+    def inverse_step_length(self, direction: Pairs, d_tau: Array) -> Array:
+        """1/α, for the largest α that keeps each pair inside."""
 
-    def unscaled(self, move: Pairs) -> Pairs:
+    def unscaled(self, direction: Pairs) -> Pairs:
         """In the coordinates of the path."""
 
-    def left(self, kept: Array, length: Array, move: Pairs) -> Array:
-        """The residual after a step that should have kept this share of it."""
+    def residual_after(self, kept: Array, step_length: Array, direction: Pairs) -> Array:
+        """The primal residual after a step that should have kept this share of it."""
 
 
 class Direction(NamedTuple):
     x: Array
-    moves: tuple[Pairs, ...]
-    gain: Array  # its first-order effect on the equation of the gap
+    pairs: tuple[Pairs, ...]
+    gap_change: Array  # its first-order effect on the equation of the gap
 
 
 class Step(NamedTuple):
     direction: Direction
-    growth: Array  # dτ
-    kappa: Array  # dκ
-    shrink: Array  # the reciprocal of the longest length that stays inside
+    d_tau: Array
+    d_kappa: Array
+    inverse_length: Array  # of the longest step that stays inside
 
 
 class System(NamedTuple):
     """Factored at one point."""
 
-    factor: SlackFactor
+    factored: Factored
     parts: tuple[Linearised, ...]
-    force: Array  # the residual of stationarity
-    cost: Array
+    dual_residual: Array
     kappa: Array
-    gap: Array  # with κ
+    gap: Array  # s'z + κ
 
-    def direction(self, share: Array | float, wanted: tuple[Array, ...]) -> Direction:
+    def direction(self, share: Array | float, rhs: tuple[Array, ...]) -> Direction:
         """With τ held fixed."""
-        asked = list(zip(self.parts, wanted, strict=True))
-        loads = [part.load(share, own) for part, own in asked]
-        dx, dz = self.factor.solve(-share * self.force, jnp.concatenate(loads))
-        changes = zip(asked, self.factor.form.by_term(dz), strict=True)
-        moves = tuple(part.move(share, own, change) for (part, own), change in changes)
-        gains = [part.gain(own, move) for (part, own), move in zip(asked, moves, strict=True)]
-        return Direction(dx, moves, sum_of(self.force * dx / self.cost, *gains))
+        sides = list(zip(self.parts, rhs, strict=True))
+        loads = [part.load(share, side) for part, side in sides]
+        dx, dz = self.factored.solve(-share * self.dual_residual, jnp.concatenate(loads))
+        changes = zip(sides, self.factored.form.by_term(dz), strict=True)
+        pairs = tuple(part.direction(share, side, change) for (part, side), change in changes)
+        terms = [part.gap_change(side, d) for (part, side), d in zip(sides, pairs, strict=True)]
+        return Direction(dx, pairs, sum_of(self.dual_residual * dx, *terms))
 
-    def predictors(self) -> tuple[Direction, Direction]:
-        """The direction that would remove every error, and the one for a unit of growth."""
-
-        def towards(growth: Array) -> Direction:
-            wanted = tuple(-(1 + growth) * part.pairs.primal for part in self.parts)
-            return self.direction(1.0, wanted)
-
-        both = jax.vmap(towards)(jnp.array([0, 1], self.cost.dtype))
-        return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
-
-    def step(self, fixed: Direction, grown: Direction, share: Any, aim: Any, free: Any) -> Step:
-        """Adds the growth that closes this share of the gap and takes τκ to `aim`, if `free`."""
-        pivot = jnp.maximum(2 * self.kappa - self.gap - grown.gain, self.kappa)
-        growth = jnp.where(free, (share * self.gap + fixed.gain + aim - self.kappa) / pivot, 0)
-        whole = jax.tree.map(lambda own, more: own + growth * more, fixed, grown)
-        kappa = aim - self.kappa * (1 + growth)
-        moved = zip(self.parts, whole.moves, strict=True)
-        shrinks = (jnp.maximum(part.shrink(move, growth), 0) for part, move in moved)
-        shrink = jnp.maximum(largest(*shrinks), jnp.maximum(-growth, -kappa / self.kappa))
-        return Step(whole, growth, kappa, shrink)
+    def step(
+        self, fixed: Direction, per_tau: Direction, share: Array, tau_kappa: Array, free: Array
+    ) -> Step:
+        """If τ is `free`, adds the dτ that closes this share of the gap, with τκ at its target."""
+        pivot = jnp.maximum(2 * self.kappa - self.gap - per_tau.gap_change, self.kappa)
+        d_tau = (share * self.gap + fixed.gap_change + tau_kappa - self.kappa) / pivot
+        d_tau = jnp.where(free, d_tau, 0)
+        direction = jax.tree.map(lambda a, b: a + d_tau * b, fixed, per_tau)
+        d_kappa = tau_kappa - self.kappa * (1 + d_tau)
+        parts = zip(self.parts, direction.pairs, strict=True)
+        inverse = largest(
+            *(jnp.maximum(part.inverse_step_length(d, d_tau), 0) for part, d in parts)
+        )
+        inverse = jnp.maximum(inverse, jnp.maximum(-d_tau, -d_kappa / self.kappa))
+        return Step(direction, d_tau, d_kappa, inverse)
 
 
 def sum_of(*arrays: Array) -> Array:

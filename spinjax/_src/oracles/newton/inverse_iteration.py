@@ -1,0 +1,82 @@
+"""The phase CERTIFY: sharpens a step into a certificate. All is in natural units.
+
+Both certificates lie in the null space of the KKT matrix of the rows that they use: a ray has Hx =
+0 and Kx = 0 there, and Farkas multipliers have K'z = 0. Inverse iteration projects on that space.
+Each pass then chooses the rows again, and the tangent planes of the cones, with a finer margin.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.cones.term import Cones
+from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
+from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.tracing.trees import count
+
+# Margins are shares of the guess. At first a ray keeps the rows within this one.
+_FIRST_MARGIN = 1e-3
+# Farkas multipliers drop those within this many times ‖K'z‖, but within these limits.
+_MARGIN_OVER_RESIDUAL, _LEAST_MARGIN, _WIDEST_MARGIN = 10.0, (1e-11, 1e-5), 1e-2
+# Each pass raises the margin to this power. A tangent plane's error would allow the square.
+_MARGIN_POWER = 1.6
+_MOST_PASSES, REFINEMENTS = 4, 6
+# A guess of which a pass leaves less than this share was no certificate.
+_SURVIVING = 0.1
+_ROUNDING_ERRORS = 16
+
+
+class Search(NamedTuple):
+    is_farkas: Array  # if so x is zero, and otherwise z is
+    margin: Array  # zero after the last pass
+    passes: Array
+
+    @classmethod
+    def blank(cls, like: Array) -> "Search":
+        return cls(jnp.array(False), jnp.zeros_like(like), count())
+
+    @property
+    def signed_margin(self) -> Array:
+        return jnp.where(self.is_farkas, -self.margin, self.margin)
+
+
+def begin(form: SlackForm, dx: Array, dz: Array, z: Array) -> tuple[Search, Array, Array]:
+    """The longer of a step in x and one in the multipliers z becomes the guess, of length 1."""
+    primal, dual, size = reductions(peaks=[dx, dz, z])
+    # Large multipliers can hide a whole step in their rounding. Then they are the guess.
+    is_hidden = jnp.maximum(primal, dual) <= _ROUNDING_ERRORS * epsilon(z) * size
+    dz, dual = jnp.where(is_hidden, z / size, dz / dual), jnp.where(is_hidden, size, dual)
+    is_farkas, residual = dual > primal, positive_or(largest(form.adjoint(dz)), 0)
+    least = by_precision(z, *_LEAST_MARGIN)
+    margin = jnp.clip(_MARGIN_OVER_RESIDUAL * residual, least, _WIDEST_MARGIN)
+    search = Search(is_farkas, jnp.where(is_farkas, margin, _FIRST_MARGIN), count())
+    return search, jnp.where(is_farkas, 0, dx / positive_or(primal, 1)), jnp.where(is_farkas, dz, 0)
+
+
+def receded(form: SlackForm, condition: Array) -> SlackForm:
+    """Where `condition` holds, with the cones' tips at zero and no barrier to speak of."""
+
+    def cones(term: Cones) -> Cones:
+        smoothing = term.smoothing
+        if smoothing is not None:
+            smoothing = jnp.where(condition, epsilon(smoothing) ** 2, smoothing)
+        return replace(term, offset=jnp.where(condition, 0, term.offset), smoothing=smoothing)
+
+    return replace(form, coupled=tuple(map(cones, form.cones)))
+
+
+def is_used(form: SlackForm, search: Search, v: Array, slope: Array) -> Array:
+    """The rows that the guess v = Kx + z keeps at zero, or that carry its multipliers."""
+    (lower, upper), margin, v = form.pieces.hard, search.signed_margin, form.by_term(v)[0]
+    linear = ((v > -margin) & (upper < jnp.inf)) | ((v < margin) & (lower > -jnp.inf))
+    steepest = jnp.where(search.is_farkas, 0.5, jnp.zeros_like(margin))
+    return jnp.concatenate([linear | (lower == upper), slope[form.separable :] <= steepest])
+
+
+def after_pass(search: Search, x: Array, z: Array) -> tuple[Search, Array, Array]:
+    x, z = jnp.where(search.is_farkas, 0, x), jnp.where(search.is_farkas, z, 0)
+    proceeds = (largest(x, z) > _SURVIVING) & (search.passes + 1 < _MOST_PASSES)
+    margin = jnp.maximum(search.margin**_MARGIN_POWER, by_precision(x, *_LEAST_MARGIN))
+    return Search(search.is_farkas, jnp.where(proceeds, margin, 0), search.passes + 1), x, z

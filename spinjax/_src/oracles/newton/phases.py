@@ -1,0 +1,304 @@
+"""The one Newton loop: each pass linearises, factors the KKT matrix, and steps.
+
+    from     when                                                  to
+    PATH     it meets its target, spends its steps or diverges     NEWTON
+    NEWTON   it ends, and there may be no solution                 CERTIFY
+    NEWTON   it ends otherwise                                     DONE
+    CERTIFY  its last pass is done                                 DONE
+
+A cold call begins in PATH, and a warm one in NEWTON. The phases differ in the weights and bases of
+the rows, and in their right sides. So a program holds one factorisation and one projection, and
+members of a batch that are in different phases share both.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spinjax._src.apg.schedules import Tolerances
+from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.bases import Basis
+from spinjax._src.linalg.krylov import conjugate_gradient
+from spinjax._src.linalg.sparse_saddle import Sparsely
+from spinjax._src.linalg.vectors import by_precision
+from spinjax._src.oracles.newton import central_path, inverse_iteration, semismooth
+from spinjax._src.oracles.newton.central_path import Constraints
+from spinjax._src.oracles.newton.embedding import Linearised
+from spinjax._src.oracles.newton.model import Model
+from spinjax._src.oracles.newton.system import MAX_CG_STEPS
+from spinjax._src.oracles.subproblem import Metric
+from spinjax._src.problem import kkt
+from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.tracing.loops import computed_if, loop, updated_if
+from spinjax._src.tracing.trees import count, select
+
+PATH, NEWTON, CERTIFY, DONE = range(4)
+
+# Path steps between two looks at the KKT conditions and the certificates.
+_PATH_STEPS = 15
+# When κ has grown this many times, it is time to look for a certificate.
+_DIVERGED = 1e4
+# Newton's steps from the path, from any other start, and on cones.
+_COLD_STEPS, _WARM_STEPS, _CURVED_STEPS = 4, 7, 10
+# Of a Newton step. On a cone no step is exact, so there the next one does the refining.
+_REFINEMENTS, _CURVED_REFINEMENTS = 2, 1
+# A sparse factor's rows are only good to 1/jitter. With cones the path must do better, since
+# Newton's steps may never take over from it.
+_SPARSE_JITTER = 16.0
+_CG_REDUCTION = 1e-10, 1e-5
+
+
+class Settings(NamedTuple):
+    is_cold: Array
+    path_target: Array
+    limits: Tolerances  # of the criterion
+    goal: Array | None  # with cones, the error to go on to
+    is_first_try: (
+        Array  # of Newton's steps; a path that arrives for it shows no sign of a certificate
+    )
+    always_finish: Array  # whether Newton's steps are tried from a path that has not arrived
+    krylov: Array | None  # whether they are solved to working precision
+    was_stalled: Array
+    by_cg: bool
+    lock_step: bool
+
+
+class State(NamedTuple):
+    phase: Array
+    x: Array  # the present phase's point
+    z: Array
+    path: central_path.Point
+    newton: semismooth.Iterate
+    y_slack: Array
+    search: inverse_iteration.Search
+    ray_slack: Array  # a point of the cones near Kx, after CERTIFY
+    newton_steps: Array
+    cg_steps: Array
+
+
+class _Face(NamedTuple):
+    """The linearisation of prox_g, for NEWTON and CERTIFY."""
+
+    s: Array
+    z: Array  # a subgradient at s
+    rows: tuple[Array, Array]  # a and b of the KKT system
+    share_of_dz: Array  # that goes to z, and not to the slack's proximal term
+    is_free: Array
+    bases: tuple[Basis, ...]
+
+
+def _face(model: Model, state: State, image: Array) -> _Face:
+    certifying = state.phase == CERTIFY
+    form = inverse_iteration.receded(model.form, certifying)
+    k = jnp.where(certifying, 1, semismooth.stiffness(model.form, image, state.z))
+    v = image + state.z / k
+    found = form.resolved(v, 1 / k, state.search.signed_margin)
+    is_used = inverse_iteration.is_used(form, state.search, v, found.slope)
+    slope = jnp.where(certifying, 1 - is_used.astype(v.dtype), found.slope)
+    own, proximal = k * (1 - slope), jnp.where(certifying, 0, model.proximal_weight) * slope
+    total = own + proximal + slope
+    return _Face(
+        s=found.point,
+        z=semismooth.subgradient(form, found, k, state.z),
+        rows=((own + proximal) / total, slope / total),
+        share_of_dz=jnp.where(certifying, 1, own / (own + proximal)),
+        is_free=found.slope[: form.separable] != 0,
+        bases=found.bases,
+    )
+
+
+def _by_cg(model: Model, rows: kkt.Rows, side: Array, lock_step: bool) -> tuple[Array, Array]:
+    """Eliminates dx, and solves with K H⁻¹K' + W⁻¹."""
+    form, metric = model.form, Metric(model.hessian, model.ridge).factored()
+    (top, bottom), compliance = jnp.split(side, [len(model.y)]), 1 / rows.weights
+    diagonal = compliance + form.squared().apply(1 / metric.diagonal())
+    dz, steps = conjugate_gradient(
+        lambda dz: form.apply(metric.solve(form.adjoint(dz))) + compliance * dz,
+        form.apply(metric.solve(top)) - bottom / rows.active,
+        lambda residual: residual / diagonal,
+        by_precision(side, *_CG_REDUCTION),
+        MAX_CG_STEPS,
+        lock_step,
+    )
+    return jnp.concatenate([metric.solve(top - form.adjoint(dz)), dz]), steps
+
+
+class _Pass(NamedTuple):
+    """What all passes of one call share."""
+
+    model: Model
+    constraints: Constraints
+    settings: Settings
+    start: tuple[Array, Array]  # x and z of the outer iteration before
+    last_path_step: Array
+    largest_kappa: Array
+
+    def follows(self, path: central_path.Point) -> Array:
+        """Whether PATH goes on."""
+        is_open = (path.error > self.settings.path_target) & (path.steps < self.last_path_step)
+        return is_open & (path.kappa < self.largest_kappa) & ~path.numerical_error
+
+    def __call__(self, state: State) -> State:
+        model, form, phase = self.model, self.model.form, state.phase
+        on_path, image = phase == PATH, form.apply(state.x)
+
+        # Linearise.
+        (first, *images), path = form.by_term(image), state.path
+        sides = self.constraints.sides.linearised(first, path.pairs[0], path.dual_regularisation)
+        own = list(zip(self.constraints.cones, images, path.pairs[1:], strict=True))
+        cones = (
+            computed_if(on_path, lambda: [part.linearised(v, pair) for part, v, pair in own])
+            if own
+            else []
+        )
+        face = computed_if(~on_path, lambda: _face(model, state, image))
+        y = jnp.where(model.y_follows_path, path.x, model.y)
+        y_slack = jnp.where(model.y_follows_path & (state.newton_steps == 0), image, state.y_slack)
+        z = jnp.where(on_path, state.z, face.z + model.proximal_weight * (face.s - y_slack))
+        dual_residual = model.hessian.apply(state.x - model.origin) + model.gradient
+        dual_residual += model.ridge * (state.x - y) + form.adjoint(z)
+        residuals = face.s - image, dual_residual
+        state = state._replace(y_slack=y_slack)
+        state = updated_if(~on_path, lambda: self._transition(state, face, residuals), state)
+
+        def factor_and_step() -> State:
+            parts: tuple[Linearised, ...] = sides, *cones
+            rows = kkt.Rows(*face.rows, by_precision(z, *semismooth.DUAL_REGULARISATION))
+            weights = jnp.concatenate([part.weights for part in parts])
+            bases = select(on_path, tuple(part.basis for part in cones), face.bases)
+            ridge, jitter = self._regularisation(state)
+            factored = kkt.factor(
+                form.rotated(bases),
+                model.saddle,
+                ridge,
+                jnp.where(on_path, weights, rows.weights),
+                jitter,
+            )
+            after = updated_if(
+                on_path, lambda: self._path_step(state, parts, factored, dual_residual), state
+            )
+            return updated_if(
+                ~on_path, lambda: self._newton_step(after, face, rows, factored, residuals), after
+            )
+
+        return updated_if((state.phase == phase) & (phase != DONE), factor_and_step, state)
+
+    def _regularisation(self, state: State) -> tuple[Array, Array]:
+        """The factor's ridge and jitter."""
+        model, on_path = self.model, state.phase == PATH
+        on_the_path = by_precision(state.x, *central_path.PRIMAL_REGULARISATION)
+        on_the_path += jnp.where(model.y_follows_path, 0, model.proximal_weight)
+        ridge = jnp.where(
+            on_path, on_the_path, by_precision(state.x, *semismooth.PRIMAL_REGULARISATION)
+        )
+        is_unordered = bool(model.form.cones) and isinstance(model.saddle, Sparsely)
+        jitter = state.path.jitter * (_SPARSE_JITTER if is_unordered else 1)
+        return model.shift + ridge, jnp.where(on_path, jitter, cholesky.JITTER)
+
+    def _path_step(
+        self, state: State, parts: tuple[Linearised, ...], factored: kkt.Factored, residual: Array
+    ) -> State:
+        path = central_path.step(self.constraints, state.path, parts, factored, residual)
+        phase = jnp.where(self.follows(path), count(PATH), NEWTON)
+        return state._replace(phase=phase, x=path.x, z=path.z, path=path)
+
+    def _newton_step(
+        self,
+        state: State,
+        face: _Face,
+        rows: kkt.Rows,
+        factored: kkt.Factored,
+        residuals: tuple[Array, Array],
+    ) -> State:
+        """NEWTON solves for the residuals from zero, and CERTIFY for zero from its guess."""
+        model, settings, form = self.model, self.settings, factored.form
+        certifying = state.phase == CERTIFY
+        bottom = rows.active * form.into(jnp.where(certifying, state.z, residuals[0]))
+        given = jnp.concatenate([jnp.where(certifying, state.x, -residuals[1]), bottom])
+        side, start = jnp.where(certifying, 0, given), jnp.where(certifying, given, 0)
+        system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
+        steps = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
+        steps = jnp.where(certifying, count(inverse_iteration.REFINEMENTS), steps)
+        krylov = None if settings.krylov is None else settings.krylov & (state.phase == NEWTON)
+        found, cg_steps = system.refined(side, start, steps, krylov), count()
+        if settings.by_cg:
+            side = jnp.where(state.phase == NEWTON, side, 0)
+            by_cg, cg_steps = _by_cg(model, rows, side, settings.lock_step)
+            found = jnp.where(certifying, found, by_cg)
+        dx, dz = jnp.split(found, [len(state.x)])
+        dz = form.out_of(face.share_of_dz * dz)
+        search, *guess = inverse_iteration.after_pass(state.search, dx, dz)
+        x, z = select(certifying, guess, [state.x + dx, face.z + dz])
+        return state._replace(
+            x=x,
+            z=z,
+            search=select(certifying, search, state.search),
+            newton_steps=state.newton_steps + count(~certifying),
+            cg_steps=state.cg_steps + cg_steps,
+        )
+
+    def _transition(self, state: State, face: _Face, residuals: tuple[Array, Array]) -> State:
+        """Judges the point of NEWTON or CERTIFY that `face` belongs to."""
+        settings, form, steps = self.settings, self.model.form, state.newton_steps
+        trial = state.newton._replace(x=state.x, s=face.s, z=face.z, is_free=face.is_free)
+        trial = semismooth.measured(trial, state.newton, residuals, settings.limits, steps)
+        newton, proceeds = semismooth.accepted(trial, state.newton, steps, settings.goal)
+        arrived = settings.is_cold & (state.path.error <= settings.path_target)
+        most = _CURVED_STEPS if form.cones else _COLD_STEPS
+        if_cold = jnp.where(arrived | settings.always_finish, count(most), 0)
+        proceeds &= steps < jnp.where(settings.is_cold, if_cold, max(most, _WARM_STEPS))
+        is_suspect = (~newton.met | settings.was_stalled) & ~(arrived & settings.is_first_try)
+        phase = jnp.where(proceeds, NEWTON, jnp.where(is_suspect, count(CERTIFY), DONE))
+
+        certifying = state.phase == CERTIFY
+        is_sharp = certifying & (state.search.margin == 0)
+        phase = jnp.where(certifying, jnp.where(is_sharp, count(DONE), CERTIFY), phase)
+        after = state._replace(phase=phase, newton=select(certifying, state.newton, newton))
+        if form.cones:
+            is_conic = np.arange(len(state.z)) >= form.separable
+            after = after._replace(
+                z=jnp.where(is_sharp & is_conic, face.z, state.z),
+                ray_slack=face.s[form.separable :],
+            )
+
+        def begin_to_certify() -> State:
+            x, z = reached(after, self.start, settings.is_cold)
+            search, x, z = inverse_iteration.begin(form, x - self.start[0], z - self.start[1], z)
+            return after._replace(x=x, z=z, search=search)
+
+        return updated_if(~certifying & (phase == CERTIFY), begin_to_certify, after)
+
+
+def reached(state: State, start: tuple[Array, Array], is_cold: Array) -> tuple[Array, Array]:
+    """x and z of Newton's steps if they met the criterion, or else those that they began from."""
+    began = select(is_cold, (state.path.x, state.path.z), start)
+    return select(state.newton.met, (state.newton.x, state.newton.z), began)
+
+
+def run(
+    model: Model,
+    constraints: Constraints,
+    settings: Settings,
+    path: central_path.Point,
+    start: tuple[Array, Array],
+) -> State:
+    """From the path's point if the call is cold, and otherwise from `start` = (x, z)."""
+    form: SlackForm = model.form
+    limits = path.steps + _PATH_STEPS, _DIVERGED * jnp.maximum(path.kappa, 1)
+    one_pass = _Pass(model, constraints, settings, start, *limits)
+    x, z = select(settings.is_cold, (path.x, path.z), start)
+    first = State(
+        phase=jnp.where(settings.is_cold & one_pass.follows(path), count(PATH), NEWTON),
+        x=x,
+        z=z,
+        path=path,
+        newton=semismooth.Iterate.blank(form, x, z),
+        y_slack=model.y_slack,
+        search=inverse_iteration.Search.blank(x[0]),
+        ray_slack=jnp.zeros_like(z[form.separable :]),
+        newton_steps=count(),
+        cg_steps=count(),
+    )
+    return loop(lambda state: state.phase != DONE, one_pass, first)

@@ -1,0 +1,128 @@
+"""The KKT system of every Newton step, certificate and derivative, with its regularisation.
+
+    (H + diag(ridge))·dx + K'dz = top
+           a·(K dx) - b·dz      = bottom
+
+Each row of K has a, b ≥ 0 with a + b = 1: an active row has b = 0, and a free one a = 0. A cone's rows
+have this form in the basis of its Jacobian. The matrix is singular at a degenerate solution. So what
+is factored has a primal regularisation ρ on H's diagonal and a dual one δ, which gives the rows the
+finite weights W = a/(b + δ·a). Refinement then removes both. All but `factor` is in natural units.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg import cholesky, refinement
+from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.saddle import Factor, Saddle
+from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count
+
+# A factorisation that fails is tried again with this many times the regularisation, so often.
+RETRY_FACTOR, MOST_RETRIES = 8.0, 8
+# Up to these sizes a CPU is faster in one kernel than with LAPACK: variables, entries of K, and
+# entries of a semidefinite cone.
+_KERNEL_VARIABLES, _KERNEL_ENTRIES, _KERNEL_MATRIX_ENTRIES = 48, 8_000, 64
+
+
+def suits_one_kernel(variables: int, rows: int, cones: Sequence[Any]) -> bool:
+    has_small_matrices = all(
+        term.axes == 1 or term.size <= _KERNEL_MATRIX_ENTRIES for term in cones
+    )
+    is_small = variables <= _KERNEL_VARIABLES and rows * variables <= _KERNEL_ENTRIES
+    return is_small and has_small_matrices
+
+
+class Factored(NamedTuple):
+    """H + diag(ridge) + K'WK. The box's rows are eliminated, and only add to that diagonal."""
+
+    form: SlackForm
+    saddle: Saddle
+    factor: Factor
+    box_weights: Array
+
+    def solve(self, top: Array, load: Array) -> tuple[Array, Array]:
+        """With dz = W K dx - load. `load` must be zero where W is."""
+        form, m = self.form, self.form.C.shape[0]
+        if not self.box_weights.size:
+            return self.saddle.solve(self.factor, top, load)
+        dx, dz = self.saddle.solve(self.factor, top + form.box_rows(load), form.without_box(load))
+        return dx, jnp.concatenate([dz[:m], self.box_weights * dx - form.box_rows(load), dz[m:]])
+
+
+def factor(
+    form: SlackForm,
+    saddle: Saddle,
+    ridge: Array,
+    weights: Array,
+    jitter: Array | float = cholesky.JITTER,
+) -> Factored:
+    """For a `rotated` form. Each pivot grows by `jitter` rounding errors of its diagonal entry."""
+    if form.coupled:
+        saddle = saddle.extended(form.operators[-len(form.coupled) :])
+    box = form.box_rows(weights)
+    found = saddle.factor(ridge + box if box.size else ridge, form.without_box(weights), jitter)
+    return Factored(form, saddle, found, box)
+
+
+def factor_with_retries(form: SlackForm, saddle: Saddle, ridge: Array, weights: Array) -> Factored:
+    """The same for a Hessian that rounding may have left indefinite."""
+
+    def attempt(retries: Array) -> Factored:
+        return factor(form, saddle, ridge * RETRY_FACTOR ** retries.astype(ridge.dtype), weights)
+
+    def proceed(state: tuple[Array, Factor]) -> Array:
+        return state[1].failed & (state[0] <= MOST_RETRIES)
+
+    first = attempt(count())  # for its structure alone: XLA drops the work
+    start = count(), jax.tree.map(jnp.ones_like, first.factor)
+    _, found = loop(proceed, lambda state: (state[0] + 1, attempt(state[0]).factor), start)
+    return first._replace(factor=found)
+
+
+class Rows(NamedTuple):
+    """a, b and δ."""
+
+    active: Array
+    free: Array
+    regularisation: Array | float
+
+    @property
+    def weights(self) -> Array:
+        return self.active / self._pivots
+
+    @property
+    def _pivots(self) -> Array:
+        return self.free + self.regularisation * self.active
+
+
+class System(NamedTuple):
+    """Its vectors hold the part for x, then that for z."""
+
+    hessian: Operator
+    ridge: Array | float
+    rows: Rows
+    factored: Factored
+
+    def apply(self, unknowns: Array) -> Array:
+        form, (dx, dz) = self.factored.form, jnp.split(unknowns, [self.hessian.shape[0]])
+        top = self.hessian.apply(dx) + self.ridge * dx + form.adjoint(dz)
+        return jnp.concatenate([top, self.rows.active * form.apply(dx) - self.rows.free * dz])
+
+    def precondition(self, side: Array) -> Array:
+        """Solves the regularised system."""
+        top, bottom = jnp.split(side, [self.hessian.shape[0]])
+        return jnp.concatenate(self.factored.solve(top, bottom / self.rows._pivots))
+
+    def refined(self, side: Array, start: Array, steps: Array, krylov: Array | None) -> Array:
+        """After a few refinements; and if `krylov`, as many steps of that method as it needs."""
+        return refinement.refine(self.apply, self.precondition, side, start, steps, krylov)
+
+    def least_squares(self, side: Array) -> Array:
+        """The solution to working precision; or if there is none, a least-squares one."""
+        return refinement.solve(self.apply, self.precondition, side)

@@ -1,0 +1,124 @@
+"""Closed forms whose cones have entries of very different sizes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import spinjax
+from benchmarks import statuses
+from spinjax import Status, cones
+from tests.helpers import first_by_default, thorough
+
+every_precision = pytest.mark.parametrize("dtype", first_by_default(np.float32, np.float64))
+E = np.eye(3)
+
+
+def assert_right(solve, closed_form, parameters, dtype, tolerance=None):
+    """x and its derivative, each relative to its own size."""
+    parameters = np.asarray(parameters, dtype)
+
+    def member(parameter):
+        def x(parameter):
+            solution = solve(parameter, lambda value: jnp.asarray(value, dtype))
+            return solution.x[0], solution.status
+
+        (value, status), slope = jax.value_and_grad(x, has_aux=True)(parameter)
+        return value, slope, status
+
+    *found, status = jax.jit(jax.vmap(member))(parameters)
+    assert status.tolist() == [Status.SOLVED] * len(parameters)
+    expected = jax.vmap(jax.value_and_grad(closed_form))(parameters.astype(float))
+    tolerance = tolerance or (2e-3 if dtype == np.float32 else 1e-6)
+    np.testing.assert_allclose(found, expected, rtol=tolerance)
+
+
+def least(sign, cone, cast):
+    return spinjax.solve_qp(None, cast([sign]), cones=[cone])
+
+
+@every_precision
+def test_the_least_square_above_a_number(dtype):
+    def solve(a, cast):
+        return least(
+            1, cones.SecondOrder(cast([[1], [0], [1]]), cast([1, 0, -1]) + 2 * a * cast(E[1])), cast
+        )
+
+    assert_right(solve, jnp.square, np.logspace(-5, 7, 25), dtype)
+
+
+@thorough
+@every_precision
+def test_a_logarithm(dtype):
+    def solve(p, cast):
+        return least(-1, cones.Exponential(cast(E[:, :1]), cast(E[1]) + p * cast(E[2])), cast)
+
+    assert_right(solve, jnp.log, np.logspace(-12, 12, 24), dtype)
+
+
+@thorough
+@every_precision
+def test_an_exponential(dtype):
+    def solve(a, cast):
+        return least(1, cones.Exponential(cast(E[:, 2:]), cast(E[1]) + a * cast(E[0])), cast)
+
+    assert_right(solve, jnp.exp, np.arange(-24, 25, 2), dtype)
+
+
+@thorough
+@every_precision
+def test_the_least_entropy_less_a_large_reward(dtype):
+    def solve(a, cast):
+        F = cast([[0, -1], [1, 0], [0, 0]])
+        return spinjax.solve_qp(
+            None, jnp.stack([-a, cast(1)]), cones=[cones.Exponential(F, cast(E[2]))]
+        )
+
+    assert_right(solve, lambda a: jnp.exp(a - 1), np.arange(-15, 22, 3), dtype)
+
+
+@thorough
+@every_precision
+def test_a_power(dtype):
+    def solve(p, cast):
+        cone = cones.Power(cast(E[:, 2:]), cast(E[1]) + p * cast(E[0]), cast(0.3))
+        return least(-1, cone, cast)
+
+    assert_right(solve, lambda p: p**0.3, np.logspace(-12, 12, 25), dtype)
+
+
+@thorough
+@every_precision
+@pytest.mark.parametrize("d", [(1, 100), (100, 0.1), (1e-4, 1e3)])
+def test_the_largest_eigenvalue_under_a_congruence(dtype, d):
+    D = np.outer(d, d)
+
+    def solve(m, cast):
+        g = -cast(D) * (cast(np.diag([1, 2])) + m * cast(1 - np.eye(2)))
+        return least(1, cones.Semidefinite(cast(D * np.eye(2))[..., None], g), cast)
+
+    assert_right(solve, lambda m: 1.5 + jnp.sqrt(0.25 + m**2), [0.1, 1, 30], dtype)
+
+
+@thorough
+@every_precision
+def test_a_projection_on_a_matrix_inequality_under_a_congruence(dtype):
+    def solve(d, cast):
+        D = jnp.outer(*[jnp.stack([d, cast(0.1)])] * 2)
+        cone = cones.Semidefinite((D * cast([[1, 1], [1, -1]]))[..., None], D * cast(np.eye(2)))
+        return spinjax.solve_qp(cast([[1]]), cast([-3]), cones=[cone])
+
+    found = jax.jit(jax.vmap(lambda d: solve(d, lambda v: jnp.asarray(v, dtype))))(
+        np.logspace(-6, 6, 13, dtype=dtype)
+    )
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, 0.5**0.5, rtol=1e-5)
+
+
+@thorough
+@every_precision
+def test_planted_problems_in_any_units(dtype):
+    found = statuses.conic_verdicts(range(60), dtype.__name__, any_units=True)
+    verdicts = [verdict for *_, verdict in found]
+    assert set(verdicts) <= {"right", statuses.FINITE, "MAX_ITER"}
+    assert verdicts.count("MAX_ITER") <= 3
