@@ -14,9 +14,9 @@ from benchmarks.planted import Planted
 # For each precision: a gap or a multiplier below this is zero; and the gradient's allowed error.
 _ZERO = {"float64": 1e-6, "float32": 2e-2}
 _ERROR = {"float64": 1e-5, "float32": 2e-2}
-# Of finite differences: the step in q, and the error that it explains. On a curved face without an
+# Of finite differences: the steps in q, and the error that they explain. On a curved face without an
 # interior, x is only as exact as the square root of its residual of 1e-13: 3e-3 of the step.
-STEP, _TRUNCATION = 1e-4, 5e-3
+STEPS, _TRUNCATION = 1e-4 * np.array([-1, 0, 1, 10]), 5e-3
 
 
 def _null_space(rows: np.ndarray) -> np.ndarray:
@@ -59,11 +59,15 @@ def by_optimality(case: Planted, solution: Any, gradient: np.ndarray) -> float |
 
 
 def by_differences(case: Planted, gradient: np.ndarray, xs: np.ndarray) -> float | None:
-    """From the float64 solutions for q - STEP, q and q + STEP, since dx/dq is symmetric."""
+    """From the float64 solutions for q + each of STEPS, since dx/dq is symmetric.
+
+    A kink shows between the two sides. On the edge of a power cone both sides agree, but converge
+    only as a small power of the step: that shows between a short step and a long one.
+    """
     cost, columns, _ = case.scales
-    left, right = np.diff(xs * columns, axis=0) / STEP
+    left, right, far = np.diff(xs * columns, axis=0) / np.diff(STEPS)[:, None]
     size = max(np.abs(left).max(), 1)
-    if not np.abs(left - right).max() <= _TRUNCATION * size:
+    if not np.abs([left - right, (far - right) / 2]).max() <= _TRUNCATION * size:
         return None
     error = np.abs(gradient * columns * cost - (left + right) / 2).max()
     return float(error / size) / (_TRUNCATION + _ERROR[case.precision])

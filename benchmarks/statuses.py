@@ -96,7 +96,7 @@ def _judged(
 ) -> Iterator[tuple[int, str, str]]:
     found = _solved(cases, precision, oracle)
     if "cones" in cases[0].problem:
-        steps = planted_gradients.STEP * np.array([-1, 0, 1])
+        steps = planted_gradients.STEPS
         found += (np.stack([_solved(cases, "float64", oracle, step)[0].x for step in steps], 1),)
     for index, (seed, case) in enumerate(zip(seeds, cases, strict=True)):
         own = jax.tree.map(lambda leaf, index=index: leaf[index], found)

@@ -36,9 +36,10 @@ def test_a_multiplier_at_rounding_does_not_spoil_the_gradient_at_a_vertex():
 def test_finite_differences_judge_a_conic_gradient_unless_it_has_a_kink():
     case = planted_cones.plant(0)
     (cost, columns, _), slope = case.scales, np.linspace(-1, 1, planted_cones.VARIABLES)
-    xs = (case.x + np.outer([-1, 0, 1], planted_gradients.STEP * slope)) / columns
+    xs = (case.x + np.outer(planted_gradients.STEPS, slope)) / columns
     errors = [
         planted_gradients.by_differences(case, k * slope / columns / cost, xs) for k in (1, 1.1)
     ]
     assert errors[0] < 1 < errors[1]
-    assert planted_gradients.by_differences(case, slope, xs[[1, 1, 2]]) is None
+    assert planted_gradients.by_differences(case, slope, xs[[1, 1, 2, 3]]) is None
+    assert planted_gradients.by_differences(case, slope, xs[[0, 1, 2, 2]]) is None

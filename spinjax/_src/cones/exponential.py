@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.cones.constraint import Constraint
@@ -23,6 +24,14 @@ class _ExponentialCones(Triples):
     The automorphism (x, y, z) → (x + y·log λ, y, λz) mixes two rows. Units scale z alone, and leave
     the other half of it to `shift`.
     """
+
+    @property
+    def is_bounding(self) -> np.ndarray:
+        return np.arange(3) > 0
+
+    @property
+    def inward(self) -> np.ndarray:
+        return np.array([-1, 0, 1])
 
     def units(self, sizes: Array) -> Array:
         """x shares y's unit, up to the factor that the logarithm explains."""

@@ -44,6 +44,10 @@ class _PowerCones(Triples):
     def has_meaning(self, s: Array) -> Array:
         return super().has_meaning(s) & jnp.all(self._valid)
 
+    @property
+    def is_bounding(self) -> np.ndarray:
+        return np.arange(3) < 2
+
     def units(self, sizes: Array) -> Array:
         """(λ, μ, λᵃμᵇ), which is an automorphism."""
         (x, y, z), (a, _) = sizes.T, self._powers

@@ -105,6 +105,10 @@ class _SecondOrderCones(Cones):
     def degree(self) -> int:
         return 1
 
+    @property
+    def is_bounding(self) -> np.ndarray:
+        return np.arange(self.size) < 2
+
     def units(self, sizes: Array) -> Array:
         """With u_p·u_m = 2u_w², which keeps (p, m) → (λp, m/λ)."""
         rest = jnp.max(sizes[:, 2:], axis=1, keepdims=True)
@@ -121,7 +125,7 @@ class _SecondOrderCones(Cones):
         return _by_eigenvector(p, m, jnp.sqrt(p) * jnp.sqrt(m), self.size)
 
     def centre(self) -> Pairs:
-        centre = np.where(np.arange(self.size) < 2, 0.5**0.5, 0).astype(self.offset.dtype)
+        centre = np.where(self.is_bounding, 0.5**0.5, 0).astype(self.offset.dtype)
         return Pairs(*[jnp.broadcast_to(centre, self.offset.shape)] * 2)
 
     def excess(self, v: Array, barrier: Array | None) -> Array:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spinjax._src.cones.constraint import Constraint
@@ -124,6 +125,10 @@ class _SemidefiniteCones(Cones):
     @property
     def degree(self) -> int:
         return math.isqrt(self.size)
+
+    @property
+    def is_bounding(self) -> np.ndarray:
+        return np.eye(self.degree, dtype=bool).ravel()
 
     def units(self, sizes: Array) -> Array:
         """dᵢ·dⱼ, which keeps V → D V D."""

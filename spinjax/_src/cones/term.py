@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.linalg.bases import Basis
@@ -106,6 +107,16 @@ class Cones(Coupled):
     def degree(self) -> int:
         """Of one cone's barrier."""
 
+    @property
+    @abc.abstractmethod
+    def is_bounding(self) -> np.ndarray:
+        """The entries that are never negative and bound the others, such as a diagonal."""
+
+    @property
+    def inward(self) -> np.ndarray:
+        """Signs with which a change of any entry keeps a point in the cone; or zero."""
+        return self.is_bounding
+
     @abc.abstractmethod
     def units(self, sizes: Array) -> Array:
         """Units for entries of these sizes, no smaller than them, that respect the cone.
@@ -181,6 +192,12 @@ class Cones(Coupled):
         scale = self.by_cone(1 / unit if is_dual else unit)
         own = self.in_units(unit, 1.0)
         return (own.retracted(self.by_cone(v) / scale, is_dual) * scale).ravel()
+
+    def contains(self, v: Array, allowance: Array, unit: Array) -> Array:
+        """Whether a flat v is in the cones, give or take twice the `allowance` of each entry."""
+        allowance = self.essential(allowance)
+        moved = v + (self.inward.astype(v.dtype)[None] * self.by_cone(allowance)).ravel()
+        return jnp.all(jnp.abs(self.member(moved, unit, is_dual=False) - moved) <= allowance)
 
     def support(self, z: Array, horizon: Horizon) -> Support:
         """For a z that an oracle has put in the polar cones."""

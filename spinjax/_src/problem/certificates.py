@@ -7,7 +7,7 @@ that change are those of the rows in conflict, so the objective has no say.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -137,6 +137,26 @@ def infeasibility(
     return Conflict(certificate, proved, slight, shift + jnp.sign(z) * leeway * share)
 
 
+def _holds_by_its_terms(problem: Problem, ray: Array, error: Any, geometry: Geometry) -> Array:
+    """Whether the ray, without its entries below `error`, keeps each row within a share of its terms.
+
+    A leak that is small in natural units may still be all that lets the ray pass: x·log x - 15x falls
+    along (1, 14), which misses the exponential cone by exp(-14).
+    """
+    ray = jnp.where(jnp.abs(ray) > error * geometry.scaling.x, ray, 0)
+    holds, share = jnp.array(True), jnp.sqrt(error)
+    for place, ((K, term), unit) in enumerate(
+        zip(problem.blocks, geometry.scaling.slack, strict=True)
+    ):
+        magnitudes = geometry.magnitudes.C if place == ROWS else K.magnitudes()
+        image, allowance = K.apply(ray), share * magnitudes.apply(jnp.abs(ray))
+        if isinstance(term, Cones):
+            holds &= term.contains(term.essential(image), allowance, unit)
+        elif place == ROWS:
+            holds &= jnp.all(problem.rows.hard.recession().violation(image) <= allowance)
+    return holds
+
+
 def unboundedness(
     problem: Problem, origin: Array, guess: Guess, geometry: Geometry
 ) -> tuple[Array, Array]:
@@ -148,8 +168,7 @@ def unboundedness(
     length = positive_or(largest(guess.ray / scaling.x), 1)
     ray = _cleaned(guess.ray, scaling.x * _negligible(length) / 10, length)
     own = zip(problem.cones, guess.slacks, problem.of_cones(scaling.slack), strict=True)
-    cones = [(term, term.essential(F.apply(ray)), term.essential(s) / length, unit) for (F, term), s, unit in own]
-    slopes, leaks = [], [(image - s) / unit for _, image, s, unit in cones]
+    slopes, leaks = [], [term.essential(F.apply(ray) - s / length) / u for (F, term), s, u in own]
     for block, unit in zip(problem.blocks, scaling.slack, strict=True):
         if isinstance(block.term, Cones):
             continue
@@ -174,15 +193,9 @@ def unboundedness(
     total, size, bent, *leaked = reductions([terms, jnp.abs(terms), bends], leaks)
     leak = functools.reduce(jnp.maximum, leaked)
     least: Array | float = _least_descent(ray)
-    if cones:
-        # Beside an exponential, a tiny leak can buy any descent. So an entry that the leak could
-        # erase counts as zero, and the ray must be near the face of the cones that this leaves.
-        floor = _CURVED_GAIN * (leak + epsilon(ray))
-        misses = (
-            (image - term.member(jnp.where(abs(s) > floor * unit, s, 0), unit, False)) / unit
-            for term, image, s, unit in cones
-        )
-        leak = jnp.maximum(leak, (largest(*misses) / _CURVED_GAIN) ** 2)
+    if problem.cones:
         least += _CURVED_GAIN * jnp.sqrt(leak + epsilon(ray))
     falls = total < -(_ROUNDING_ERRORS * epsilon(ray) * size + _doubt(leak) + least)
+    if problem.cones:
+        falls &= _holds_by_its_terms(problem, ray, least, geometry)
     return ray, once(falls & (bent <= epsilon(ray) ** 1.3))

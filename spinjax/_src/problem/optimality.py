@@ -156,7 +156,6 @@ def _totals(
         is_row = np.arange(len(slack)) < len(multipliers[ROWS])
         return jnp.where(is_row | (problem.unpadded.boxed > 0), slack, 0)
 
-    offsets = [term.offset.ravel() for _, term in problem.cones]
     sums = {
         "gap": found.gap,
         "support": found.support,
@@ -171,7 +170,7 @@ def _totals(
     }
     peaks = {
         "primal": found.violation,
-        "primal_size": jnp.concatenate([counted(found.slack), *offsets]),
+        "primal_size": counted(found.slack),
         "primal_terms": counted(found.row_terms),
         "dual": found.stationarity,
         "dual_size": found.largest_term,
@@ -196,6 +195,8 @@ def check(
     Also gives the natural units that it was measured in.
     """
     found = residuals(problem, trial, geometry)
+    # Far along a ray the candidate's units grow without limit, and those of the data do not.
+    usual = problem.extent.variables * jnp.minimum(geometry.scaling.cost, found.scaling.cost)
     geometry, cost = geometry._replace(scaling=found.scaling), found.scaling.cost
     tol, rtol, natural, *_ = accuracy
     rounding, spare = _CANCELLED * epsilon(cost), _ROUNDING_MARGIN * epsilon(cost)
@@ -207,7 +208,7 @@ def check(
     # The gap is relative to the objective, whose terms count only as far as the data explains them.
     # An absolute test makes no allowance for a shift. Rounding errors add as squares.
     gap = total["gap"] + total["support"] + jnp.where(rtol > 0, total["shifted"], 0)
-    net, usual = jnp.abs(total["xPx"]) + jnp.abs(total["qx"]), problem.extent.variables * cost
+    net = jnp.abs(total["xPx"]) + jnp.abs(total["qx"])
     gap_size = jnp.maximum(net, jnp.abs(total["support"]))
     gap_size += jnp.minimum(total["objective_terms"], usual) / 2
     summands = (total["objective_terms"] + total["support_terms"]) / 2
@@ -225,6 +226,8 @@ def check(
 
     def ratio(name: str) -> Array:
         size, terms = total[f"{name}_size"], total[f"{name}_terms"]
+        if problem.cones:  # their auxiliary variables have no cost, and terms in units of their own
+            size = jnp.maximum(size, terms)
         return _over(total[name], allowed(size, terms, _MOST_CANCELLED) - spare * size)
 
     most_gap = allowed(gap_size, gap_terms, by_precision(gap, *_MOST_OF_THE_GAP))
@@ -239,8 +242,8 @@ def check(
         feasible = _worst(feasible, within)
         # Where the summands are too large for an absolute test, a gap of zero is only luck.
         shown = jnp.where(rtol > 0, 0, spare * summands / tol)
-        closed = _over(gap, most_gap - spare * summands)
-        optimal = _worst(optimal, ratio("dual"), closed, shown, resolved)
+        closed = _worst(_over(gap, most_gap - spare * summands), shown)
+        optimal = _worst(optimal, ratio("dual"), closed, resolved)
         # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
         error = most_gap + rounding * gap_terms if trial.value is None else tol + rtol * abs(value)
         doubt = jnp.where(within <= 1, error + total["price"], doubt)

@@ -81,13 +81,11 @@ def _gap_terms(problem: Problem, x: Array, image: Array, z: Array, z_box: Array)
     return jnp.concatenate(terms)
 
 
-def _sizes(x: Array, cost_terms: Array, Kt_z: Array, support: Array, objective: Array) -> Sizes:
+def _sizes(x: Array, primal: Array, dual_terms: Array, support: Array, objective: Array) -> Sizes:
     """Without an objective the multipliers may vanish, and say nothing of the unit of cost."""
-    primal, dual, has_objective = reductions(
-        [jnp.abs(x) * cost_terms, jnp.abs(support)], [objective]
-    )
-    terms = jnp.where(has_objective > 0, (primal + dual) / len(x), jnp.nan)
-    return Sizes(jnp.abs(x), cost_terms + Kt_z, terms)
+    *totals, has_objective = reductions([jnp.abs(primal), jnp.abs(support)], [objective])
+    terms = jnp.where(has_objective > 0, sum(totals) / len(x), jnp.nan)
+    return Sizes(jnp.abs(x), dual_terms, terms)
 
 
 def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
@@ -114,7 +112,8 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     cost_terms += sum(map(jnp.abs, (linear, z_box, subgradient, *penalties)))
     if problem.cones:
         objective = jnp.abs(linear) + curvature.diagonal + jnp.abs(subgradient)
-        sizes = _sizes(x, cost_terms, Kt_z_terms, support, objective)
+        net = sum(map(jnp.abs, (P_x, linear, z_box, subgradient, *penalties)))
+        sizes = _sizes(x, x * net, cost_terms + Kt_z_terms, support, objective)
         assert trial.cost_floor is not None
         scaling = at_iterate(problem, scaling, magnitudes.C, linear, sizes, trial.cost_floor)
 

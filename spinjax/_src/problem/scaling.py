@@ -5,7 +5,6 @@ KKT check is made on the user's own numbers. No entry of the data is squared her
 would overflow.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,15 +22,14 @@ from spinjax._src.linalg.vectors import (
     reductions,
     typical,
 )
-from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
+from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem, replaced
 from spinjax._src.prox.piecewise import Interval
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 
-_MAX_SWEEPS, _MAX_SWEEPS_WITH_CONES = 12, 30
-# Sweeps stop when no scale moves by more than this factor, up or down.
-_SETTLED = 1.7
+# Sweeps stop after so many, or when no scale moves by more than this factor, up or down.
+_SWEEPS, _CONIC_SWEEPS = (12, 1.7), (40, 1.3)
 _ROUNDING_ERRORS = 16
 # A unit from the data is kept for as long as an iterate does not contradict it by this factor.
 _BAND = 8.0
@@ -75,18 +73,43 @@ class _Sweep(NamedTuple):
     units: tuple[Array, ...]
     sweeps: Array
     change: Array
+    momentum: Any  # with cones: the last factors on the columns
+    is_anchored: Any  # with cones: whether the columns with a first size still keep it
 
 
-def equilibrate(
-    curvature: Array, C: Operator, cones: Sequence[tuple[Operator, Cones]] = ()
-) -> Balance:
+def _from_bounds(problem: Problem, C: Operator, per_row: Array) -> Array:
+    """For each variable, the harmonic mean of the sizes at which it would use up a bound; or zero.
+
+    A lower bound such as x ≥ 1e-8 limits nothing, and a bound that is rounding counts as zero.
+    """
+
+    def widths(ends: Interval) -> Array:
+        lower, upper = (jnp.where(jnp.isfinite(end), end, 0) for end in ends)
+        return jnp.maximum(jnp.maximum(upper, -lower), 0)
+
+    limits = widths(problem.rows.ends)
+    is_limit = limits > _ROUNDING_ERRORS * epsilon(limits) * largest(limits)
+    load = C.adjoint(jnp.where(is_limit, per_row / limits, 0))
+    number = C.occupancy(limits.dtype)[1]
+    if problem.box is not None:
+        reciprocals = positive_or(1 / widths(problem.box.hard), 0)
+        load, number = load + reciprocals, number + jnp.sign(reciprocals)
+    return positive_or(number / load, 0)
+
+
+def equilibrate(curvature: Array, C: Operator, problem: Problem | None = None) -> Balance:
     """Ruiz equilibration in the 1-norm, from the Hessian's diagonal and the sizes of C's entries.
 
     In the maximum norm, one huge column is shared out over all rows and stays. In the 1-norm the
     equilibrium does not depend on how the user scaled the data. Norms are taken per nonzero entry,
     which makes an equilibrium exist for every sparsity pattern. The rows of a cone are scaled only
     as the cone allows, and its offset counts as a column, since it is a part of the cone's shape.
+
+    Cones leave much open: nothing in log x says how large x is. So with a `problem` that has cones,
+    the sweeps begin from the sizes that its bounds suggest, and first fit the other columns to those.
+    A group of columns moves by at most a small factor in a sweep, so there they gather momentum.
     """
+    cones = problem.cones if problem else ()
     dtype, sizes = curvature.dtype, [(F.magnitudes(), jnp.abs(term.offset)) for F, term in cones]
     (per_row, per_column), counts = C.occupancy(dtype), []
     for (F, term), (_, g) in zip(cones, sizes, strict=True):
@@ -99,6 +122,7 @@ def equilibrate(
 
     def sweep(state: _Sweep) -> _Sweep:
         scale, constant, units, changes = state.columns, state.constant, [], []
+        momentum, anchored = state.momentum, state.is_anchored
         load = C.adjoint(positive_or(per_row / C.apply(scale), 0))
         load += share * root / typical(root * scale, 1.0)
         for (_, term), (F, g), number, unit in zip(cones, sizes, counts, state.units, strict=True):
@@ -109,17 +133,28 @@ def equilibrate(
         updated = positive_or((per_column + share) / load, scale)
         if cones:
             loads = reductions([g / unit for (_, g), unit in zip(sizes, units, strict=True)])
-            constant = positive_or(constants / sum(loads), constant)
+            constant = jnp.where(anchored, 1, positive_or(constants / sum(loads), constant))
+            ratios = jnp.where(anchored & (first > 0), 1, updated / scale)
+            momentum = ratios * jnp.where((ratios - 1) * (momentum - 1) > 0, momentum, 1)
+            updated = positive_or(scale * momentum, scale)
         change = largest(*(jnp.maximum(own, 1 / own) for own in (updated / scale, *changes)))
-        return _Sweep(updated, constant, tuple(units), state.sweeps + 1, change)
+        if cones:
+            is_settled = (change <= settled) | (2 * state.sweeps >= most)
+            change, anchored = jnp.where(anchored, jnp.inf, change), anchored & ~is_settled
+        return _Sweep(updated, constant, tuple(units), state.sweeps + 1, change, momentum, anchored)
 
-    most, one = _MAX_SWEEPS_WITH_CONES if cones else _MAX_SWEEPS, jnp.ones_like(root[0])
-    ones = jnp.ones_like(root), one if cones else None, tuple(map(jnp.ones_like, counts))
-    end = loop(
-        lambda state: (state.change > _SETTLED) & (state.sweeps < most),
-        sweep,
-        _Sweep(*ones, count(), jnp.inf * one),
-    )
+    (most, settled), one = _CONIC_SWEEPS if cones else _SWEEPS, jnp.ones_like(root[0])
+    start = _Sweep(jnp.ones_like(root), None, (), count(), jnp.inf * one, None, None)
+    if problem and cones:
+        first, units = _from_bounds(problem, C, per_row), tuple(map(jnp.ones_like, counts))
+        start = start._replace(
+            columns=positive_or(first, 1),
+            constant=one,
+            units=units,
+            momentum=start.columns,
+            is_anchored=jnp.array(True),
+        )
+    end = loop(lambda state: (state.change > settled) & (state.sweeps < most), sweep, start)
     rows = C.apply(end.columns) / jnp.sqrt(jnp.maximum(per_row, 1))
     return Balance(end.columns, rows, end.constant)
 
@@ -129,11 +164,16 @@ def _typical_terms(magnitudes: Operator, x: Array) -> Array:
     return magnitudes.apply(x) / jnp.sqrt(jnp.maximum(magnitudes.occupancy(x.dtype)[0], 1))
 
 
-def _slack_units(problem: Problem, rows: Array, x: Array) -> PerBlock:
-    cones = [
-        term.units(term.by_cone(_typical_terms(F.magnitudes(), x)) + jnp.abs(term.offset)).ravel()
-        for F, term in problem.cones
-    ]
+def _slack_units(problem: Problem, rows: Array, x: Array, sizes: Array | None = None) -> PerBlock:
+    """With the `sizes` of an iterate, the entries that a cone bounds count only as they are."""
+
+    def units(F: Operator, term: Cones) -> Array:
+        terms = term.by_cone(_typical_terms(F, x))
+        if sizes is not None:
+            terms = jnp.where(term.is_bounding[None], terms, term.by_cone(_typical_terms(F, sizes)))
+        return term.units(once(terms + jnp.abs(term.offset))).ravel()
+
+    cones = [units(F.magnitudes(), term) for F, term in problem.cones]
     penalties = (term.evened(x) for term in problem.coupled_terms[len(cones) :])
     return rows, *[x] * (problem.box is not None), *cones, *penalties
 
@@ -211,8 +251,9 @@ def at_iterate(
 ) -> Scaling:
     """The units of the data, corrected where an iterate contradicts them. C holds magnitudes.
 
-    The data cannot show that t ≥ exp(20) is large. A variable's unit is too small if the variable
-    is far larger, and too large if a step of one unit would cost far more than the objective.
+    The data cannot show that t ≥ exp(20) is large. A variable's unit is too large if a step of one
+    unit would cost far more than the objective, or leave a cone far behind. It is too small if the variable is far larger, or if
+    such a step would show in no row and not in the objective.
     The objective's terms may vanish, so its unit keeps the share `floor` of the data's.
     """
     terms = sizes.objective_terms
@@ -221,5 +262,14 @@ def at_iterate(
     cost = once(positive_or(cost, data.cost))
     most = jnp.maximum(sizes.x, _BAND * cost / sizes.dual_terms)
     x = once(positive_or(jnp.clip(data.x, sizes.x / _BAND, most), data.x))
-    slack = _slack_units(problem, positive_or(_typical_terms(C, x), data.slack[ROWS]), x)
+    rows = positive_or(_typical_terms(C, x), data.slack[ROWS])
+    slack = once(_slack_units(problem, rows, x, sizes.x))
+    load, number = sizes.dual_terms / cost + C.adjoint(1 / rows), 1 + C.occupancy(x.dtype)[1]
+    for (F, _), unit in zip(problem.cones, problem.of_cones(slack), strict=True):
+        load, number = load + F.magnitudes().adjoint(1 / unit), number + F.occupancy(x.dtype)[1]
+    least = 1 / (_BAND * load)
+    if problem.box is not None:
+        least = jnp.minimum(least, jnp.maximum(*map(jnp.abs, problem.box.hard)))
+    x = positive_or(jnp.clip(x, least, jnp.maximum(sizes.x, _BAND * number / load)), x)
+    slack = slack if problem.box is None else replaced(slack, BOX, x)
     return once(Scaling(x, slack, cost, _least_cost(linear, x, cost)))

@@ -104,7 +104,7 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
 
     floor = run.cost_floor
     if floor is not None:
-        floor, best, is_resolved = _zoomed(floor, best, report, scaling, geometry.scaling, iteration)
+        floor, best, is_resolved = _zoomed(floor, best, report, scaling, setting, iteration)
         finished &= is_resolved
 
     # The stop. A longer run gets longer to find its next improvement.
@@ -119,15 +119,17 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
 
 
 def _zoomed(
-    floor: Array, best: Best, report: Report, units: Scaling, data: Scaling, iteration: Array
+    floor: Array, best: Best, report: Report, units: Scaling, setting: Setting, iteration: Array
 ) -> tuple[Array, Best, Array]:
     """The next floor under the unit of cost, the best candidate, and whether it is in its own scale.
 
     If the objective's terms are below that floor, they may be zero, or as small as exp(-20). So a
     candidate that passes there is kept only until one passes under a lower floor.
     """
-    descends = report.solved & (units.cost <= floor * data.cost) & (floor > _LEAST_COST_FLOOR)
-    provisional = jnp.where(descends, 1, best.report.backward_error)
+    passes = report.solved | (report.backward_error <= setting.accuracy.natural)
+    is_at_floor = units.cost <= floor * setting.geometry.scaling.cost
+    descends = passes & is_at_floor & (floor > _LEAST_COST_FLOOR)
+    provisional = jnp.where(descends & best.report.solved, 1, best.report.backward_error)
     best = best._replace(
         report=best.report._replace(backward_error=provisional),
         iteration=jnp.where(descends, iteration, best.iteration),

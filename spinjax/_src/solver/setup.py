@@ -107,7 +107,7 @@ def quadratic_geometry(problem: Problem, setup: Setup, x0: Array) -> Geometry:
     assert setup.curvature and setup.P_magnitudes
     q, magnitudes = problem.objective.q, Magnitudes(setup.P_magnitudes, setup.C_magnitudes)
     curvature = setup.curvature
-    balance = setup.balance or equilibrate(curvature.diagonal, setup.C_magnitudes, problem.cones)
+    balance = setup.balance or equilibrate(curvature.diagonal, setup.C_magnitudes, problem)
     scaling = natural_scaling(problem, balance, curvature.diagonal, q, x0)
     if problem.unpadded is not None:
         used = jnp.arange(len(q), dtype=q.dtype) < problem.unpadded.variables
@@ -140,7 +140,7 @@ def local_geometry(
     if problem.box is not None:
         near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < reach
         felt = jnp.where(near, jnp.minimum(felt, positive_or(most, jnp.inf)), felt)
-    scaling = natural_scaling(problem, equilibrate(felt, C, problem.cones), felt, linear, visited)
+    scaling = natural_scaling(problem, equilibrate(felt, C, problem), felt, linear, visited)
     rounding = curvature.shift < jnp.minimum(
         slight, _HESSIAN_NOISE * epsilon(x) * largest(gradient)
     )

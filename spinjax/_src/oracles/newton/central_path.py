@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.cones.term import Pairs
+from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
 from spinjax._src.oracles.newton.conic import ConicPart
 from spinjax._src.oracles.newton.embedding import Direction, Linearised, Step, System, sum_of
@@ -35,6 +36,8 @@ _MOST_DUAL_REGULARISATION = 1e-6, 1e-3
 # δ is this share of the value at which its bias would equal rounding.
 _BIAS_OVER_ROUNDING = 0.1
 _MOST_REGULARISATION_CHANGE = 10.0
+# A sound factor leaves up to this many times ε/δ·dx, which is no reason to change δ.
+_EXPECTED_DEFECT = 100.0
 # In rounding errors of the diagonal. It grows whenever a factorisation fails.
 _FIRST_JITTER, _MOST_JITTER = 2.0, 1e5
 # From this many variables, Gondzio's corrector costs less than the factorisations that it saves.
@@ -210,10 +213,17 @@ def _corrected(system: System, barrier: Array | float, with_gondzio: bool) -> _C
     return repeat(3 + with_gondzio, solve, first)
 
 
-def _adapted(regularisation: Array, direction: Direction) -> Array:
-    """Balances the δ·dz that δ leaves in the constraints with ε/δ·dx of rounding."""
+def _adapted(regularisation: Array, direction: Direction, defect: Array | None) -> Array:
+    """Balances the δ·dz that δ leaves in the constraints with the error of the solve.
+
+    That is about ε/δ·dx. An LDL' factor without pivoting may do far worse, so there it is also
+    measured, as the `defect` that the direction leaves in stationarity.
+    """
     primal, dual = reductions(peaks=[direction.x, direction.pairs[0].dual])
-    balanced = _BIAS_OVER_ROUNDING * jnp.sqrt(epsilon(primal) * primal / dual)
+    rounding = epsilon(primal) * primal
+    if defect is not None:
+        rounding = jnp.maximum(rounding, regularisation * defect / _EXPECTED_DEFECT)
+    balanced = _BIAS_OVER_ROUNDING * jnp.sqrt(rounding / dual)
     limits = _LEAST_DUAL_REGULARISATION, _MOST_DUAL_REGULARISATION
     least, most = (by_precision(primal, *limit) for limit in limits)
     wanted = jnp.clip(positive_or(balanced, regularisation), least, most)
@@ -227,8 +237,12 @@ def step(
     parts: tuple[Linearised, ...],
     factored: kkt.Factored,
     dual_residual: Array,
+    hessian: Operator | None,
 ) -> Point:
-    """The next point; or if the factorisation failed, this one with more jitter."""
+    """The next point; or if the factorisation failed, this one with more jitter.
+
+    With a `hessian`, the error of the solves is measured.
+    """
     gap = point.kappa + sum_of(*(part.pairs.primal * part.pairs.dual for part in parts))
     system = System(factored, parts, dual_residual, point.kappa, gap)
     with_gondzio = len(point.x) >= _GONDZIO_VARIABLES and not constraints.cones
@@ -246,11 +260,16 @@ def step(
     errors += [
         part.complementarity(own) for part, own in zip(constraints.parts, pairs, strict=True)
     ]
+    defect = None
+    if hessian is not None:
+        dz = constraints.multipliers(changes[1])
+        removed = hessian.apply(direction.x) + constraints.form.adjoint(dz)
+        defect = largest(removed + (found.share + d_tau) * dual_residual)
     after = point._replace(
         x=x,
         pairs=pairs,
         kappa=point.kappa / tau + length * d_kappa,
-        dual_regularisation=_adapted(point.dual_regularisation, direction),
+        dual_regularisation=_adapted(point.dual_regularisation, direction, defect),
         error=largest(*errors),
     )
     failed = ~jnp.isfinite(after.error + direction.gap_change + after.kappa)

@@ -60,6 +60,8 @@ _STEPS_WITHOUT_PROGRESS, _STEPS_IN_WRONG_UNITS = 75, 25
 _ARRIVAL_STEPS = 15
 # Units are wrong if an iterate contradicts them by this factor.
 _WRONG_UNITS = 1e4
+# A path whose κ is above this may be heading for a certificate.
+_DIVERGING = 10.0
 # ν over μ: the size of multipliers above which ν is the tighter of the two.
 _LARGE_MULTIPLIER = 100.0
 
@@ -234,7 +236,7 @@ class Crossover:
         following = review.memory._replace(failures=memory.failures + count(~answer.met))
         if memory.units is not None:
             # While the path diverges, it is the old units that show a certificate.
-            due = arrived | answer.met | (following.first_mu > 0)
+            due = (memory.path.kappa < _DIVERGING) | answer.met | (following.first_mu > 0)
             old = self.scaling(setting, memory)
             new = select(due, feedback.scaling, old)
             rounded = (units.rounded(len(setting.problem.separable)) for units in (old, new))

@@ -200,7 +200,11 @@ class _Pass(NamedTuple):
     def _path_step(
         self, state: State, parts: tuple[Linearised, ...], factored: kkt.Factored, residual: Array
     ) -> State:
-        path = central_path.step(self.constraints, state.path, parts, factored, residual)
+        model = self.model
+        # A cone's weights cause errors that δ has no say in.
+        is_measured = isinstance(model.saddle, Sparsely) and not model.form.cones
+        hessian = model.hessian if is_measured else None
+        path = central_path.step(self.constraints, state.path, parts, factored, residual, hessian)
         phase = jnp.where(self.follows(path), count(PATH), NEWTON)
         return state._replace(phase=phase, x=path.x, z=path.z, path=path)
 
@@ -221,7 +225,7 @@ class _Pass(NamedTuple):
         system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
         steps = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
         steps = jnp.where(certifying, count(inverse_iteration.REFINEMENTS), steps)
-        krylov = None if settings.krylov is None else settings.krylov & (state.phase == NEWTON)
+        krylov = None if settings.krylov is None else settings.krylov & (state.phase != PATH)
         found, cg_steps = system.refined(side, start, steps, krylov), count()
         if settings.by_cg:
             side = jnp.where(state.phase == NEWTON, side, 0)
