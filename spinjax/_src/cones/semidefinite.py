@@ -22,6 +22,8 @@ _LARGEST_ORDER = 500
 _TAYLOR_TERMS = 3
 # For each row: the error in a correlation matrix that a product Q·Λ·Q' explains.
 _ROUNDING_ERRORS = 4
+# The path needs its eigenvectors to far less than working precision.
+_SCALING_TOLERANCE = 1e-6
 
 
 def _symmetric(matrices: Array) -> Array:
@@ -166,7 +168,7 @@ class _SemidefiniteCones(Cones):
 
     def scaled_pair(self, pairs: Pairs) -> _NesterovTodd:
         lower, dual = cholesky.of_stack(_square(pairs.primal)), _square(pairs.dual)
-        squares, vectors = eigen.eigh(matmul(matmul(lower.mT, dual), lower))
+        squares, vectors = eigen.eigh(matmul(matmul(lower.mT, dual), lower), _SCALING_TOLERANCE)
         values = jnp.sqrt(squares)
         inverse = matmul(lower, vectors) * lax.rsqrt(values)[:, None]
         factor = matmul(dual, inverse) / values[:, None]

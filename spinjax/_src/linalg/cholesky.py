@@ -5,8 +5,7 @@ import jaxlib
 import numpy as np
 from jax import Array, lax
 
-from spinjax._src.linalg.operators import diagonal_of
-from spinjax._src.linalg.vectors import epsilon, matmul
+from spinjax._src.linalg.vectors import epsilon, matmul, positive_or
 from spinjax._src.tracing.kernels import library_free, once
 from spinjax._src.tracing.loops import by_platform, repeat
 from spinjax._src.tracing.trees import take
@@ -16,6 +15,8 @@ from spinjax._src.tracing.trees import take
 _THREADED, _BLOCK = 128, 31
 # Beyond this size a factorisation outlasts the spinning, and repays its threads.
 _WORTH_THREADS = 600
+# Without a library, a factor that is made many times clears this many columns in a pass.
+_SWEEP_WIDTH = 4
 # In rounding errors of the diagonal: what carries a semidefinite matrix through a factorisation.
 JITTER = 16.0
 # Before this version, two large batches of library calls side by side can hang on two cores.
@@ -73,7 +74,7 @@ def factor(matrix: Array, jitter: Array | float = JITTER) -> Array:
     """
     raised = _raised(matrix, jitter)
     if library_free.value:
-        return _whiten_by_sweeps(raised)
+        return _whiten_by_sweeps(raised, _SWEEP_WIDTH)
     if _THREADED <= len(matrix) <= _WORTH_THREADS:
         return by_platform(_by_blocks, _by_library, raised)
     return _by_library(raised)
@@ -121,20 +122,41 @@ def inverse(matrix: Array) -> Array:
     return solve(factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-def _whiten_by_sweeps(matrix: Array) -> Array:
-    """Gaussian elimination that stores the inverse's columns where it clears the matrix's."""
-    n = len(matrix)
-    index, (rows, columns) = lax.iota(np.int32, n), _grid(n)
+def _whiten_by_sweeps(matrix: Array, width: int = 1) -> Array:
+    """Gaussian elimination that stores the inverse's columns where it clears the matrix's.
 
-    def sweep(k: Array, table: Array) -> Array:
-        row = once(take(table, k))
-        ratios = jnp.where(index > k, row * (1 / take(row, k)), 0)
-        kept = jnp.where((index == k)[None] & (index > k)[:, None], 0, table)
-        return kept - ratios[:, None] * jnp.where(index == k, 1, row)[None]
+    One pass over the matrix eliminates `width` columns, which is faster but a larger program.
+    """
+    n, spare = len(matrix), -len(matrix) % width
+    index = lax.iota(np.int32, n + spare)
+    if spare:
+        matrix = add_diagonal(jnp.pad(matrix, (0, spare)), (index >= n).astype(matrix.dtype))
 
-    table = repeat(n, sweep, matrix)
-    unit = jnp.where(columns < rows, table, (columns == rows).astype(table.dtype))
-    return unit * lax.rsqrt(diagonal_of(table))[:, None]
+    def sweep(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (table, pivots), first = state, block * width
+        updates: list[tuple[Array, Array]] = []
+        for offset in range(width):
+            k = first + offset
+            row = take(table, k)
+            for earlier, (ratios, source) in enumerate(updates):
+                row = jnp.where(index == first + earlier, 0, row) - take(ratios, k) * source
+            row = once(row)
+            ratios = row * (1 / positive_or(take(row, k), jnp.nan))
+            updates.append((jnp.where(index > k, ratios, 0), jnp.where(index == k, 1, row)))
+            pivots = jnp.where(index == k, row, pivots)
+        # A column of the block is cleared in its turn, and with it what earlier updates left there.
+        in_block = (index >= first) & (index < first + width)
+        table = jnp.where(in_block[None], 0, table)
+        for offset, (ratios, source) in enumerate(updates):
+            source = jnp.where(in_block & (index > first + offset), 0, source)
+            ratios, source = once((ratios, source)) if width > 1 else (ratios, source)
+            table -= ratios[:, None] * source[None]
+        return table, pivots
+
+    table, pivots = repeat(len(index) // width, sweep, (matrix, matrix[0]))
+    rows, columns = _grid(n)
+    unit = jnp.where(columns < rows, table[:n, :n], (columns == rows).astype(table.dtype))
+    return unit * once(lax.rsqrt(pivots[:n]))[:, None]
 
 
 def whitening(matrix: Array, jitter: Array | float = JITTER) -> Array:

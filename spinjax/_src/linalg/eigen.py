@@ -72,8 +72,11 @@ def _sweep(state: _Sweep) -> _Sweep:
     return repeat(rounds, rotate, state)._replace(sweeps=state.sweeps + 1)
 
 
-def eigh(matrices: Array) -> tuple[Array, Array]:
-    """Eigenvalues in any order, and eigenvectors in columns, of the symmetric parts."""
+def eigh(matrices: Array, tolerance: float = 0.0) -> tuple[Array, Array]:
+    """Eigenvalues in any order, and eigenvectors in columns, of the symmetric parts.
+
+    Jacobi's method may stop at a relative error of `tolerance`.
+    """
     if not library_free.value:
         values, vectors = jnp.linalg.eigh(matrices)
         return values, vectors
@@ -81,7 +84,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     size = jnp.where(size > 0, size, 1)
 
     def proceed(state: _Sweep) -> Array:
-        return jnp.any(_off_diagonal(state.matrices) > epsilon(size)) & (
+        return jnp.any(_off_diagonal(state.matrices) > max(tolerance, epsilon(size))) & (
             state.sweeps < _MOST_SWEEPS
         )
 

@@ -10,15 +10,34 @@ import numpy as np
 from jax import Array, lax
 
 from spinjax._src.tracing.kernels import SHORT, library_free, reduced
+from spinjax._src.tracing.loops import repeat
+from spinjax._src.tracing.trees import take
+
+_OUTER_PRODUCTS = 4
 
 
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product in full precision, which GPUs lower by default in float32."""
     if library_free.value and left.ndim == right.ndim == 2:
-        return lax.map(lambda row: matmul(row, right), left)
+        return _by_outer_products(left, right)
     if library_free.value and left.ndim == right.ndim == 3:
         return written_out(left, right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _by_outer_products(left: Array, right: Array) -> Array:
+    """Adds a few of them in each pass over the result."""
+
+    def in_groups(rows: Array) -> Array:
+        padded = jnp.pad(rows, [(0, -len(rows) % _OUTER_PRODUCTS), (0, 0)])
+        return padded.reshape(-1, _OUTER_PRODUCTS, rows.shape[1])
+
+    def add(index: Array, total: Array) -> Array:
+        a, b = take(groups, index)
+        return total + written_out(a.T, b)
+
+    groups, total = (in_groups(left.T), in_groups(right)), jnp.zeros_like(left, shape=(len(left), right.shape[1]))
+    return repeat(len(groups[0]), add, total) if len(right) else total
 
 
 def written_out(left: Array, right: Array) -> Array:

@@ -36,8 +36,8 @@ _MOST_DUAL_REGULARISATION = 1e-6, 1e-3
 # δ is this share of the value at which its bias would equal rounding.
 _BIAS_OVER_ROUNDING = 0.1
 _MOST_REGULARISATION_CHANGE = 10.0
-# A sound factor leaves up to this many times ε/δ·dx, which is no reason to change δ.
-_EXPECTED_DEFECT = 100.0
+# The share of a direction that may be the error of its solve.
+_MOST_DEFECT = 3e-3
 # In rounding errors of the diagonal. It grows whenever a factorisation fails.
 _FIRST_JITTER, _MOST_JITTER = 2.0, 1e5
 # From this many variables, Gondzio's corrector costs less than the factorisations that it saves.
@@ -214,16 +214,16 @@ def _corrected(system: System, barrier: Array | float, with_gondzio: bool) -> _C
 
 
 def _adapted(regularisation: Array, direction: Direction, defect: Array | None) -> Array:
-    """Balances the δ·dz that δ leaves in the constraints with the error of the solve.
+    """Balances the δ·dz that δ leaves in the constraints with ε/δ·dx of rounding.
 
-    That is about ε/δ·dx. An LDL' factor without pivoting may do far worse, so there it is also
-    measured, as the `defect` that the direction leaves in stationarity.
+    An LDL' factor without pivoting may do far worse than that. So δ also stays large enough for the
+    `defect` that the direction was measured to leave in stationarity, which goes as 1/δ.
     """
     primal, dual = reductions(peaks=[direction.x, direction.pairs[0].dual])
-    rounding = epsilon(primal) * primal
+    balanced = _BIAS_OVER_ROUNDING * jnp.sqrt(epsilon(primal) * primal / dual)
     if defect is not None:
-        rounding = jnp.maximum(rounding, regularisation * defect / _EXPECTED_DEFECT)
-    balanced = _BIAS_OVER_ROUNDING * jnp.sqrt(rounding / dual)
+        stable = regularisation * defect / (_MOST_DEFECT * jnp.maximum(primal, dual))
+        balanced = jnp.maximum(balanced, stable)
     limits = _LEAST_DUAL_REGULARISATION, _MOST_DUAL_REGULARISATION
     least, most = (by_precision(primal, *limit) for limit in limits)
     wanted = jnp.clip(positive_or(balanced, regularisation), least, most)
