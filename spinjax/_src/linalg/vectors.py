@@ -36,7 +36,10 @@ def _by_outer_products(left: Array, right: Array) -> Array:
         a, b = take(groups, index)
         return total + written_out(a.T, b)
 
-    groups, total = (in_groups(left.T), in_groups(right)), jnp.zeros_like(left, shape=(len(left), right.shape[1]))
+    groups, total = (
+        (in_groups(left.T), in_groups(right)),
+        jnp.zeros_like(left, shape=(len(left), right.shape[1])),
+    )
     return repeat(len(groups[0]), add, total) if len(right) else total
 
 

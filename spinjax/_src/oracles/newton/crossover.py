@@ -123,7 +123,7 @@ def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Se
         path_target=memory.target,
         limits=limits,
         goal=setting.backward_goal if has_cones else None,
-        is_first_try=memory.failures == 0,
+        failures=memory.failures,
         always_finish=is_troubled,
         krylov=None if by_cg else is_troubled | (memory.reductions > 0),
         was_stalled=memory.was_stalled,

@@ -20,6 +20,9 @@ from spinjax._src.tracing.trees import count
 _FIRST_MARGIN = 1e-3
 # Farkas multipliers drop those within this many times ‖K'z‖, but within these limits.
 _MARGIN_OVER_RESIDUAL, _LEAST_MARGIN, _WIDEST_MARGIN = 10.0, (1e-11, 1e-5), 1e-2
+# Small multipliers may belong to the certificate, or spoil it. So attempts take turns with this
+# many lower limits, from the least to the widest.
+_MARGINS = 4
 # Each pass raises the margin to this power. A tangent plane's error would allow the square.
 _MARGIN_POWER = 1.6
 _MOST_PASSES, REFINEMENTS = 4, 6
@@ -42,14 +45,17 @@ class Search(NamedTuple):
         return jnp.where(self.is_farkas, -self.margin, self.margin)
 
 
-def begin(form: SlackForm, dx: Array, dz: Array, z: Array) -> tuple[Search, Array, Array]:
+def begin(
+    form: SlackForm, dx: Array, dz: Array, z: Array, attempt: Array
+) -> tuple[Search, Array, Array]:
     """The longer of a step in x and one in the multipliers z becomes the guess, of length 1."""
     primal, dual, size = reductions(peaks=[dx, dz, z])
     # Large multipliers can hide a whole step in their rounding. Then they are the guess.
     is_hidden = jnp.maximum(primal, dual) <= _ROUNDING_ERRORS * epsilon(z) * size
     dz, dual = jnp.where(is_hidden, z / size, dz / dual), jnp.where(is_hidden, size, dual)
     is_farkas, residual = dual > primal, positive_or(largest(form.adjoint(dz)), 0)
-    least = by_precision(z, *_LEAST_MARGIN)
+    share = (attempt % _MARGINS).astype(z.dtype) / (_MARGINS - 1)
+    least = by_precision(z, *_LEAST_MARGIN) ** (1 - share) * _WIDEST_MARGIN**share
     margin = jnp.clip(_MARGIN_OVER_RESIDUAL * residual, least, _WIDEST_MARGIN)
     search = Search(is_farkas, jnp.where(is_farkas, margin, _FIRST_MARGIN), count())
     return search, jnp.where(is_farkas, 0, dx / positive_or(primal, 1)), jnp.where(is_farkas, dz, 0)

@@ -55,9 +55,7 @@ class Settings(NamedTuple):
     path_target: Array
     limits: Tolerances  # of the criterion
     goal: Array | None  # with cones, the error to go on to
-    is_first_try: (
-        Array  # of Newton's steps; a path that arrives for it shows no sign of a certificate
-    )
+    failures: Array  # of Newton's steps, in the calls before
     always_finish: Array  # whether Newton's steps are tried from a path that has not arrived
     krylov: Array | None  # whether they are solved to working precision
     was_stalled: Array
@@ -253,7 +251,8 @@ class _Pass(NamedTuple):
         most = _CURVED_STEPS if form.cones else _COLD_STEPS
         if_cold = jnp.where(arrived | settings.always_finish, count(most), 0)
         proceeds &= steps < jnp.where(settings.is_cold, if_cold, max(most, _WARM_STEPS))
-        is_suspect = (~newton.met | settings.was_stalled) & ~(arrived & settings.is_first_try)
+        # A path that arrives at its first target has shown no sign of a certificate.
+        is_suspect = (~newton.met | settings.was_stalled) & ~(arrived & (settings.failures == 0))
         phase = jnp.where(proceeds, NEWTON, jnp.where(is_suspect, count(CERTIFY), DONE))
 
         certifying = state.phase == CERTIFY
@@ -269,7 +268,9 @@ class _Pass(NamedTuple):
 
         def begin_to_certify() -> State:
             x, z = reached(after, self.start, settings.is_cold)
-            search, x, z = inverse_iteration.begin(form, x - self.start[0], z - self.start[1], z)
+            search, x, z = inverse_iteration.begin(
+                form, x - self.start[0], z - self.start[1], z, settings.failures
+            )
             return after._replace(x=x, z=z, search=search)
 
         return updated_if(~certifying & (phase == CERTIFY), begin_to_certify, after)
