@@ -29,6 +29,7 @@ from spinjax._src.linalg.vectors import (
     probes,
     reductions,
 )
+from spinjax._src.tracing.kernels import library_free
 from spinjax._src.tracing.loops import branch, loop
 from spinjax._src.tracing.trees import count
 
@@ -99,7 +100,10 @@ def dense_curvature(hessian: Array, whiten: bool) -> Curvature:
         matrix = cholesky.add_diagonal(hessian, diagonal)
         if whiten:
             return cholesky.whitening(matrix, jitter)
-        return cholesky.backward(cholesky.factor(matrix, jitter), jnp.sign(probes(1, ones)[0]))
+        probe = jnp.sign(probes(1, ones)[0])
+        if library_free.value:  # the smaller program
+            return matmul(probe, cholesky.whitening(matrix, jitter))
+        return cholesky.backward(cholesky.factor(matrix, jitter), probe)
 
     shift, convex, definite, result = _least_shift(
         factor, hessian if whiten else ones, lambda: _frobenius(hessian, rows), rows

@@ -25,7 +25,9 @@ _MARGIN_OVER_RESIDUAL, _LEAST_MARGIN, _WIDEST_MARGIN = 10.0, (1e-11, 1e-5), 1e-2
 _MARGINS = 4
 # Each pass raises the margin to this power. A tangent plane's error would allow the square.
 _MARGIN_POWER = 1.6
-_MOST_PASSES, REFINEMENTS = 4, 6
+# After the first few, passes go on only while they change the number of rows.
+_FEW_PASSES, _MOST_PASSES = 4, 16
+REFINEMENTS = 6
 # A guess of which a pass leaves less than this share was no certificate.
 _SURVIVING = 0.1
 _ROUNDING_ERRORS = 16
@@ -34,11 +36,13 @@ _ROUNDING_ERRORS = 16
 class Search(NamedTuple):
     is_farkas: Array  # if so x is zero, and otherwise z is
     margin: Array  # zero after the last pass
+    least_margin: Array
+    rows: Array  # how many the last pass used
     passes: Array
 
     @classmethod
     def blank(cls, like: Array) -> "Search":
-        return cls(jnp.array(False), jnp.zeros_like(like), count())
+        return cls(jnp.array(False), *[jnp.zeros_like(like)] * 3, count())
 
     @property
     def signed_margin(self) -> Array:
@@ -57,7 +61,9 @@ def begin(
     share = (attempt % _MARGINS).astype(z.dtype) / (_MARGINS - 1)
     least = by_precision(z, *_LEAST_MARGIN) ** (1 - share) * _WIDEST_MARGIN**share
     margin = jnp.clip(_MARGIN_OVER_RESIDUAL * residual, least, _WIDEST_MARGIN)
-    search = Search(is_farkas, jnp.where(is_farkas, margin, _FIRST_MARGIN), count())
+    search = Search(
+        is_farkas, jnp.where(is_farkas, margin, _FIRST_MARGIN), least, 0 * least, count()
+    )
     return search, jnp.where(is_farkas, 0, dx / positive_or(primal, 1)), jnp.where(is_farkas, dz, 0)
 
 
@@ -81,8 +87,11 @@ def is_used(form: SlackForm, search: Search, v: Array, slope: Array) -> Array:
     return jnp.concatenate([linear | (lower == upper), slope[form.separable :] <= steepest])
 
 
-def after_pass(search: Search, x: Array, z: Array) -> tuple[Search, Array, Array]:
+def after_pass(search: Search, x: Array, z: Array, used: Array) -> tuple[Search, Array, Array]:
     x, z = jnp.where(search.is_farkas, 0, x), jnp.where(search.is_farkas, z, 0)
-    proceeds = (largest(x, z) > _SURVIVING) & (search.passes + 1 < _MOST_PASSES)
-    margin = jnp.maximum(search.margin**_MARGIN_POWER, by_precision(x, *_LEAST_MARGIN))
-    return Search(search.is_farkas, jnp.where(proceeds, margin, 0), search.passes + 1), x, z
+    rows, *sizes = reductions([used], [x, z])
+    most = jnp.where(rows == search.rows, count(_FEW_PASSES), _MOST_PASSES)
+    proceeds = (jnp.maximum(*sizes) > _SURVIVING) & (search.passes + 1 < most)
+    least = jnp.where(search.is_farkas, search.least_margin, by_precision(x, *_LEAST_MARGIN))
+    margin = jnp.where(proceeds, jnp.maximum(search.margin**_MARGIN_POWER, least), 0)
+    return search._replace(margin=margin, rows=rows, passes=search.passes + 1), x, z

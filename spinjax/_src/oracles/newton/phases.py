@@ -231,7 +231,7 @@ class _Pass(NamedTuple):
             found = jnp.where(certifying, found, by_cg)
         dx, dz = jnp.split(found, [len(state.x)])
         dz = form.out_of(face.share_of_dz * dz)
-        search, *guess = inverse_iteration.after_pass(state.search, dx, dz)
+        search, *guess = inverse_iteration.after_pass(state.search, dx, dz, rows.active)
         x, z = select(certifying, guess, [state.x + dx, face.z + dz])
         return state._replace(
             x=x,
