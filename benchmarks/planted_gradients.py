@@ -14,8 +14,8 @@ from benchmarks.planted import Planted
 # For each precision: a gap or a multiplier below this is zero; and the gradient's allowed error.
 _ZERO = {"float64": 1e-6, "float32": 2e-2}
 _ERROR = {"float64": 1e-5, "float32": 2e-2}
-# Of finite differences: the steps in q, and the error that they explain. On a curved face without an
-# interior, x is only as exact as the square root of its residual of 1e-13: 3e-3 of the step.
+# Of finite differences: the steps in q, and the error that they explain. On a curved face without
+# an interior, x is only as exact as the square root of its residual of 1e-13: 3e-3 of the step.
 STEPS, _TRUNCATION = 1e-4 * np.array([-1, 0, 1, 10]), 5e-3
 
 

@@ -16,6 +16,7 @@ import numpy as np
 import spinjax
 from benchmarks import (
     conditioned,
+    cvxpy_units,
     families,
     family_checks,
     planted,
@@ -137,6 +138,11 @@ def _all_verdicts(
         seeds = range(first, first + count)
         for seed, kind, verdict in conic_verdicts(seeds, precision, family == "cone-units"):
             yield f"{family}, {kind}", f"seed {seed}, {family}, {kind}", verdict
+    models = cvxpy_units.MODELS if "cvxpy-units" in names and oracle == "newton" else {}
+    for index, (name, model) in enumerate(models.items()):
+        seeds = range(first + index, first + count, len(models))
+        for seed, verdict in cvxpy_units.verdicts(model, seeds, precision):
+            yield "cvxpy-units", f"seed {seed}, {name}", verdict
     for family in filter(names.__contains__, families.FAMILIES):
         kinds = families.FAMILIES[family]
         for index, (name, own) in enumerate(kinds.items()):
@@ -147,7 +153,7 @@ def _all_verdicts(
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.statuses", description=__doc__)
-    known = ["planted", "cones", "cone-units", *families.FAMILIES]
+    known = ["planted", "cones", "cone-units", "cvxpy-units", *families.FAMILIES]
     parser.add_argument("--families", nargs="+", choices=known, default=known)
     parser.add_argument("--count", type=int, default=10_000, help="problems of each family")
     parser.add_argument("--first-seed", type=int, default=0)

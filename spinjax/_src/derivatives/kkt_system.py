@@ -199,8 +199,8 @@ def linearise(point: Point, factored: bool) -> Linearised:
     rows = kkt.Rows(1 - slope, slope, by_precision(x, *_REGULARISATION))
     ridge = jnp.full_like(x, rows.regularisation)
     saddle = saddle_of(hessian, ridge, form.C, problem.pattern or "columns")
-    factored = kkt.factor_with_retries(form, saddle, ridge, rows.weights)
-    return system._replace(factored=kkt.System(hessian, 0.0, rows, factored))
+    factor = kkt.factor_with_retries(form, saddle, ridge, rows.weights)
+    return system._replace(factored=kkt.System(hessian, 0.0, rows, factor))
 
 
 def _by_factor(system: Linearised, top: Array, bottom: Array) -> Pair:

@@ -59,7 +59,7 @@ class Matrices(Basis):
 
 
 def from_light_cone(v: Array) -> tuple[Array, Array]:
-    """The height (p + m)/√2 and the tail ((p - m)/√2, w) of v = (p, m, w), along the second axis."""
+    """The height (p + m)/√2 and the tail ((p - m)/√2, w) of v = (p, m, w), along axis 1."""
     p, m = v[:, :1], v[:, 1:2]
     is_first = lax.broadcasted_iota(np.int32, v[:, 1:].shape, 1) == 0
     return _HALF_ROOT * (p + m), jnp.where(is_first, _HALF_ROOT * (p - m), v[:, 1:])

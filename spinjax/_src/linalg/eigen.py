@@ -1,7 +1,8 @@
 """Eigenvalues of stacks of symmetric matrices: by LAPACK, or without a library by Jacobi's method.
 
-A round of Jacobi's method rotates disjoint pairs of rows and columns at once, each by the angle that
-zeroes its off-diagonal entry. The rounds of a sweep meet every pair, as in a round-robin tournament.
+A round of Jacobi's method rotates disjoint pairs of rows and columns at once, each by the angle
+that zeroes its off-diagonal entry. The rounds of a sweep meet every pair, as in a round-robin
+tournament.
 """
 
 from typing import NamedTuple

@@ -50,7 +50,7 @@ class Subsolver(NamedTuple):
 
     def _preconditioner(self, system: System) -> Map:
         """Woodbury's inverse of the Newton matrix. Only the active rows differ from G'G."""
-        subproblem, point, damping, _ = system
+        subproblem, point, damping = system
         G, weight = self.form.C.matrix(point.x.dtype), subproblem.sigma[0]
         active = point.s_slope == 0
         weights = 1 / (point.s_slope / weight + damping)

@@ -110,19 +110,19 @@ class Problem:
         rest = self.blocks[first + len(matrices) :]
         return replace(self, blocks=(*self.blocks[:first], *cones, *rest))
 
-    def with_cones_in_units(self, slack: PerBlock) -> "Problem":
+    def with_cones_in_units(self, units: PerBlock) -> "Problem":
         """With the rows of each cone divided by their units, so that a projection suits them."""
-        ones = jnp.ones_like(slack[ROWS], shape=self.C.shape[1])
+        ones = jnp.ones_like(units[ROWS], shape=self.C.shape[1])
         blocks = (
             Block(Scaled(K, 1 / unit, ones), term.in_units(unit, 1.0))
             if isinstance(term, Cones)
             else Block(K, term)
-            for (K, term), unit in zip(self.blocks, slack, strict=True)
+            for (K, term), unit in zip(self.blocks, units, strict=True)
         )
         return replace(self, blocks=tuple(blocks))
 
     def cone_units(self, slack: PerBlock) -> PerBlock:
-        """What `with_cones_in_units` divides each block by."""
+        """The cones' own from the natural units of each block, and ones for any other block."""
         own = zip(self.blocks, slack, strict=True)
         return tuple(u if isinstance(term, Cones) else jnp.ones_like(u) for (_, term), u in own)
 

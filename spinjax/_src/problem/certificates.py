@@ -138,10 +138,10 @@ def infeasibility(
 
 
 def _holds_by_its_terms(problem: Problem, ray: Array, error: Any, geometry: Geometry) -> Array:
-    """Whether the ray, without its entries below `error`, keeps each row within a share of its terms.
+    """Whether the ray, without entries below `error`, keeps each row within a share of its terms.
 
-    A leak that is small in natural units may still be all that lets the ray pass: x·log x - 15x falls
-    along (1, 14), which misses the exponential cone by exp(-14).
+    A leak that is small in natural units may still be all that lets the ray pass: x·log x - 15x
+    falls along (1, 14), which misses the exponential cone by exp(-14).
     """
     ray = jnp.where(jnp.abs(ray) > error * geometry.scaling.x, ray, 0)
     holds, share = jnp.array(True), jnp.sqrt(error)

@@ -3,10 +3,11 @@
     (H + diag(ridge))·dx + K'dz = top
            a·(K dx) - b·dz      = bottom
 
-Each row of K has a, b ≥ 0 with a + b = 1: an active row has b = 0, and a free one a = 0. A cone's rows
-have this form in the basis of its Jacobian. The matrix is singular at a degenerate solution. So what
-is factored has a primal regularisation ρ on H's diagonal and a dual one δ, which gives the rows the
-finite weights W = a/(b + δ·a). Refinement then removes both. All but `factor` is in natural units.
+Each row of K has a, b ≥ 0 with a + b = 1: an active row has b = 0, and a free one a = 0. A cone's
+rows have this form in the basis of its Jacobian. The matrix is singular at a degenerate solution.
+So what is factored has a primal regularisation ρ on H's diagonal and a dual one δ, which gives the
+rows the finite weights W = a/(b + δ·a). Refinement then removes both. All but `factor` is in
+natural units.
 """
 
 from collections.abc import Sequence

@@ -1,9 +1,9 @@
 """States second-order cones in light-cone coordinates: (v₀ + vᵢ)·(v₀ - vᵢ) ≥ ‖the rest‖².
 
-A square x² ≤ t is written as ‖(t - 1, 2x)‖ ≤ t + 1. With t = 1e8, float32 cannot hold the difference
-of those two entries, on which the cone depends. So that difference is taken in F and g, where it is
-exact. The axis i is the row of F whose magnitudes are most like those of the first. It changes places
-with row 1.
+A square x² ≤ t is written as ‖(t - 1, 2x)‖ ≤ t + 1. With t = 1e8, float32 cannot hold the
+difference of those two entries, on which the cone depends. So that difference is taken in F and g,
+where it is exact. The axis i is the row of F whose magnitudes are most like those of the first. It
+changes places with row 1.
 """
 
 from typing import Any
@@ -102,6 +102,7 @@ def _sparse(F: Sparse, size: int) -> tuple[Sparse, np.ndarray]:
     sign = np.where((target == 1) & (row[source] > 0), -1, 1).astype(F.values.dtype)
     keys = (cone[source].astype(np.int64) * size + target) * F.shape[1] + F.columns[source]
     keys, slots = np.unique(keys, return_inverse=True)
+    values: Any
     if is_concrete(F.values):
         values = np.bincount(slots, sign * np.asarray(F.values)[source], len(keys)).astype(
             sign.dtype

@@ -100,9 +100,9 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     Kt_z, penalties = sum(adjoints[: len(z_cones)], problem.C.adjoint(z)), adjoints[len(z_cones) :]
     P_x, Kt_z_terms = trial.gradient - linear, magnitudes.C.adjoint(jnp.abs(z))
     support = _gap_terms(problem, x, image, z, z_box)
-    for (F, term), z_cone in zip(problem.cones, z_cones, strict=True):
+    for (F, cones), z_cone in zip(problem.cones, z_cones, strict=True):
         Kt_z_terms += F.magnitudes().adjoint(jnp.abs(z_cone))
-        support = jnp.concatenate([support, -z_cone * term.offset.ravel()])
+        support = jnp.concatenate([support, -z_cone * cones.offset.ravel()])
     cost_terms = P_x_terms = magnitudes.hessian.apply(jnp.abs(x))
     gap = x * sum(penalties, trial.gradient)
     if not isinstance(problem.objective, Quadratic):

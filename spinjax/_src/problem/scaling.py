@@ -106,8 +106,9 @@ def equilibrate(curvature: Array, C: Operator, problem: Problem | None = None) -
     as the cone allows, and its offset counts as a column, since it is a part of the cone's shape.
 
     Cones leave much open: nothing in log x says how large x is. So with a `problem` that has cones,
-    the sweeps begin from the sizes that its bounds suggest, and first fit the other columns to those.
-    A group of columns moves by at most a small factor in a sweep, so there they gather momentum.
+    the sweeps begin from the sizes that its bounds suggest, and first fit the other columns to
+    those. A group of columns moves by at most a small factor in a sweep, so there they gather
+    momentum.
     """
     cones = problem.cones if problem else ()
     dtype, sizes = curvature.dtype, [(F.magnitudes(), jnp.abs(term.offset)) for F, term in cones]
@@ -252,9 +253,9 @@ def at_iterate(
     """The units of the data, corrected where an iterate contradicts them. C holds magnitudes.
 
     The data cannot show that t ≥ exp(20) is large. A variable's unit is too large if a step of one
-    unit would cost far more than the objective, or leave a cone far behind. It is too small if the variable is far larger, or if
-    such a step would show in no row and not in the objective.
-    The objective's terms may vanish, so its unit keeps the share `floor` of the data's.
+    unit would cost far more than the objective, or leave a cone far behind. It is too small if the
+    variable is far larger, or if such a step would show in no row and not in the objective. The
+    objective's terms may vanish, so its unit keeps the share `floor` of the data's.
     """
     terms = sizes.objective_terms
     cost = jnp.clip(data.cost, terms / _BAND, terms * _BAND)

@@ -14,14 +14,12 @@ from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Setting
 from spinjax._src.problem import optimality
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Report
 from spinjax._src.problem.residuals import Trial
-from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Status
-from spinjax._src.solver import backtracking
+from spinjax._src.solver import backtracking, cost_floor
 from spinjax._src.solver.diagnosis import Diagnosis, diagnosed
 from spinjax._src.solver.easing import Easing, worthwhile_share
-from spinjax._src.solver.state import Best, Run
+from spinjax._src.solver.state import Run
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.trees import count, select
@@ -35,8 +33,6 @@ _CERTIFICATE_PERIOD = 10
 _NO_PROGRESS, _NO_MOTION, _NO_FALL = 0.9, 1e-3, 16
 # Iterations without progress after which a solution is not made more exact.
 _PATIENCE_WHEN_SOLVED = 15
-# With cones, the unit of cost may fall by this factor, and again after each check that passes there.
-COST_FLOOR, _LEAST_COST_FLOOR = 1e-3, 1e-14
 
 
 def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
@@ -104,7 +100,9 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
 
     floor = run.cost_floor
     if floor is not None:
-        floor, best, is_resolved = _zoomed(floor, best, report, scaling, setting, iteration)
+        floor, best, is_resolved = cost_floor.reviewed(
+            floor, best, report, scaling, setting, iteration
+        )
         finished &= is_resolved
 
     # The stop. A longer run gets longer to find its next improvement.
@@ -116,25 +114,6 @@ def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
     state, best = algorithm.restart(state, restart), best._replace(candidate=shown)
     carried = memory, stretch, model, stats, proposal, again, floor
     return Run(state, answer.candidate, report, best, status, running, *carried)
-
-
-def _zoomed(
-    floor: Array, best: Best, report: Report, units: Scaling, setting: Setting, iteration: Array
-) -> tuple[Array, Best, Array]:
-    """The next floor under the unit of cost, the best candidate, and whether it is in its own scale.
-
-    If the objective's terms are below that floor, they may be zero, or as small as exp(-20). So a
-    candidate that passes there is kept only until one passes under a lower floor.
-    """
-    passes = report.solved | (report.backward_error <= setting.accuracy.natural)
-    is_at_floor = units.cost <= floor * setting.geometry.scaling.cost
-    descends = passes & is_at_floor & (floor > _LEAST_COST_FLOOR)
-    provisional = jnp.where(descends & best.report.solved, 1, best.report.backward_error)
-    best = best._replace(
-        report=best.report._replace(backward_error=provisional),
-        iteration=jnp.where(descends, iteration, best.iteration),
-    )
-    return jnp.where(descends, COST_FLOOR * floor, floor), best, provisional < 1
 
 
 class _Taken(NamedTuple):

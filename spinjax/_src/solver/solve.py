@@ -17,9 +17,10 @@ from spinjax._src.problem.optimality import Accuracy, Report
 from spinjax._src.problem.residuals import admitted_rows
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import History, Stats, Status
+from spinjax._src.solver import cost_floor
 from spinjax._src.solver import setup as setups
 from spinjax._src.solver.easing import Easing
-from spinjax._src.solver.iteration import COST_FLOOR, advance
+from spinjax._src.solver.iteration import advance
 from spinjax._src.solver.setup import Controls, Setup
 from spinjax._src.solver.state import Best, Model, Run
 from spinjax._src.tracing.loops import loop
@@ -56,7 +57,7 @@ def _begin(
     memory = plan.oracle.begin(setting, warm)
     state = algorithm.init(setting.iterate_at(x))
     scaling = geometry.scaling if model or problem.cones else None
-    floor = COST_FLOOR * one if problem.cones else None
+    floor = cost_floor.FIRST * one if problem.cones else None
     best = Best(start, report, scaling, (jnp.inf * one,) * 4, count())
     carried = memory, one, model, Stats(*[count()] * 5), easing, jnp.array(False), floor
     return setting, Run(state, start, report, best, status, status == _MAX_ITER, *carried)

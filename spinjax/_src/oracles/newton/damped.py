@@ -8,7 +8,6 @@ import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,11 +21,10 @@ from spinjax._src.linalg.vectors import (
     positive_or,
 )
 from spinjax._src.oracles import criterion
-from spinjax._src.oracles.newton import ssn
+from spinjax._src.oracles.newton import cone_units, ssn
 from spinjax._src.oracles.newton.system import LinearSolver, by_cg, by_factor
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
-from spinjax._src.problem.canonical import PerBlock
 from spinjax._src.problem.certificates import Guess
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
@@ -82,46 +80,15 @@ class Damped:
     def answer(
         self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Memory
     ) -> Answer:
-        """Cones are projected in their own units."""
-        problem, scaling = setting.problem, setting.geometry.scaling
-        if not problem.cones:
-            return self._answer(setting, y, limits, start, memory)
-        units = problem.cone_units(scaling.slack)
-        unit = setting.form.pack(units)
-        scaling = scaling._replace(slack=tuple(map(jnp.divide, scaling.slack, units)))
-        setting = setting._replace(
-            problem=problem.with_cones_in_units(units),
-            geometry=setting.geometry._replace(scaling=scaling),
-        )
-        form = setting.form
-
-        def times(blocks: PerBlock, power: int) -> PerBlock:
-            return tuple(z * u**power if z.size else z for z, u in zip(blocks, units, strict=True))
-
-        start = start._replace(multipliers=times(start.multipliers, 1))
-        found = self._answer(setting, y._replace(slack=y.slack / unit), limits, start, memory)
-        x, multipliers, anchor = found.candidate
-
-        def guess(step: Array, change: PerBlock) -> Guess:
-            multipliers, slacks = list(times(change, 1)), []
-            for place, (F, term) in enumerate(setting.problem.cones, len(problem.separable)):
-                both = jnp.stack([term.by_cone(F.apply(step)), term.by_cone(multipliers[place])])
-                point, excess, *_ = jax.lax.map(
-                    functools.partial(term.projection, barrier=None), both
-                )
-                slacks.append(point[0].ravel() * units[place])
-                multipliers[place] = excess[1].ravel()
-            return Guess(step, times(tuple(multipliers), -1), tuple(slacks))
-
-        return found._replace(
-            candidate=Candidate(x, times(multipliers, -1), anchor * unit[form.separable :]),
-            slack=found.slack * unit,
-            sigma=found.sigma / unit / unit,
-            guess=guess,
+        solve = functools.partial(self._answer, limits=limits, memory=memory)
+        return (
+            cone_units.answer(solve, setting, y, start)
+            if setting.problem.cones
+            else solve(setting, y, start)
         )
 
     def _answer(
-        self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Memory
+        self, setting: Setting, y: Iterate, start: Candidate, limits: Tolerances, memory: Memory
     ) -> Answer:
         form, plan, (curvature, _, scaling, _) = setting.form, setting.plan, setting.geometry
         ridge = curvature.shift + memory.ridge * scaling.stiffness

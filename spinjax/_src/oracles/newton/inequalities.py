@@ -1,8 +1,8 @@
 """The inequalities of a piecewise-linear term, laid out for path following, in natural units.
 
 Each finite end of an interval is a *side*: sign·(Kx - bound) + slack - excess = 0, with a slack
-> 0 and a multiplier > 0. Only the sides of a hinge have an excess; it is complementary to the hinge's
-weight minus the multiplier. An equality is a side without a slack.
+> 0 and a multiplier > 0. Only the sides of a hinge have an excess; it is complementary to the
+hinge's weight minus the multiplier. An equality is a side without a slack.
 
 Arrays have one column for each row of K, and one *layer* for each kind of side. Arrays of
 complementary *pairs* have the layers of the slacks, then those of the excesses.

@@ -42,7 +42,8 @@ class Search(NamedTuple):
 
     @classmethod
     def blank(cls, like: Array) -> "Search":
-        return cls(jnp.array(False), *[jnp.zeros_like(like)] * 3, count())
+        zero = jnp.zeros_like(like)
+        return cls(jnp.array(False), zero, zero, zero, count())
 
     @property
     def signed_margin(self) -> Array:

@@ -3,8 +3,8 @@
     minimise    ½(x - o)'H(x - o) + c'(x - o) + ½‖x - y‖²_R + ½ρ‖s - y_s‖² + g(s)
     subject to  s = K x
 
-c is the gradient at the origin o, and R = diag(shift) + ρ·I. A quadratic objective is its own model,
-so there Algorithm 1 begins again from each point of the path: y follows that point.
+c is the gradient at the origin o, and R = diag(shift) + ρ·I. A quadratic objective is its own
+model, so there Algorithm 1 begins again from each point of the path: y follows that point.
 """
 
 from typing import NamedTuple

@@ -30,7 +30,6 @@ from spinjax._src.oracles.newton.model import Model
 from spinjax._src.oracles.newton.system import MAX_CG_STEPS
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem import kkt
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.loops import computed_if, loop, updated_if
 from spinjax._src.tracing.trees import count, select
 
@@ -123,7 +122,7 @@ def _by_cg(model: Model, rows: kkt.Rows, side: Array, lock_step: bool) -> tuple[
     return jnp.concatenate([metric.solve(top - form.adjoint(dz)), dz]), steps
 
 
-class _Pass(NamedTuple):
+class _Passes(NamedTuple):
     """What all passes of one call share."""
 
     model: Model
@@ -138,7 +137,7 @@ class _Pass(NamedTuple):
         is_open = (path.error > self.settings.path_target) & (path.steps < self.last_path_step)
         return is_open & (path.kappa < self.largest_kappa) & ~path.numerical_error
 
-    def __call__(self, state: State) -> State:
+    def advance(self, state: State) -> State:
         model, form, phase = self.model, self.model.form, state.phase
         on_path, image = phase == PATH, form.apply(state.x)
 
@@ -146,11 +145,7 @@ class _Pass(NamedTuple):
         (first, *images), path = form.by_term(image), state.path
         sides = self.constraints.sides.linearised(first, path.pairs[0], path.dual_regularisation)
         own = list(zip(self.constraints.cones, images, path.pairs[1:], strict=True))
-        cones = (
-            computed_if(on_path, lambda: [part.linearised(v, pair) for part, v, pair in own])
-            if own
-            else []
-        )
+        cones = computed_if(on_path, lambda: [part.linearised(v, pair) for part, v, pair in own])
         face = computed_if(~on_path, lambda: _face(model, state, image))
         y = jnp.where(model.y_follows_path, path.x, model.y)
         y_slack = jnp.where(model.y_follows_path & (state.newton_steps == 0), image, state.y_slack)
@@ -186,11 +181,10 @@ class _Pass(NamedTuple):
     def _regularisation(self, state: State) -> tuple[Array, Array]:
         """The factor's ridge and jitter."""
         model, on_path = self.model, state.phase == PATH
-        on_the_path = by_precision(state.x, *central_path.PRIMAL_REGULARISATION)
-        on_the_path += jnp.where(model.y_follows_path, 0, model.proximal_weight)
-        ridge = jnp.where(
-            on_path, on_the_path, by_precision(state.x, *semismooth.PRIMAL_REGULARISATION)
-        )
+        of_the_path = jnp.where(model.y_follows_path, 0, model.proximal_weight)
+        of_the_path += by_precision(state.x, *central_path.PRIMAL_REGULARISATION)
+        of_a_step = by_precision(state.x, *semismooth.PRIMAL_REGULARISATION)
+        ridge = jnp.where(on_path, of_the_path, of_a_step)
         is_unordered = bool(model.form.cones) and isinstance(model.saddle, Sparsely)
         jitter = state.path.jitter * (_SPARSE_JITTER if is_unordered else 1)
         return model.shift + ridge, jnp.where(on_path, jitter, cholesky.JITTER)
@@ -221,8 +215,8 @@ class _Pass(NamedTuple):
         given = jnp.concatenate([jnp.where(certifying, state.x, -residuals[1]), bottom])
         side, start = jnp.where(certifying, 0, given), jnp.where(certifying, given, 0)
         system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
-        steps = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
-        steps = jnp.where(certifying, count(inverse_iteration.REFINEMENTS), steps)
+        usual = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
+        steps = jnp.where(certifying, count(inverse_iteration.REFINEMENTS), usual)
         krylov = None if settings.krylov is None else settings.krylov & (state.phase != PATH)
         found, cg_steps = system.refined(side, start, steps, krylov), count()
         if settings.by_cg:
@@ -290,12 +284,12 @@ def run(
     start: tuple[Array, Array],
 ) -> State:
     """From the path's point if the call is cold, and otherwise from `start` = (x, z)."""
-    form: SlackForm = model.form
+    form = model.form
     limits = path.steps + _PATH_STEPS, _DIVERGED * jnp.maximum(path.kappa, 1)
-    one_pass = _Pass(model, constraints, settings, start, *limits)
+    passes = _Passes(model, constraints, settings, start, *limits)
     x, z = select(settings.is_cold, (path.x, path.z), start)
     first = State(
-        phase=jnp.where(settings.is_cold & one_pass.follows(path), count(PATH), NEWTON),
+        phase=jnp.where(settings.is_cold & passes.follows(path), count(PATH), NEWTON),
         x=x,
         z=z,
         path=path,
@@ -306,4 +300,4 @@ def run(
         newton_steps=count(),
         cg_steps=count(),
     )
-    return loop(lambda state: state.phase != DONE, one_pass, first)
+    return loop(lambda state: state.phase != DONE, passes.advance, first)

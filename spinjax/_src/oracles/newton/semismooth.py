@@ -1,6 +1,6 @@
 """The phase NEWTON: semismooth Newton with full steps, from a good start. All is in natural units.
 
-It solves  ∇(smooth part) + K'z = 0  and  Kx = prox_g(Kx + z/k),  for a stiffness k > 0 in each cone.
+It solves ∇(smooth part) + K'z = 0 and Kx = prox_g(Kx + z/k), with a stiffness k for each cone.
 
 With the metric close to the Hessian, x(z) is too sensitive to z to be computed from it, and a line
 search on the dual frees only one wrongly active row for each step. So x is carried beside z, and
