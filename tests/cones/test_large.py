@@ -65,8 +65,10 @@ def test_a_dense_factor_is_not_planned_beyond_its_memory():
 
 @needs_data
 @thorough
-@pytest.mark.parametrize("name", ["conic/expdesign_D_8_4", "netlib/lpi_box1", "netlib/lpi_pilot4i"])
-def test_public_problems_are_right(name):
+@pytest.mark.parametrize(
+    "name", ["conic/expdesign_D_8_4", "netlib/lpi_box1", "netlib/lpi_gran", "netlib/lpi_pilot4i"]
+)
+def test_public_problems_are_right(name, optimised):
     problem, value = conic_workloads.public(workloads.DATA / f"{name}.mat")
     sol = solve_eagerly(problem)
     assert sol.status == (Status.SOLVED if np.isfinite(value) else Status.INFEASIBLE)

@@ -65,8 +65,8 @@ def test_the_shapes_and_the_options_choose_the_oracle():
         run = jax.jit(lambda q: spinjax.solve_qp(np.eye(n), q, lb=0.0, method=SpinAPG(**options)))
         return "potrf" in run.lower(np.ones(n)).as_text()
 
-    assert not calls_a_library(5) and not calls_a_library(300, oracle="active-set")
-    assert calls_a_library(300) and calls_a_library(5, linear_solver="cholesky")
+    assert not calls_a_library(100) and not calls_a_library(300, oracle="active-set")
+    assert calls_a_library(300) and calls_a_library(100, linear_solver="cholesky")
     for options in {"metric": "diagonal"}, {"linear_solver": "cg"}, {"linear_solver": "ldl"}:
         with pytest.raises(ValueError, match="needs oracle='newton'"):
             SpinAPG(oracle="active-set", **options)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spinjax._src.linalg.krylov import Map
-from spinjax._src.linalg.vectors import epsilon, matmul, positive_or, reductions
+from spinjax._src.linalg.vectors import epsilon, matmul, reductions
 from spinjax._src.tracing.loops import loop, repeat, when
 from spinjax._src.tracing.trees import count
 
@@ -80,26 +80,6 @@ def minimal_residual(
         proceed, step, _Search(start, right_side - matrix(start), blank, blank, no, no, count())
     )
     return end.x, ~end.singular | (reductions([end.residual**2])[0] <= rounding * goal)
-
-
-def refine(
-    matrix: Map, precondition: Map, side: Array, start: Array, steps: Array, krylov: Array | None
-) -> Array:
-    """So many steps of iterative refinement from `start`, then `minimal_residual` if `krylov`."""
-
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, state[1] + precondition(side - matrix(state[1]))
-
-    _, x = loop(lambda state: state[0] < steps, step, (count(), start))
-    if krylov is None:
-        return x
-
-    def search(x: Array) -> Array:
-        scale = positive_or(reductions(peaks=[side])[0], 1)
-        found, usable = minimal_residual(matrix, precondition, side / scale, x / scale)
-        return jnp.where(usable, found * scale, x)
-
-    return when(krylov, search, x)
 
 
 class _Refinement(NamedTuple):

@@ -20,6 +20,7 @@ from jax import Array
 from spinjax._src.linalg import cholesky, refinement
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.saddle import Factor, Saddle
+from spinjax._src.linalg.vectors import largest, positive_or
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
@@ -120,9 +121,31 @@ class System(NamedTuple):
         top, bottom = jnp.split(side, [self.hessian.shape[0]])
         return jnp.concatenate(self.factored.solve(top, bottom / self.rows._pivots))
 
-    def refined(self, side: Array, start: Array, steps: Array, krylov: Array | None) -> Array:
-        """After a few refinements; and if `krylov`, as many steps of that method as it needs."""
-        return refinement.refine(self.apply, self.precondition, side, start, steps, krylov)
+    def refined(self, side: Array, start: Array, steps: Array) -> Array:
+        """After so many steps of iterative refinement."""
+
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] + 1, state[1] + self.precondition(side - self.apply(state[1]))
+
+        return loop(lambda state: state[0] < steps, step, (count(), start))[1]
+
+    def by_krylov(self, side: Array, start: Array, z_unit: Array) -> Array:
+        """To working precision, where refinement is slow; or `start` if the system is singular.
+
+        Nearly parallel rows ask for large multipliers, which look singular unless `z_unit` is
+        large.
+        """
+        ones, (active, free, _) = jnp.ones(self.hessian.shape[0], side.dtype), self.rows
+        unknowns = jnp.concatenate([ones, z_unit * jnp.ones_like(free)])
+        equations = jnp.concatenate([z_unit * ones, active + z_unit * free])
+        size = positive_or(largest(side / equations), 1)
+        found, is_usable = refinement.minimal_residual(
+            lambda u: self.apply(u * unknowns) / equations,
+            lambda r: self.precondition(r * equations) / unknowns,
+            side / equations / size,
+            start / unknowns / size,
+        )
+        return jnp.where(is_usable, found * unknowns * size, start)
 
     def least_squares(self, side: Array) -> Array:
         """The solution to working precision; or if there is none, a least-squares one."""

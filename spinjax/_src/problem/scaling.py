@@ -32,7 +32,7 @@ from spinjax._src.tracing.trees import count
 _SWEEPS, _CONIC_SWEEPS = (12, 1.7), (40, 1.3)
 _ROUNDING_ERRORS = 16
 # A unit from the data is kept for as long as an iterate does not contradict it by this factor.
-_BAND = 8.0
+_BAND = 4.0
 
 
 class Balance(NamedTuple):
@@ -247,6 +247,11 @@ class Sizes(NamedTuple):
     objective_terms: Array  # of the primal and the dual objective, for one variable; or NaN
 
 
+def _within(unit: Array, least: Array, most: Array) -> Array:
+    """`unit` if it is near the interval, and otherwise the nearer end."""
+    return jnp.where(_BAND * unit < least, least, jnp.where(unit > _BAND * most, most, unit))
+
+
 def at_iterate(
     problem: Problem, data: Scaling, C: Operator, linear: Array, sizes: Sizes, floor: Array
 ) -> Scaling:
@@ -258,11 +263,11 @@ def at_iterate(
     objective's terms may vanish, so its unit keeps the share `floor` of the data's.
     """
     terms = sizes.objective_terms
-    cost = jnp.clip(data.cost, terms / _BAND, terms * _BAND)
+    cost = _within(data.cost, terms, terms)
     cost = jnp.maximum(cost, floor * data.cost)
     cost = once(positive_or(cost, data.cost))
-    most = jnp.maximum(sizes.x, _BAND * cost / sizes.dual_terms)
-    x = once(positive_or(jnp.clip(data.x, sizes.x / _BAND, most), data.x))
+    x = _within(data.x, sizes.x, jnp.maximum(sizes.x, cost / sizes.dual_terms))
+    x = once(positive_or(x, data.x))
     rows = positive_or(_typical_terms(C, x), data.slack[ROWS])
     slack = once(_slack_units(problem, rows, x, sizes.x))
     load, number = sizes.dual_terms / cost + C.adjoint(1 / rows), 1 + C.occupancy(x.dtype)[1]

@@ -22,7 +22,7 @@ from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.bases import Basis
 from spinjax._src.linalg.krylov import conjugate_gradient
 from spinjax._src.linalg.sparse_saddle import Sparsely
-from spinjax._src.linalg.vectors import by_precision
+from spinjax._src.linalg.vectors import by_precision, epsilon
 from spinjax._src.oracles.newton import central_path, inverse_iteration, semismooth
 from spinjax._src.oracles.newton.central_path import Constraints
 from spinjax._src.oracles.newton.embedding import Linearised
@@ -30,7 +30,7 @@ from spinjax._src.oracles.newton.model import Model
 from spinjax._src.oracles.newton.system import MAX_CG_STEPS
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem import kkt
-from spinjax._src.tracing.loops import computed_if, loop, updated_if
+from spinjax._src.tracing.loops import computed_if, loop, updated_if, when
 from spinjax._src.tracing.trees import count, select
 
 PATH, NEWTON, CERTIFY, DONE = range(4)
@@ -217,8 +217,12 @@ class _Passes(NamedTuple):
         system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
         usual = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
         steps = jnp.where(certifying, count(inverse_iteration.REFINEMENTS), usual)
-        krylov = None if settings.krylov is None else settings.krylov & (state.phase != PATH)
-        found, cg_steps = system.refined(side, start, steps, krylov), count()
+        found, cg_steps = system.refined(side, start, steps), count()
+        if settings.krylov is not None:
+            expects_large_z = settings.always_finish & (settings.failures % 2 == 1) & ~certifying
+            z_unit = jnp.where(expects_large_z, epsilon(side) ** -0.5, jnp.ones_like(side[0]))
+            wanted = settings.krylov & (state.phase != PATH)
+            found = when(wanted, lambda found: system.by_krylov(side, found, z_unit), found)
         if settings.by_cg:
             side = jnp.where(state.phase == NEWTON, side, 0)
             by_cg, cg_steps = _by_cg(model, rows, side, settings.lock_step)

@@ -1,0 +1,42 @@
+"""Compile time follows the number of operations, so each main program has a budget."""
+
+import jax
+import pytest
+
+import spinjax
+from benchmarks import conic_workloads, workloads
+from tests.helpers import first_by_default, thorough
+from tests.tracing.test_single_kernel import marked_calls
+
+BATCHES = {"layer-20": lambda batch: workloads.layer(20, batch), **conic_workloads.BATCHES}
+# Without and with the gradient. Each is about a tenth above the count: lower it when that falls.
+BUDGETS = {
+    "socp-20": (7000, 9500),
+    "layer-20": (3700, 5200),
+    "softmax-20": (9500, 14200),
+    "correlation-6": (9600, 12400),
+}
+
+
+def lowered(name, gradient=False, platform="cpu"):
+    solve = jax.vmap(lambda problem: spinjax.solve_qp(**problem).x)
+    function = jax.grad(lambda batch: solve(batch).sum()) if gradient else solve
+    return (
+        jax.jit(function).trace(BATCHES[name](256)).lower(lowering_platforms=(platform,)).as_text()
+    )
+
+
+@pytest.mark.parametrize("name", first_by_default(*BUDGETS))
+def test_a_batch_is_one_kernel_within_its_budget(name):
+    forward, backward = lowered(name), lowered(name, gradient=True)
+    assert len(marked_calls(forward)) == 1 and "custom_call" not in forward
+    assert "stablehlo.while" not in forward[: forward.index("func.func private")]
+    for text, budget in zip((forward, backward), BUDGETS[name], strict=True):
+        assert 0.7 * budget < text.count(" = stablehlo.") <= budget
+
+
+@thorough
+def test_all_phases_share_one_factorisation_and_the_derivative_has_one_more():
+    """The first is the test of the Hessian's convexity."""
+    counts = [lowered("socp-20", gradient, "cuda").count("potrf") for gradient in (False, True)]
+    assert counts == [2, 3]
