@@ -70,8 +70,8 @@ def _program(path: str, precision: str) -> tuple[Callable[[Any], Any], Any]:
 
 
 def _labelled(function: Callable[[Any], Any], batch: Any, trips: collections.Counter | None) -> Any:
-    """Lowers `function`, with each loop named after its place and counted in `trips`."""
-    while_loop, fori_loop = jax.lax.while_loop, jax.lax.fori_loop
+    """Lowers `function`, with each loop and branch named after its place and counted in `trips`."""
+    while_loop, fori_loop, cond = jax.lax.while_loop, jax.lax.fori_loop, jax.lax.cond
     numbers: Iterator[int] = iter(range(10**6))
 
     def watch(run: Callable[[Any], Any], body: Callable[..., Any]) -> Any:
@@ -91,9 +91,14 @@ def _labelled(function: Callable[[Any], Any], batch: Any, trips: collections.Cou
     def watched_fori(lower: Any, upper: Any, body: Any, state: Any) -> Any:
         return watch(lambda body: fori_loop(lower, upper, body, state), body)
 
+    def watched_cond(condition: Any, if_true: Any, if_false: Any, *operands: Any) -> Any:
+        return watch(lambda body: cond(condition, body, if_false, *operands), if_true)
+
     jax.clear_caches()
     # A solve is traced when it is lowered.
-    watched = mock.patch.multiple(jax.lax, while_loop=watched_while, fori_loop=watched_fori)
+    watched = mock.patch.multiple(
+        jax.lax, while_loop=watched_while, fori_loop=watched_fori, cond=watched_cond
+    )
     with watched, in_lock_step():
         return jax.jit(function).lower(batch)
 
@@ -126,6 +131,10 @@ def count(text: str, trips: dict[str, int]) -> dict[str, Any]:
         for line in bodies[name].splitlines():
             called = re.search(r" call\(.*to_apply=%?([\w.\-]+)", line)
             kernels += visit(called[1], times) if called else 0
+            if branches := re.search(r"branch_computations=\{%?([\w.\-]+), %?([\w.\-]+)\}", line):
+                taken = trips.get(re.findall(r"loop\d+", line)[-1], 0) if times else 0
+                totals["tests"] += times
+                kernels += max(visit(branches[1], times - taken), visit(branches[2], taken))
             loop = re.search(r"condition=%?([\w.\-]+), body=%?([\w.\-]+)", line)
             if not loop:
                 continue

@@ -160,16 +160,16 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
     has_point = is_finite | (result.status == Status.SOLVED.value)
     result = result._replace(status=jnp.where(has_point, result.status, Status.INVALID_DATA.value))
     keep, units = result.status <= Status.MAX_ITER.value, lax.stop_gradient(result.scaling)
-    has_units = keep & all_finite(*(unit * (unit / units.cost) for unit in units.slack))
     with_values, values, changes = _varying_part(inputs, change, keep)
 
     x, multipliers = _only_if(keep, (result.x, result.multipliers))
-    scaling = jax.tree.map(lambda unit: jnp.where(has_units, unit, 1), units)
     problem, cone_units = job.problem(with_values(values)), None
     if problem.cones:
-        cone_units = problem.cone_units(scaling.slack)
+        cone_units = tuple(jnp.where(keep, unit, 1) for unit in problem.cone_units(units.slack))
         multipliers = tuple(map(jnp.multiply, multipliers, cone_units))
-        scaling = scaling._replace(slack=tuple(map(jnp.divide, scaling.slack, cone_units)))
+        units = units._replace(slack=tuple(map(jnp.divide, units.slack, cone_units)))
+    has_units = keep & all_finite(*(unit * (unit / units.cost) for unit in units.slack))
+    scaling = jax.tree.map(lambda unit: jnp.where(has_units, unit, 1), units)
 
     def rebuild(values: list[Array]) -> Problem:
         problem = job.problem(with_values(values))

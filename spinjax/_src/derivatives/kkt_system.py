@@ -47,6 +47,11 @@ def _finite_where_held(hessian: Operator, held: Array, x: Array) -> Array:
     return jnp.where(held & ~jnp.isfinite(product), 0, product)
 
 
+def _change(value: Array, same: Array) -> Array:
+    """Zero, with the derivative of `value`. A failed member's NaN must not meet shared data."""
+    return jnp.where(jnp.isfinite(same), value - same, 0)
+
+
 class Point(NamedTuple):
     problem: Problem
     x: Array
@@ -112,7 +117,7 @@ class Point(NamedTuple):
                 continue
             if with_alpha and term.alpha is not None:
                 image = replace(term, offset=same.offset).prox(held, *steps)
-            parts.append(image + (same.offset - term.offset).ravel())
+            parts.append(image - _change(term.offset, same.offset).ravel())
         return jnp.concatenate(parts)
 
     def conditions_at(self, fixed: "Point", with_alpha: bool) -> tuple[Array, Array, Array]:
@@ -123,7 +128,8 @@ class Point(NamedTuple):
         form, z = self.form, list(self.form.unpack(self.z))
         cones = zip(self.problem.cones, fixed.problem.cones, strict=True)
         for place, ((F, term), (same_F, same)) in enumerate(cones, len(self.problem.separable)):
-            change = F.apply(self.x) - same_F.apply(self.x) + (term.offset - same.offset).ravel()
+            change = _change(F.apply(self.x), same_F.apply(self.x))
+            change += _change(term.offset, same.offset).ravel()
             z[place] -= change / form.unpack(self.step)[place]
         slack, moved = self.slack_at(self.argument, fixed, with_alpha), form.pack(tuple(z))
         stationarity = self.problem.objective.gradient(self.x) + form.adjoint(moved)

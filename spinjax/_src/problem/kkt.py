@@ -121,11 +121,12 @@ class System(NamedTuple):
         top, bottom = jnp.split(side, [self.hessian.shape[0]])
         return jnp.concatenate(self.factored.solve(top, bottom / self.rows._pivots))
 
-    def refined(self, side: Array, start: Array, steps: Array) -> Array:
-        """After so many steps of iterative refinement."""
+    def refined(self, side: Array, start: Array, steps: Array, is_free: Array) -> Array:
+        """After so many steps of iterative refinement. Unknowns that are not free stay zero."""
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state[0] + 1, state[1] + self.precondition(side - self.apply(state[1]))
+            correction = self.precondition(side - self.apply(state[1]))
+            return state[0] + 1, jnp.where(is_free, state[1] + correction, 0)
 
         return loop(lambda state: state[0] < steps, step, (count(), start))[1]
 

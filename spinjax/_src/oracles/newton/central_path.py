@@ -179,8 +179,13 @@ def _gondzio(system: System, state: _Corrections) -> _Corrections:
     return state._replace(rhs=(state.rhs[0] + more,), tau_kappa=state.tau_kappa + change(tau_kappa))
 
 
-def _corrected(system: System, barrier: Array | float, with_gondzio: bool) -> _Corrections:
-    """Solves for dτ = 1, then for the affine step, then for each corrector."""
+def _corrected(
+    system: System, barrier: Array | float, with_gondzio: bool, lock_step: bool
+) -> _Corrections:
+    """Solves for dτ = 1, then for the affine step, then for each corrector.
+
+    A CPU compiles one solve for them all. A GPU would wait for the host at each branch.
+    """
     slacks = tuple(part.pairs.primal for part in system.parts)
 
     def take_step(index: Array, state: _Corrections, fixed: Direction) -> _Corrections:
@@ -210,7 +215,7 @@ def _corrected(system: System, barrier: Array | float, with_gondzio: bool) -> _C
         per_tau=blank,
         step=Step(blank, zero, zero, zero),
     )
-    return repeat(3 + with_gondzio, solve, first)
+    return repeat(3 + with_gondzio, solve, first, unrolled=lock_step)
 
 
 def _adapted(regularisation: Array, direction: Direction, defect: Array | None) -> Array:
@@ -238,6 +243,7 @@ def step(
     factored: kkt.Factored,
     dual_residual: Array,
     hessian: Operator | None,
+    lock_step: bool,
 ) -> Point:
     """The next point; or if the factorisation failed, this one with more jitter.
 
@@ -246,7 +252,7 @@ def step(
     gap = point.kappa + sum_of(*(part.pairs.primal * part.pairs.dual for part in parts))
     system = System(factored, parts, dual_residual, point.kappa, gap)
     with_gondzio = len(point.x) >= _GONDZIO_VARIABLES and not constraints.cones
-    found = _corrected(system, constraints.sides.barrier, with_gondzio)
+    found = _corrected(system, constraints.sides.barrier, with_gondzio, lock_step)
     direction, d_tau, d_kappa, inverse = found.step
     fraction = jnp.minimum(1 - _SHORT_STEP_MARGIN * (1 - 1 / inverse), _MAX_STEP_FRACTION)
     length = 1 / jnp.maximum(inverse / fraction, 1)

@@ -79,6 +79,11 @@ class Memory(NamedTuple):
     failures: Array  # of Newton's steps
     was_stalled: Array
 
+    @property
+    def arrived(self) -> Array:
+        """After an answer: whether it followed the path to its target."""
+        return self.is_cold & (self.path.error <= self.target)
+
 
 def _first_target(setting: Setting) -> Array:
     like = setting.geometry.scaling.cost
@@ -130,6 +135,12 @@ def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Se
         by_cg=by_cg,
         lock_step=setting.plan.lock_step,
     )
+
+
+def _may_reduce(setting: Setting, feedback: Feedback, memory: Memory) -> Array:
+    """Whether the proximal weight may be what slows the outer loop. CG needs it as it is."""
+    most = _MOST_REDUCTIONS * (setting.plan.linear_solver != "cg")
+    return (feedback.progress > _SLOW**4) & (memory.reductions < most)
 
 
 @dataclass(frozen=True)
@@ -193,7 +204,7 @@ class Crossover:
         found = Candidate(x * scaling.x, form.unpack(z * price), anchor)
         if not isinstance(setting.problem.objective, Quadratic):
             # The model is only approximate, so a point far along its path is a step too.
-            arrived = memory.is_cold & (end.path.error <= memory.target)
+            arrived = memory._replace(path=end.path).arrived
             is_step = met | (arrived & (memory.target < _first_target(setting)))
             found = found._replace(x=jnp.where(is_step, found.x, y.x))
 
@@ -225,15 +236,12 @@ class Crossover:
         )
 
     def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
-        memory = answer.memory._replace(was_stalled=feedback.stalled)
-        arrived = memory.is_cold & (memory.path.error <= memory.target)
-        most = _MOST_REDUCTIONS * (setting.plan.linear_solver != "cg")
-        reduces = (feedback.progress > _SLOW**4) & (memory.reductions < most)
-        if isinstance(setting.problem.objective, Quadratic):
-            review = self._for_a_quadratic(setting, answer, feedback, memory, arrived, reduces)
-        else:
-            review = self._for_a_model(setting, answer, feedback, memory, arrived, reduces)
-        following = review.memory._replace(failures=memory.failures + count(~answer.met))
+        memory, is_quadratic = answer.memory, isinstance(setting.problem.objective, Quadratic)
+        review = (self._for_a_quadratic if is_quadratic else self._for_a_model)(
+            setting, answer, feedback
+        )
+        failures = memory.failures + count(~answer.met)
+        following = review.memory._replace(failures=failures, was_stalled=feedback.stalled)
         if memory.units is not None:
             # While the path diverges, it is the old units that show a certificate.
             due = (memory.path.kappa < _DIVERGING) | answer.met | (following.first_mu > 0)
@@ -244,25 +252,18 @@ class Crossover:
                 units=new, path=memory.path.converted(setting.form, *rounded)
             )
         deeper = jnp.minimum(_TARGET_REDUCTION * following.path.error, _first_target(setting))
-        target = jnp.where(arrived, deeper, memory.target)
+        target = jnp.where(memory.arrived, deeper, memory.target)
         target = jnp.where(following.first_mu > 0, _first_target(setting), target)
         return review._replace(memory=following._replace(target=target))
 
-    def _for_a_model(
-        self,
-        setting: Setting,
-        answer: Answer,
-        feedback: Feedback,
-        memory: Memory,
-        arrived: Array,
-        reduces: Array,
-    ) -> Review:
+    def _for_a_model(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
         """A model's path ends with the step that it leads to."""
-        met, first = answer.met, _first_target(setting)
-        took_step = met | (arrived & (memory.target < first))
+        memory, met, first = answer.memory, answer.met, _first_target(setting)
+        took_step = met | (memory.arrived & (memory.target < first))
         is_over = (memory.first_mu > 0) | took_step | memory.path.numerical_error
         # No path makes up for a Krylov method that fails, as it does at float32's lightest ridge.
-        reduces &= met & (memory.reductions < by_precision(first, _MOST_REDUCTIONS, 1))
+        reduces = _may_reduce(setting, feedback, memory) & met
+        reduces &= memory.reductions < by_precision(first, _MOST_REDUCTIONS, 1)
         following = memory._replace(
             is_cold=~met,
             first_mu=_FIRST_MU * is_over.astype(first.dtype),
@@ -270,20 +271,13 @@ class Crossover:
         )
         return Review(~met | reduces, feedback.stuck & ~reduces, following)
 
-    def _for_a_quadratic(
-        self,
-        setting: Setting,
-        answer: Answer,
-        feedback: Feedback,
-        memory: Memory,
-        arrived: Array,
-        reduces: Array,
-    ) -> Review:
-        met, was_cold, is_slow = answer.met, memory.is_cold, feedback.progress > _SLOW
+    def _for_a_quadratic(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
+        memory, met, is_slow = answer.memory, answer.met, feedback.progress > _SLOW
+        was_cold, reduces = memory.is_cold, _may_reduce(setting, feedback, memory)
         slow_iterations = jnp.where(is_slow & ~was_cold, memory.slow_iterations + 1, 0)
         is_cold, reduces = ~met | (slow_iterations >= _MOST_SLOW_ITERATIONS), reduces & ~was_cold
         after_arrival = jnp.where(is_slow, memory.idle_steps + _ARRIVAL_STEPS, 0)
-        idle_steps = jnp.where(arrived, after_arrival, memory.idle_steps)
+        idle_steps = jnp.where(memory.arrived, after_arrival, memory.idle_steps)
 
         sizes = self._sizes(setting, answer.candidate, feedback.gradient, memory)
         is_wrong = jnp.maximum(sizes, 1 / sizes) > _WRONG_UNITS

@@ -43,8 +43,8 @@ _DIVERGED = 1e4
 _COLD_STEPS, _WARM_STEPS, _CURVED_STEPS = 4, 7, 10
 # Of a Newton step. On a cone no step is exact, so there the next one does the refining.
 _REFINEMENTS, _CURVED_REFINEMENTS = 2, 1
-# A sparse factor's rows are only good to 1/jitter. With cones the path must do better, since
-# Newton's steps may never take over from it.
+# A sparse factor's rows are only good to 1/jitter. Inverse iteration must do better or diverge, and
+# so must a path with cones, since Newton's steps may never take over from it.
 _SPARSE_JITTER = 16.0
 _CG_REDUCTION = 1e-10, 1e-5
 
@@ -185,9 +185,11 @@ class _Passes(NamedTuple):
         of_the_path += by_precision(state.x, *central_path.PRIMAL_REGULARISATION)
         of_a_step = by_precision(state.x, *semismooth.PRIMAL_REGULARISATION)
         ridge = jnp.where(on_path, of_the_path, of_a_step)
-        is_unordered = bool(model.form.cones) and isinstance(model.saddle, Sparsely)
-        jitter = state.path.jitter * (_SPARSE_JITTER if is_unordered else 1)
-        return model.shift + ridge, jnp.where(on_path, jitter, cholesky.JITTER)
+        jitter = jnp.where(on_path, state.path.jitter, cholesky.JITTER)
+        if isinstance(model.saddle, Sparsely):
+            needs_more = (state.phase == CERTIFY) | (on_path & bool(model.form.cones))
+            jitter = jnp.where(needs_more, _SPARSE_JITTER * jitter, jitter)
+        return model.shift + ridge, jitter
 
     def _path_step(
         self, state: State, parts: tuple[Linearised, ...], factored: kkt.Factored, residual: Array
@@ -196,7 +198,15 @@ class _Passes(NamedTuple):
         # A cone's weights cause errors that δ has no say in.
         is_measured = isinstance(model.saddle, Sparsely) and not model.form.cones
         hessian = model.hessian if is_measured else None
-        path = central_path.step(self.constraints, state.path, parts, factored, residual, hessian)
+        path = central_path.step(
+            self.constraints,
+            state.path,
+            parts,
+            factored,
+            residual,
+            hessian,
+            self.settings.lock_step,
+        )
         phase = jnp.where(self.follows(path), count(PATH), NEWTON)
         return state._replace(phase=phase, x=path.x, z=path.z, path=path)
 
@@ -217,7 +227,8 @@ class _Passes(NamedTuple):
         system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
         usual = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
         steps = jnp.where(certifying, count(inverse_iteration.REFINEMENTS), usual)
-        found, cg_steps = system.refined(side, start, steps), count()
+        is_free = ~certifying | (state.search.is_farkas == (np.arange(len(side)) >= len(state.x)))
+        found, cg_steps = system.refined(side, start, steps, is_free), count()
         if settings.krylov is not None:
             expects_large_z = settings.always_finish & (settings.failures % 2 == 1) & ~certifying
             z_unit = jnp.where(expects_large_z, epsilon(side) ** -0.5, jnp.ones_like(side[0]))
