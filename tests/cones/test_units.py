@@ -116,6 +116,20 @@ def test_a_projection_on_a_matrix_inequality_under_a_congruence(dtype):
 
 
 @thorough
+def test_bounds_and_radii_that_stand_for_no_limit_do_no_harm(float32):
+    c, far = np.array([3.0, -4.0, 1.0]), np.array([1e3, 1e9, 1e20, 1e30])
+
+    def solve(curvature, bound, radius):
+        ball = cones.SecondOrder(np.eye(4, 3, -1), radius * np.eye(4)[0])
+        return spinjax.solve_qp(curvature * E, -c, lb=-bound, ub=bound, cones=[ball])
+
+    one = np.ones_like(far)
+    found = jax.vmap(solve)(np.r_[0 * one, one], np.r_[far, np.inf * one], np.r_[one, far])
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, [c / np.linalg.norm(c)] * 4 + [c] * 4, atol=1e-5)
+
+
+@thorough
 @every_precision
 def test_planted_problems_in_any_units(dtype):
     found = statuses.conic_verdicts(range(60), dtype.__name__, any_units=True)

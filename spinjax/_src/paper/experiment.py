@@ -13,8 +13,9 @@ from spinjax._src.paper import rules
 from spinjax._src.paper.subsolver import Pair, Subsolver
 from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
 from spinjax._src.problem.curvature import INDEFINITE
+from spinjax._src.problem.equilibration import equilibrate
 from spinjax._src.problem.result import Result
-from spinjax._src.problem.scaling import equilibrate, natural_scaling
+from spinjax._src.problem.scaling import natural_scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import History, Status
 from spinjax._src.storage.record import Record

@@ -145,13 +145,11 @@ def _holds_by_its_terms(problem: Problem, ray: Array, error: Any, geometry: Geom
     """
     ray = jnp.where(jnp.abs(ray) > error * geometry.scaling.x, ray, 0)
     holds, share = jnp.array(True), jnp.sqrt(error)
-    for place, ((K, term), unit) in enumerate(
-        zip(problem.blocks, geometry.scaling.slack, strict=True)
-    ):
+    for place, (K, term) in enumerate(problem.blocks):
         magnitudes = geometry.magnitudes.C if place == ROWS else K.magnitudes()
         image, allowance = K.apply(ray), share * magnitudes.apply(jnp.abs(ray))
         if isinstance(term, Cones):
-            holds &= term.contains(term.essential(image), allowance, unit)
+            holds &= term.contains(term.essential(image), allowance, geometry.scaling.slack[place])
         elif place == ROWS:
             holds &= jnp.all(problem.rows.hard.recession().violation(image) <= allowance)
     return holds

@@ -5,7 +5,7 @@ KKT check is made on the user's own numbers. No entry of the data is squared her
 would overflow.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,24 +23,13 @@ from spinjax._src.linalg.vectors import (
     typical,
 )
 from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem, replaced
+from spinjax._src.problem.equilibration import Balance
 from spinjax._src.prox.piecewise import Interval
 from spinjax._src.tracing.kernels import once, together
-from spinjax._src.tracing.loops import loop
-from spinjax._src.tracing.trees import count
 
-# Sweeps stop after so many, or when no scale moves by more than this factor, up or down.
-_SWEEPS, _CONIC_SWEEPS = (12, 1.7), (40, 1.3)
 _ROUNDING_ERRORS = 16
 # A unit from the data is kept for as long as an iterate does not contradict it by this factor.
 _BAND = 4.0
-
-
-class Balance(NamedTuple):
-    """Sizes of the variables and of the rows of C, up to one common factor."""
-
-    columns: Array
-    rows: Array  # zero for an all-zero row
-    constant: Array | None = None  # of the cones' offsets, as if they were a column
 
 
 class Scaling(NamedTuple):
@@ -65,99 +54,6 @@ class Scaling(NamedTuple):
         """To powers of two, which scale without rounding. Cones must keep their ratios."""
         slack = *map(power_of_two, self.slack[:separable]), *self.slack[separable:]
         return Scaling(power_of_two(self.x), slack, power_of_two(self.cost), self.least)
-
-
-class _Sweep(NamedTuple):
-    columns: Array
-    constant: Any  # these two with cones only
-    units: tuple[Array, ...]
-    sweeps: Array
-    change: Array
-    momentum: Any  # with cones: the last factors on the columns
-    is_anchored: Any  # with cones: whether the columns with a first size still keep it
-
-
-def _from_bounds(problem: Problem, C: Operator, per_row: Array) -> Array:
-    """For each variable, the harmonic mean of the sizes at which it would use up a bound; or zero.
-
-    A lower bound such as x ≥ 1e-8 limits nothing, and a bound that is rounding counts as zero.
-    """
-
-    def widths(ends: Interval) -> Array:
-        lower, upper = (jnp.where(jnp.isfinite(end), end, 0) for end in ends)
-        return jnp.maximum(jnp.maximum(upper, -lower), 0)
-
-    limits = widths(problem.rows.ends)
-    is_limit = limits > _ROUNDING_ERRORS * epsilon(limits) * largest(limits)
-    load = C.adjoint(jnp.where(is_limit, per_row / limits, 0))
-    number = C.occupancy(limits.dtype)[1]
-    if problem.box is not None:
-        reciprocals = positive_or(1 / widths(problem.box.hard), 0)
-        load, number = load + reciprocals, number + jnp.sign(reciprocals)
-    return positive_or(number / load, 0)
-
-
-def equilibrate(curvature: Array, C: Operator, problem: Problem | None = None) -> Balance:
-    """Ruiz equilibration in the 1-norm, from the Hessian's diagonal and the sizes of C's entries.
-
-    In the maximum norm, one huge column is shared out over all rows and stays. In the 1-norm the
-    equilibrium does not depend on how the user scaled the data. Norms are taken per nonzero entry,
-    which makes an equilibrium exist for every sparsity pattern. The rows of a cone are scaled only
-    as the cone allows, and its offset counts as a column, since it is a part of the cone's shape.
-
-    Cones leave much open: nothing in log x says how large x is. So with a `problem` that has cones,
-    the sweeps begin from the sizes that its bounds suggest, and first fit the other columns to
-    those. A group of columns moves by at most a small factor in a sweep, so there they gather
-    momentum.
-    """
-    cones = problem.cones if problem else ()
-    dtype, sizes = curvature.dtype, [(F.magnitudes(), jnp.abs(term.offset)) for F, term in cones]
-    (per_row, per_column), counts = C.occupancy(dtype), []
-    for (F, term), (_, g) in zip(cones, sizes, strict=True):
-        in_rows, in_columns = F.occupancy(dtype)
-        counts.append(term.by_cone(in_rows) + jnp.sign(g))
-        per_column += in_columns
-    constants = sum(jnp.sum(jnp.sign(g)) for _, g in sizes)
-    # The Hessian has as much say in a variable's size as all the rows together.
-    root, share = jnp.sqrt(curvature), jnp.where(curvature > 0, jnp.maximum(per_column, 1), 0)
-
-    def sweep(state: _Sweep) -> _Sweep:
-        scale, constant, units, changes = state.columns, state.constant, [], []
-        momentum, anchored = state.momentum, state.is_anchored
-        load = C.adjoint(positive_or(per_row / C.apply(scale), 0))
-        load += share * root / typical(root * scale, 1.0)
-        for (_, term), (F, g), number, unit in zip(cones, sizes, counts, state.units, strict=True):
-            terms = term.by_cone(F.apply(scale)) + g * constant
-            changes.append(once(term.rebalanced(terms / unit, number)))
-            units.append(unit * changes[-1])
-            load += F.adjoint(1 / units[-1].ravel())
-        updated = positive_or((per_column + share) / load, scale)
-        if cones:
-            loads = reductions([g / unit for (_, g), unit in zip(sizes, units, strict=True)])
-            constant = jnp.where(anchored, 1, positive_or(constants / sum(loads), constant))
-            ratios = jnp.where(anchored & (first > 0), 1, updated / scale)
-            momentum = ratios * jnp.where((ratios - 1) * (momentum - 1) > 0, momentum, 1)
-            updated = positive_or(scale * momentum, scale)
-        change = largest(*(jnp.maximum(own, 1 / own) for own in (updated / scale, *changes)))
-        if cones:
-            is_settled = (change <= settled) | (2 * state.sweeps >= most)
-            change, anchored = jnp.where(anchored, jnp.inf, change), anchored & ~is_settled
-        return _Sweep(updated, constant, tuple(units), state.sweeps + 1, change, momentum, anchored)
-
-    (most, settled), one = _CONIC_SWEEPS if cones else _SWEEPS, jnp.ones_like(root[0])
-    start = _Sweep(jnp.ones_like(root), None, (), count(), jnp.inf * one, None, None)
-    if problem and cones:
-        first, units = _from_bounds(problem, C, per_row), tuple(map(jnp.ones_like, counts))
-        start = start._replace(
-            columns=positive_or(first, 1),
-            constant=one,
-            units=units,
-            momentum=start.columns,
-            is_anchored=jnp.array(True),
-        )
-    end = loop(lambda state: (state.change > settled) & (state.sweeps < most), sweep, start)
-    rows = C.apply(end.columns) / jnp.sqrt(jnp.maximum(per_row, 1))
-    return Balance(end.columns, rows, end.constant)
 
 
 def _typical_terms(magnitudes: Operator, x: Array) -> Array:
@@ -232,11 +128,8 @@ def natural_scaling(
     if problem.box is not None and problem.box.soft is not None:
         cost = positive_or(cost, typical(problem.box.soft.weight * x, 1.0))
 
-    cost, slack = (
-        positive_or(cost, 1),
-        _slack_units(problem, positive_or(size * balance.rows, 1), x),
-    )
-    return Scaling(x, slack, cost, _least_cost(linear, x, cost))
+    cost, rows = positive_or(cost, 1), positive_or(size * balance.rows, 1)
+    return Scaling(x, _slack_units(problem, rows, x), cost, _least_cost(linear, x, cost))
 
 
 class Sizes(NamedTuple):

@@ -17,10 +17,11 @@ from spinjax._src.problem.curvature import (
     diagonal_curvature,
     sparse_curvature,
 )
+from spinjax._src.problem.equilibration import Balance, equilibrate
 from spinjax._src.problem.geometry import Geometry, Magnitudes, from_nearest_end
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.scaling import Balance, equilibrate, natural_scaling
+from spinjax._src.problem.scaling import natural_scaling
 from spinjax._src.solution import Status
 from spinjax._src.solver.backtracking import enter_domain
 from spinjax._src.tracing.kernels import once
