@@ -14,7 +14,7 @@ BUDGETS = {
     "socp-20": (7000, 9500),
     "layer-20": (3700, 5200),
     "softmax-20": (9500, 14200),
-    "correlation-6": (9600, 12400),
+    "correlation-6": (8400, 11200),
 }
 
 
@@ -37,6 +37,6 @@ def test_a_batch_is_one_kernel_within_its_budget(name):
 
 @thorough
 def test_all_phases_share_one_factorisation_and_the_derivative_has_one_more():
-    """The first is the test of the Hessian's convexity."""
+    """The first tests the Hessian's convexity. The last gives shapes alone, and XLA drops it."""
     counts = [lowered("socp-20", gradient, "cuda").count("potrf") for gradient in (False, True)]
-    assert counts == [2, 3]
+    assert counts == [2, 4]

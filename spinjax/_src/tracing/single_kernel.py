@@ -28,7 +28,8 @@ _NATIVE = """
     convert_element_type copy cos custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2
     expm1 floor gather ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg
     not optimization_barrier or pad platform_index pow pvary rem reshape rev round rsqrt select_n
-    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh transpose unstack xor"""
+    sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack
+    xor"""
 _PLAIN = frozenset(_NATIVE.split()) | _CALLS
 # XLA gives a reduction of this many entries to a library, and may make one of a product.
 _LIBRARY_ENTRIES = 4096
