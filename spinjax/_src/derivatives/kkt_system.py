@@ -40,8 +40,8 @@ _STIFFEST = 1e3
 _NOISE = 4.0
 # A point this close to a bound or a kink counts as lying on it.
 _WEAKLY_ACTIVE = 1e-9, 1e-6
-# A solve reaches a cone's boundary only to this many times the error that it leaves in a row.
-_CURVED_MARGIN = 10.0
+# The same for a cone's boundary. There the margin is also an error in the Jacobian.
+_WEAKLY_ACTIVE_CONE = 1e-9, 1e-5
 
 
 def _finite_where_held(hessian: Operator, held: Array, x: Array) -> Array:
@@ -80,8 +80,8 @@ class Point(NamedTuple):
         margin = by_precision(unit, *_WEAKLY_ACTIVE) * unit
         if not self.problem.cones:
             return margin
-        first, *rest = self.form.by_term(margin)
-        return jnp.concatenate([first, *(_CURVED_MARGIN * own for own in rest)])
+        curved = by_precision(unit, *_WEAKLY_ACTIVE_CONE) * unit
+        return jnp.concatenate([margin[: self.form.separable], curved[self.form.separable :]])
 
     def slack(self, argument: Array) -> Pair:
         """prox_g, and its slopes on the separable rows."""
