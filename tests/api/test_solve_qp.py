@@ -228,9 +228,10 @@ def test_few_rows_and_no_bounds_are_solved_by_a_system_of_their_size():
         root = np.random.default_rng(seed).normal(size=(9 - seed % 3, 9))
         return {**problem, "P": root.T @ root}
 
-    run = jax.jit(lambda problem: solve(problem, method=SpinAPG(oracle="newton"))).lower(posed(0))
-    assert any("potrf" in line and "7x7x" in line for line in run.as_text().splitlines())
-    run = run.compile()
+    run = jax.jit(lambda problem: solve(problem, method=SpinAPG(oracle="newton")))
+    # A CPU factors so small a matrix without a call that shows its size.
+    text = run.trace(posed(0)).lower(lowering_platforms=("cuda",)).as_text()
+    assert any("potrf" in line and "7x7x" in line for line in text.splitlines())
     for problem in map(posed, range(20)):
         solution = run(problem)
         assert solution.success and checks.worst_residual(problem, solution) <= 1e-6
