@@ -116,6 +116,24 @@ def test_a_projection_on_a_matrix_inequality_under_a_congruence(dtype):
 
 
 @thorough
+@every_precision
+def test_discs_that_miss_each_other_by_about_the_tolerance_are_solved_or_infeasible(dtype):
+    tol = 1e-4 if dtype == np.float32 else 1e-6
+
+    def solve(gap):
+        F = np.array([[[0, 0], [1, 0], [0, 1]]] * 2, dtype)
+        g = jnp.array([[1, 1, 0], [1, -1 - gap, 0]], dtype)
+        return spinjax.solve_qp(None, np.array([1, 0], dtype), cones=[cones.SecondOrder(F, g)])
+
+    shares = np.array([-1, 0, 0.01, 0.1, 0.5, 1, 1.5, 2, 3, 5, 10, 100])
+    found = jax.jit(jax.vmap(solve))((tol * shares).astype(dtype))
+    is_solved = np.asarray(found.status == Status.SOLVED)
+    assert np.all(is_solved | (found.status == Status.INFEASIBLE))
+    assert is_solved[shares < 1].all() and not is_solved[shares > 4].any()
+    assert np.abs(found.x[is_solved, 0]).max() <= 3 * tol
+
+
+@thorough
 def test_bounds_and_radii_that_stand_for_no_limit_do_no_harm(float32):
     c, far = np.array([3.0, -4.0, 1.0]), np.array([1e3, 1e9, 1e20, 1e30])
 

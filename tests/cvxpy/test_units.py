@@ -33,7 +33,8 @@ def test_a_matrix_inequality_gives_the_riccati_solution_in_float32(float32):
 
 @thorough
 def test_a_quasiconvex_bisection_ends_at_its_optimum(lenient):
-    """Its last problem misses feasibility by about the tolerance, and may end in MAX_ITER."""
+    """Its last problem misses feasibility by about the tolerance, so its cones are shifted."""
     x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
     problem = cp.Problem(cp.Maximize(x * y), [x + y <= 2])
     assert problem.solve(solver=Solver(), qcp=True) == pytest.approx(1, abs=1e-4)
+    assert problem.status == cp.OPTIMAL

@@ -1,6 +1,7 @@
 """The one form in which every solve sees its problem, in the user's units."""
 
 import functools
+import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,7 +12,7 @@ from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.operators import Identity, Operator, Scaled
 from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.problem.objective import Objective
-from spinjax._src.prox.piecewise import Piecewise
+from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax._src.prox.term import Coupled, Term
 from spinjax._src.tracing.trees import pytree
 
@@ -109,6 +110,26 @@ class Problem:
         cones = (Block(matrix, term) for matrix, (_, term) in own)
         rest = self.blocks[first + len(matrices) :]
         return replace(self, blocks=(*self.blocks[:first], *cones, *rest))
+
+    def of_rows_and_cones(self, parts: PerBlock) -> Array:
+        """Those parts laid end to end. They are the constraints that have a tolerance."""
+        return jnp.concatenate([parts[ROWS], *self.of_cones(parts)])
+
+    def by_rows_and_cones(self, stacked: Array) -> list[Array]:
+        """The rows' part of such a vector, and then that of each block of cones."""
+        lengths = (term.offset.size for _, term in self.cones)
+        ends = 0, *itertools.accumulate(lengths, initial=self.C.shape[0])
+        return [stacked[start:end] for start, end in itertools.pairwise(ends)]
+
+    def shifted(self, shift: Array) -> "Problem":
+        """With K x - shift in the place of K x, in the rows and the cones."""
+        of_rows, *of_cones = self.by_rows_and_cones(shift)
+        hard = Interval(*(end + of_rows for end in self.rows.hard))
+        blocks = list(self.with_rows(self.C, replace(self.rows, hard=hard)).blocks)
+        own = zip(self.cones, of_cones, strict=True)
+        for place, ((F, term), part) in enumerate(own, len(self.separable)):
+            blocks[place] = Block(F, replace(term, offset=term.offset - term.by_cone(part)))
+        return replace(self, blocks=tuple(blocks))
 
     def with_cones_in_units(self, units: PerBlock) -> "Problem":
         """With the rows of each cone divided by their units, so that a projection suits them."""

@@ -81,15 +81,15 @@ class Guess(NamedTuple):
 
 class Conflict(NamedTuple):
     certificate: PerBlock
-    proved: Array  # whether no point meets the rows within the tolerance
+    proved: Array  # whether no point meets the constraints within the tolerance
     slight: Array  # whether, short of that, they do conflict
-    shift: Array  # of the rows, which removes a slight conflict
+    shift: Array  # of the rows and cones, which removes a slight conflict
 
 
 def infeasibility(
     problem: Problem, guess: PerBlock, geometry: Geometry, accuracy: Accuracy, shift: Array
 ) -> Conflict:
-    """Turns a change of multipliers into a Farkas certificate, for rows that have had `shift`.
+    """Turns a change of multipliers into a Farkas certificate, for a problem that had `shift`.
 
     The certificate has K'z ≈ 0, and a negative support value on the domains of the terms. The
     multiplier of the last block that is on x itself is whatever the others leave.
@@ -100,11 +100,8 @@ def infeasibility(
     scale = largest(z * unit, *(own * units for own, units in cones))
     z = _cleaned(z, floor / unit, scale)
 
-    def leeway_of(unit: Array, bound: Array) -> Array:
-        return tol * jnp.minimum(by_precision(z, *_OWN_SIZE) * (unit + bound), 1) + rtol * bound
-
     residual, sizes = problem.C.adjoint(z), geometry.magnitudes.C.adjoint(jnp.abs(z))
-    normals, terms, unshifted = {ROWS: z}, [rows.support(z)], []
+    normals, terms = {ROWS: z}, [rows.support(z)]
     places = sorted(range(BOX, len(guess)), key=lambda place: problem.blocks[place].is_on_x)
     for place in places:
         block, own, units = problem.blocks[place], guess[place], scaling.slack[place]
@@ -120,20 +117,22 @@ def infeasibility(
             sizes += 1 / scaling.x
         if isinstance(block.term, Cones):
             sizes += block.operator.magnitudes().adjoint(jnp.abs(found.normal))
-            unshifted.append(found.normal * leeway_of(units, jnp.abs(block.term.offset.ravel())))
 
-    support, leeway = jnp.concatenate(terms), leeway_of(unit, jnp.abs(rows.support(jnp.sign(z))))
+    certificate = tuple(normals[place] for place in range(len(guess)))
+    support = jnp.concatenate(terms)
+    offsets = (term.essential(term.offset.ravel()) for _, term in problem.cones)
+    bound = jnp.abs(jnp.concatenate([rows.support(jnp.sign(z)), *offsets]))
+    z, unit = map(problem.of_rows_and_cones, (certificate, scaling.slack))
+    leeway = tol * jnp.minimum(by_precision(z, *_OWN_SIZE) * (unit + bound), 1) + rtol * bound
     total, size, margin, removed, error = reductions(
         sums=[support, jnp.abs(support), jnp.abs(z) * leeway, z * shift],
         peaks=[jnp.where(residual == 0, 0, residual / sizes)],
     )
     total += _doubt(error) * size
-    allowed = sum((jnp.sum(jnp.abs(own)) for own in unshifted), margin)
-    proved = total < -(_ROUNDING_ERRORS * epsilon(z) * size + allowed)
+    proved = total < -(_ROUNDING_ERRORS * epsilon(z) * size + margin)
     slight = ~proved & (total + removed < -(_VISIBLE * epsilon(z) + 2 * error) * size)
     share = (_doubt(error) * size - total - removed) / margin
     proved, slight, share = together((proved, slight & (margin > 0), share))
-    certificate = tuple(normals[place] for place in range(len(guess)))
     return Conflict(certificate, proved, slight, shift + jnp.sign(z) * leeway * share)
 
 

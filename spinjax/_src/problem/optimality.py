@@ -166,7 +166,7 @@ def _totals(
         "squared_terms": jnp.square(spread / scaling.cost),
         "free_terms": jnp.where(found.free, spread, 0),
         "price": found.price,
-        "shifted": multipliers[ROWS] * trial.shift,
+        "shifted": problem.of_rows_and_cones(multipliers) * trial.shift,
     }
     peaks = {
         "primal": found.violation,

@@ -33,7 +33,7 @@ class Trial(NamedTuple):
     value: Array | None  # of f, unless that is quadratic
     gradient: Array
     step: Array
-    shift: Array  # by which rows were moved that conflict within the tolerance
+    shift: Array  # of the rows and cones that conflict within the tolerance
     cost_floor: Array | None  # with cones: see `at_iterate`
     ridge_force: Array | None = None  # ridge·(x - y) of an exact step, and NaN after any other
 
@@ -119,8 +119,8 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
 
     # Feasibility and complementarity.
     form, valid = SlackForm.of(problem), jnp.concatenate([z, *multipliers[BOX:]])
-    boxed = x[: form.separable - len(z)]
-    slack, shifted = (jnp.concatenate([rows, boxed]) for rows in (image, image - trial.shift))
+    boxed, (shift, *shifts) = x[: form.separable - len(z)], problem.by_rows_and_cones(trial.shift)
+    slack, shifted = (jnp.concatenate([rows, boxed]) for rows in (image, image - shift))
     unit = jnp.concatenate(scaling.slack[: len(problem.separable)])
     step = unit * (unit / scaling.cost)
     proximal, slope = form.pieces.prox(shifted + step * valid[: len(unit)], step)
@@ -131,9 +131,9 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
         s, unit = form.split(slack)[place], scaling.slack[place]
         residual = error = K.apply(x) - s
         if isinstance(term, Cones):
-            residual = term.essential(residual)
-            complementarity = term.complementarity(s, multipliers[place], scaling.cost)
-            error = jnp.abs(residual) + complementarity * unit
+            residual, shift = term.essential(residual), shifts[place - len(problem.separable)]
+            complementarity = term.complementarity(s - shift, multipliers[place], scaling.cost)
+            residual, error = residual + shift, jnp.abs(residual) + complementarity * unit
             # An entry's rounding is that of its whole cone, in the cone's units.
             terms = (row_terms[place] + jnp.abs(term.offset).ravel()) / unit
             row_terms[place] = term.evened(terms) * unit

@@ -1,8 +1,9 @@
 """Changes to the data that let the oracles find a solution, which is still checked on the user's.
 
-Rows that conflict by less than the tolerance are shifted until they agree. And a prohibitive cost,
-which only keeps its variable on a bound, is capped: it would set the scale of every step and leak
-into the multipliers, whose rounding would then drown the costs that decide the solution.
+Rows and cones that conflict by less than the tolerance are shifted until they agree. And a
+prohibitive cost, which only keeps its variable on a bound, is capped: it would set the scale of
+every step and leak into the multipliers, whose rounding would then drown the costs that decide the
+solution.
 """
 
 from dataclasses import replace
@@ -12,11 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, reductions
-from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
+from spinjax._src.problem.canonical import BOX, Problem, replaced
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
-from spinjax._src.prox.piecewise import Interval
 
 # A cap is this many times the largest cost of a variable that is off its bounds, and rises by this
 # factor whenever it proves too low.
@@ -38,7 +38,7 @@ def _wanted_bound(problem: Problem, q: Array, x: Array, geometry: Geometry) -> t
 
 
 class Easing(NamedTuple):
-    shift: Array  # of the rows' bounds
+    shift: Array  # see `Problem.shifted`
     q: Array  # with its caps; empty unless the problem is a QP with a box
     cap: Array  # in units of the objective
     least_cap: Array
@@ -47,11 +47,9 @@ class Easing(NamedTuple):
     def none(cls, problem: Problem) -> "Easing":
         (x, zeros), objective = problem.zeros(), problem.objective
         q = objective.q if isinstance(objective, Quadratic) and problem.box is not None else x[:0]
-        return cls(zeros[ROWS], q, jnp.full_like(x[0], jnp.inf), x[0])
+        return cls(problem.of_rows_and_cones(zeros), q, jnp.full_like(x[0], jnp.inf), x[0])
 
-    def applied(self, problem: Problem) -> Problem:
-        hard = Interval(*(end + self.shift for end in problem.rows.hard))
-        problem = problem.with_rows(problem.C, replace(problem.rows, hard=hard))
+    def capped(self, problem: Problem) -> Problem:
         if not self.q.size:
             return problem
         assert isinstance(problem.objective, Quadratic)

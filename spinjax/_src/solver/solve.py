@@ -52,7 +52,9 @@ def _begin(
 
     exact = plan.oracle.traits.exact_steps and not problem.cones
     accuracy = Accuracy.of(controls.tol, controls.rtol, exact, optimal)
-    setting, one = Setting(problem, geometry, accuracy, plan), jnp.ones_like(x[0])
+    # The units are those of the data before the shift, which would make a tiny bound of a zero.
+    setting = Setting(problem.shifted(easing.shift), geometry, accuracy, plan)
+    one = jnp.ones_like(x[0])
     report = Report(*[jnp.inf * one] * len(Report._fields))
     memory = plan.oracle.begin(setting, warm)
     state = algorithm.init(setting.iterate_at(x))
@@ -85,7 +87,7 @@ def _attempt(
     UNBOUNDED means only that a ray was found.
     """
     earlier, easing = before.result, before.easing
-    setting, run = _begin(easing.applied(problem), setup, controls, plan, ~before.has_ray, easing)
+    setting, run = _begin(easing.capped(problem), setup, controls, plan, ~before.has_ray, easing)
     run, _, history = iterate(
         lambda run: advance(problem, easing, setting, run),
         run,
