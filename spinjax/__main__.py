@@ -1,6 +1,6 @@
 """Entry point of `python -m spinjax`."""
 
-from spinjax._src.api.demo import main
+from spinjax._src.demo import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

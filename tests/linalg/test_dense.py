@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from spinjax._src.linalg import cholesky, refinement
+from spinjax._src.linalg.gram import Nonzeros
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.linalg.vectors import highest, typical
@@ -28,6 +29,15 @@ def test_both_eliminations_solve_the_kkt_system(way):
     dx = np.linalg.solve(H + np.eye(10) + C.T * weights @ C, top + load @ C)
     found = system.solve(system.factor(np.ones(10), weights, 0.0), top, load)
     assert_close(found, (dx, weights * (C @ dx) - load), 1e-9)
+
+
+@pytest.mark.parametrize("m", first_by_default(23, 1, 8))
+def test_a_product_that_skips_zeros_is_numpys_at_every_density(m):
+    gram = jax.jit(lambda C, w: Nonzeros.of(abs(jax.numpy.sign(C))).gram(Dense(C), w))
+    rng = np.random.default_rng(m)
+    for density in np.linspace(0, 1, 21):
+        C, weights = rng.normal(size=(m, 6)) * (rng.random((m, 6)) < density), rng.random(m)
+        assert_close(gram(C, weights), C.T * weights @ C, 1e-13)
 
 
 @jax.jit

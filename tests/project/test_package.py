@@ -34,14 +34,18 @@ PAGES = [
 LAYERS = [
     {"tracing", "storage"},
     {"linalg"},
-    {"cones", "problem", "prox", "solution"},
+    {"term"},
+    {"cones"},
+    {"prox"},
+    {"problem", "solution"},
     {"apg"},
     {"method"},
     {"oracles"},
     {"solver"},
     {"derivatives"},
-    {"api", "paper"},
-    {"cvxpy"},
+    {"api"},
+    {"paper"},
+    {"cvxpy", "demo"},
 ]
 
 

@@ -37,6 +37,6 @@ def test_a_batch_is_one_kernel_within_its_budget(name):
 
 @thorough
 def test_all_phases_share_one_factorisation_and_the_derivative_has_one_more():
-    """The first tests the Hessian's convexity. The last gives shapes alone, and XLA drops it."""
+    """The first tests the Hessian's convexity."""
     counts = [lowered("socp-20", gradient, "cuda").count("potrf") for gradient in (False, True)]
-    assert counts == [2, 4]
+    assert counts == [2, 3]

@@ -165,6 +165,8 @@ def _cheap_ldl(P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> Lay
     sparse = any(isinstance(matrix, Sparse) for matrix in matrices.values())
     if P is None or not sparse or arrays > _SMALL_ENTRIES or _without_pattern(matrices):
         return None
+    if terms.cones and kkt.suits_one_kernel(n, terms.height, [term for _, term in terms.cones]):
+        return None  # that program is half as large, and its product skips the zeros too
     rival = _DENSE_PRODUCT * n * n * (terms.height + n / 3)
     if terms.cones:  # CG is no rival there
         rival, size = rival if _fits_densely(terms, n, dtype) else np.inf, _analysis_bytes(P, terms)

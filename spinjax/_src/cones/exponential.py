@@ -11,6 +11,7 @@ from spinjax._src.cones.constraint import Constraint
 from spinjax._src.cones.term import Cones, Pairs
 from spinjax._src.cones.triple import Region, Triples
 from spinjax._src.linalg.vectors import epsilon, positive_or, stacked
+from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import pytree
 
 _CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
@@ -106,6 +107,7 @@ class _ExponentialCones(Triples):
         t = level / 2
         for _ in range(_CONJUGATE_STEPS):
             t -= (t + jnp.log1p(t) - level) * (1 + t) / (2 + t)
+        t = once(t)
         y = -1 / (u * t)
         return stacked([y * (1 - v / u - 2 * t), y, (1 - u * y) / w])
 

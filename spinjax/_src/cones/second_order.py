@@ -13,9 +13,8 @@ from jax import Array
 from spinjax._src.cones.constraint import Constraint
 from spinjax._src.cones.term import Cones, Pairs, divided_difference, split_eigenvalues
 from spinjax._src.linalg.bases import Reflection, from_light_cone, to_light_cone
-from spinjax._src.linalg.vectors import positive_or
-from spinjax._src.prox.base import safe_sqrt
-from spinjax._src.prox.term import Spectrum
+from spinjax._src.linalg.vectors import positive_or, safe_sqrt
+from spinjax._src.term import Spectrum
 from spinjax._src.tracing.trees import pytree
 
 # Up to this size, a sparse factor is better off with a full block for each cone.

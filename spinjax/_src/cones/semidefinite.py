@@ -12,7 +12,7 @@ from spinjax._src.cones.term import Cones, Pairs, divided_difference, split_eige
 from spinjax._src.linalg import cholesky, eigen
 from spinjax._src.linalg.bases import Congruence
 from spinjax._src.linalg.vectors import epsilon, matmul, positive_or
-from spinjax._src.prox.term import Spectrum
+from spinjax._src.term import Spectrum
 from spinjax._src.tracing.trees import pytree
 
 # A Newton step takes about 4·order³ operations for each variable in the cone, and the cone's F is

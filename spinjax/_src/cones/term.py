@@ -16,7 +16,7 @@ from jax import Array
 from spinjax._src.linalg.bases import Basis
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.prox.term import Coupled, Horizon, Spectrum, Support
+from spinjax._src.term import Coupled, Horizon, Spectrum, Support
 from spinjax._src.tracing.trees import pytree, static
 
 

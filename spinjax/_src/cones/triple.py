@@ -18,7 +18,7 @@ from spinjax._src.cones.triple_barrier import Barrier, dot
 from spinjax._src.linalg import eigen
 from spinjax._src.linalg.bases import Matrices
 from spinjax._src.linalg.vectors import epsilon, positive_or, stacked
-from spinjax._src.prox.term import Spectrum
+from spinjax._src.term import Spectrum
 from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.meshes import placed

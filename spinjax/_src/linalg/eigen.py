@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.linalg.vectors import epsilon
+from spinjax._src.linalg.vectors import epsilon, positive_or
 from spinjax._src.tracing.kernels import library_free, once
 from spinjax._src.tracing.loops import loop, repeat
 from spinjax._src.tracing.trees import count, take
@@ -81,8 +81,7 @@ def eigh(matrices: Array, tolerance: float = 0.0) -> tuple[Array, Array]:
     if not library_free.value:
         values, vectors = jnp.linalg.eigh(matrices)
         return values, vectors
-    size = jnp.max(jnp.abs(matrices), axis=(1, 2), keepdims=True)
-    size = jnp.where(size > 0, size, 1)
+    size = positive_or(jnp.max(jnp.abs(matrices), axis=(1, 2), keepdims=True), 1)
 
     def proceed(state: _Sweep) -> Array:
         return jnp.any(_off_diagonal(state.matrices) > max(tolerance, epsilon(size))) & (

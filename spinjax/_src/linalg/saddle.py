@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.gram import Nonzeros
 from spinjax._src.linalg.operators import Dense, Operator
 from spinjax._src.linalg.vectors import matmul, positive_or
 
@@ -46,10 +47,11 @@ class ByColumns(NamedTuple):
 
     hessian: Array
     C: Operator
+    nonzeros: Nonzeros | None = None  # of C once it is `extended`
 
     def factor(self, diagonal: Array, weights: Array, jitter: Array | float) -> Factor:
-        matrix = cholesky.add_diagonal(self.hessian + self.C.gram(weights), diagonal)
-        return _dense_factor(matrix, weights, jitter)
+        gram = self.nonzeros.gram(self.C, weights) if self.nonzeros else self.C.gram(weights)
+        return _dense_factor(cholesky.add_diagonal(self.hessian + gram, diagonal), weights, jitter)
 
     def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
         dx = cholesky.solve(factor.entries, top + self.C.adjoint(load))

@@ -159,6 +159,11 @@ def positive_or(values: Array, default: Array | float) -> Array:
     return jnp.where((values > 0) & (values < jnp.inf), values, default)
 
 
+def safe_sqrt(square: Array) -> Array:
+    """A square root whose derivatives at zero are zero instead of NaN."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
 def epsilon(like: Array) -> float:
     """The spacing of floating-point numbers near 1, in the precision of `like`."""
     return float(jnp.finfo(like.dtype).eps)

@@ -13,7 +13,7 @@ from spinjax._src.linalg.operators import Identity, Operator, Scaled
 from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.problem.objective import Objective
 from spinjax._src.prox.piecewise import Interval, Piecewise
-from spinjax._src.prox.term import Coupled, Term
+from spinjax._src.term import Coupled, Term
 from spinjax._src.tracing.trees import pytree
 
 T = TypeVar("T")

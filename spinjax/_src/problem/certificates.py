@@ -25,7 +25,7 @@ from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Accuracy
 from spinjax._src.problem.scaling import Scaling
-from spinjax._src.prox.term import Horizon
+from spinjax._src.term import Horizon
 from spinjax._src.tracing.kernels import once, together
 
 # A sum counts as negative when it is so by this many rounding errors of its terms.

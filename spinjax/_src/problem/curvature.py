@@ -61,12 +61,17 @@ class _Attempt(NamedTuple):
 
 
 def _least_shift(
-    factor: Callable[[Array, Array], Array], blank: Array, size: Callable[[], Array], rows: Array
+    factor: Callable[[Array, Array], Array],
+    blank: Array,
+    size: Callable[[], Array],
+    rows: Array,
+    skips_zero: bool = True,
 ) -> tuple[Array, Array, Array, Array]:
     """Raises a shift, in decades of `size()`, until `factor(diagonal, jitter)` is finite.
 
     `rows` holds the sums of the rows' magnitudes. Returns the shift, whether the matrix is convex,
-    the variables in which it is definite as it is, and that result.
+    the variables in which it is definite as it is, and that result. If it `skips_zero`, an LP's
+    Hessian is not factored, and the result is `blank`.
     """
 
     def attempt(state: _Attempt) -> _Attempt:
@@ -79,8 +84,9 @@ def _least_shift(
         failed = ~all_finite(diagonal_of(result) if result.ndim == 2 else result)
         return _Attempt(tries + 1, share, shift, result, failed)
 
-    zero = jnp.zeros_like(rows[0])
-    start = _Attempt(count(), zero, zero, blank, all_finite(rows))
+    zero, peak = jnp.zeros_like(rows[0]), largest(rows)
+    is_due = (peak < jnp.inf) & (peak > 0) if skips_zero else peak < jnp.inf
+    start = _Attempt(count(), zero, zero, blank, is_due)
     end = loop(lambda state: state.failed & (state.share < 1), attempt, start)
     return end.shift, end.share < 2 * INDEFINITE, (end.tries == 1) & (rows > 0), end.result
 
@@ -106,7 +112,7 @@ def dense_curvature(hessian: Array, whiten: bool) -> Curvature:
         return cholesky.backward(cholesky.factor(matrix, jitter), probe)
 
     shift, convex, definite, result = _least_shift(
-        factor, hessian if whiten else ones, lambda: _frobenius(hessian, rows), rows
+        factor, hessian if whiten else ones, lambda: _frobenius(hessian, rows), rows, not whiten
     )
     flexibility = jnp.sqrt(matmul(ones, result**2)) if whiten else jnp.abs(result)
     flexibility, diagonal = jnp.where(definite, flexibility, jnp.inf), diagonal_of(hessian)

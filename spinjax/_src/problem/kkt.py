@@ -18,11 +18,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg import cholesky, refinement
+from spinjax._src.linalg.gram import Nonzeros
 from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.saddle import Factor, Saddle
-from spinjax._src.linalg.vectors import largest, positive_or
+from spinjax._src.linalg.saddle import ByColumns, Factor, Saddle
+from spinjax._src.linalg.vectors import largest, matmul, positive_or
 from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.tracing.kernels import library_free
 from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.meshes import vary
 from spinjax._src.tracing.trees import count
 
 # A factorisation that fails is tried again with this many times the regularisation, so often.
@@ -38,6 +41,19 @@ def suits_one_kernel(variables: int, rows: int, cones: Sequence[Any]) -> bool:
     )
     is_small = variables <= _KERNEL_VARIABLES and rows * variables <= _KERNEL_ENTRIES
     return is_small and has_small_matrices
+
+
+def for_many_factors(saddle: Saddle, form: SlackForm) -> Saddle:
+    """In one kernel, with the pattern of the rows. A cone's basis mixes all of its own."""
+    if not library_free.value or not isinstance(saddle, ByColumns) or not form.cones:
+        return saddle
+    dtype = saddle.hessian.dtype
+    patterns = [form.C.matrix(dtype) != 0]
+    for F, term in zip(form.operators[-len(form.cones) :], form.cones, strict=True):
+        entries = jnp.abs(F.matrix(dtype)).reshape(-1, term.size, F.shape[1])
+        is_used = matmul(jnp.ones(term.size, dtype), entries) != 0
+        patterns.append(jnp.broadcast_to(is_used[:, None], entries.shape).reshape(F.shape))
+    return saddle._replace(nonzeros=Nonzeros.of(jnp.concatenate(patterns).astype(dtype)))
 
 
 class Factored(NamedTuple):
@@ -65,26 +81,30 @@ def factor(
     jitter: Array | float = cholesky.JITTER,
 ) -> Factored:
     """For a `rotated` form. Each pivot grows by `jitter` rounding errors of its diagonal entry."""
-    if form.coupled:
-        saddle = saddle.extended(form.operators[-len(form.coupled) :])
-    box = form.box_rows(weights)
+    saddle, box = _extended(form, saddle), form.box_rows(weights)
     found = saddle.factor(ridge + box if box.size else ridge, form.without_box(weights), jitter)
     return Factored(form, saddle, found, box)
+
+
+def _extended(form: SlackForm, saddle: Saddle) -> Saddle:
+    return saddle.extended(form.operators[-len(form.coupled) :]) if form.coupled else saddle
 
 
 def factor_with_retries(form: SlackForm, saddle: Saddle, ridge: Array, weights: Array) -> Factored:
     """The same for a Hessian that rounding may have left indefinite."""
 
-    def attempt(retries: Array) -> Factored:
-        return factor(form, saddle, ridge * RETRY_FACTOR ** retries.astype(ridge.dtype), weights)
+    @jax.jit
+    def attempt(retries: Array) -> Factor:
+        raised = ridge * RETRY_FACTOR ** retries.astype(ridge.dtype)
+        return vary(factor(form, saddle, raised, weights).factor)
 
     def proceed(state: tuple[Array, Factor]) -> Array:
         return state[1].failed & (state[0] <= MOST_RETRIES)
 
-    first = attempt(count())  # for its structure alone: XLA drops the work
-    start = count(), jax.tree.map(jnp.ones_like, first.factor)
-    _, found = loop(proceed, lambda state: (state[0] + 1, attempt(state[0]).factor), start)
-    return first._replace(factor=found)
+    shapes = attempt.eval_shape(count())
+    start = count(), jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+    _, found = loop(proceed, lambda state: (state[0] + 1, attempt(state[0])), start)
+    return Factored(form, _extended(form, saddle), found, form.box_rows(weights))
 
 
 class Rows(NamedTuple):

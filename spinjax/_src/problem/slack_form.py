@@ -16,7 +16,7 @@ from spinjax._src.linalg.operators import Identity, Operator
 from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.prox.piecewise import Piecewise
-from spinjax._src.prox.term import Coupled
+from spinjax._src.term import Coupled
 from spinjax._src.tracing.trees import pytree
 
 

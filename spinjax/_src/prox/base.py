@@ -62,8 +62,3 @@ def parameter(owner: Any, name: str, like: Array) -> Array:
     if name in owner._non_negative:
         value = jnp.where(value < 0, jnp.nan, value)
     return jnp.broadcast_to(value, like.shape)
-
-
-def safe_sqrt(square: Array) -> Array:
-    """A square root whose derivatives at zero are zero instead of NaN."""
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from spinjax._src.prox.base import parameter, penalty, safe_sqrt
+from spinjax._src.linalg.vectors import safe_sqrt
+from spinjax._src.prox.base import parameter, penalty
 
 
 def _soft_threshold(x: Array, threshold: ArrayLike) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 from spinjax._src.linalg.bases import Matrices
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.vectors import all_finite, epsilon, norm, positive_or, typical
-from spinjax._src.prox.term import Coupled, Horizon, Recession, Spectrum, Support
+from spinjax._src.term import Coupled, Horizon, Recession, Spectrum, Support
 from spinjax._src.tracing.closure import Closure, linear_part
 from spinjax._src.tracing.trees import pytree
 

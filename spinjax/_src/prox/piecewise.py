@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.prox import barrier
-from spinjax._src.prox.term import Horizon, Recession, Support, Term
+from spinjax._src.term import Horizon, Recession, Support, Term
 from spinjax._src.tracing.kernels import reduced
 from spinjax._src.tracing.trees import pytree, static
 

@@ -26,6 +26,7 @@ from spinjax._src.oracles.newton.central_path import Constraints
 from spinjax._src.oracles.newton.model import Model
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import Metric
+from spinjax._src.problem import kkt
 from spinjax._src.problem.canonical import PerBlock
 from spinjax._src.problem.certificates import Guess
 from spinjax._src.problem.objective import Quadratic
@@ -108,7 +109,7 @@ def _model(setting: Setting, scaling: Scaling, y: Iterate, memory: Memory) -> Mo
     return Model(
         form=form,
         hessian=hessian,
-        saddle=setting.saddle(hessian, shift + regularisation, form.C),
+        saddle=kkt.for_many_factors(setting.saddle(hessian, shift + regularisation, form.C), form),
         shift=shift,
         proximal_weight=regularisation
         * by_precision(x, *_PROXIMAL_REDUCTION) ** times.astype(x.dtype),
