@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from spinjax._src.solution import History
 from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count
 
 T = TypeVar("T")
 
@@ -49,12 +50,12 @@ def iterate(
     max_iter: Array,
     describe: Callable[[T, T], History],
     monitor: Monitor,
-    so_far: tuple[Array, History | None],
+    like: Array,
 ) -> tuple[T, Array, History | None]:
     """Advances while `running`. Returns the last state, the iteration count and the history.
 
     `describe(before, after)` gives one entry of the history. It is traced only for a `monitor`
-    that records or prints. Count and history go on from `so_far`.
+    that records or prints. The history has the precision of `like`.
     """
 
     def proceed(carry: tuple[T, Array, History | None]) -> Array:
@@ -75,4 +76,4 @@ def iterate(
             )
         return after, done + 1, history
 
-    return loop(proceed, body, (state, *so_far))
+    return loop(proceed, body, (state, count(), monitor.blank(like)))

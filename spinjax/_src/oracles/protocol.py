@@ -117,9 +117,9 @@ class Answer(NamedTuple):
 class Feedback(NamedTuple):
     """How an answer fared."""
 
-    progress: Array  # its merit over that of the one before
+    merit_ratio: Array  # its merit over that of the one before
     scaled_dual: Array  # its dual residual in natural units
-    stuck: Array  # whether it made no progress at all, and hardly moved
+    no_progress: Array  # whether it lowered neither merit nor value, and hardly moved
     stalled: Array  # whether it left most of a residual, as on a problem without a solution
     gradient: Array
     scaling: Scaling  # in which it was checked
@@ -127,7 +127,7 @@ class Feedback(NamedTuple):
 
 class Review(NamedTuple):
     restart: Array
-    exhausted: Array  # whether further iterations would not make a solution more exact
+    insufficient_progress: Array  # whether more iterations would not make a solution more exact
     memory: Any
 
 

@@ -146,7 +146,7 @@ def run(
         parameters.max_iter,
         describe,
         monitor,
-        (count(), monitor.blank(origin)),
+        origin,
     )
 
     u, (_, multipliers, _, stats) = state.x.u, state.oracle_state

@@ -132,13 +132,13 @@ def _by_weight(problem: Problem, found: Residuals, trial: Trial, geometry: Geome
     stationarity residual cannot show that force, since it also holds P times the rounding of x. The
     ridge's force can: it is all that an exact step leaves unbalanced.
     """
-    assert trial.ridge_force is not None
+    assert trial.proximal_term is not None
     weights = jnp.zeros_like(found.stationarity)
     if problem.box is not None and problem.box.soft is not None:
         weights += problem.box.soft.weight
     if problem.rows.soft is not None:
         weights += geometry.magnitudes.C.adjoint(problem.rows.soft.weight)
-    force = jnp.where(jnp.isnan(trial.ridge_force), found.stationarity, trial.ridge_force)
+    force = jnp.where(jnp.isnan(trial.proximal_term), found.stationarity, trial.proximal_term)
     return jnp.where(weights > 0, _over(force, UNBALANCED_WEIGHT * weights), 0)
 
 
@@ -202,7 +202,7 @@ def check(
     rounding, spare = _CANCELLED * epsilon(cost), _ROUNDING_MARGIN * epsilon(cost)
     total = _totals(problem, found, trial, geometry, accuracy)
     by_variable = _by_variable(found, geometry, accuracy, total)
-    by_weight = [] if trial.ridge_force is None else [_by_weight(problem, found, trial, geometry)]
+    by_weight = [] if trial.proximal_term is None else [_by_weight(problem, found, trial, geometry)]
     imbalance, dual_error, *drifts = reductions(peaks=[*by_variable, *by_weight])
 
     # The gap is relative to the objective, whose terms count only as far as the data explains them.

@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     step: Array
     shift: Array  # of the rows and cones that conflict within the tolerance
     cost_floor: Array | None  # with cones: see `at_iterate`
-    ridge_force: Array | None = None  # ridge·(x - y) of an exact step, and NaN after any other
+    proximal_term: Array | None = None  # ridge·(x - y) of an exact step, and NaN after any other
 
 
 class Residuals(NamedTuple):

@@ -9,24 +9,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.oracles.protocol import Setting
-from spinjax._src.problem.optimality import Report
 from spinjax._src.problem.scaling import Scaling
-from spinjax._src.solver.state import Best
+from spinjax._src.solver.state import State
 
 # As shares of the data's unit. Each further floor is the first's share of the one before.
 FIRST, _LEAST = 1e-3, 1e-14
+# The backward error of a solution that is only kept: the worst merit that a solution can have.
+_UNRESOLVED = 1
 
 
-def reviewed(
-    floor: Array, best: Best, report: Report, units: Scaling, setting: Setting, iteration: Array
-) -> tuple[Array, Best, Array]:
-    """The next floor, the best candidate, and whether that was checked in units of its own."""
-    passes = report.solved | (report.backward_error <= setting.accuracy.natural)
+def lowered(setting: Setting, state: State, units: Scaling) -> tuple[State, Array]:
+    """Lowers the floor if the last candidate passed on it, in these units.
+
+    Also says whether the incumbent was checked in units of its own.
+    """
+    run, report, floor = state.run, state.incumbent.report, state.run.cost_floor
+    assert floor is not None
+    passes = run.report.solved | (run.report.backward_error <= setting.accuracy.natural)
     is_on_the_floor = units.cost <= floor * setting.geometry.scaling.cost
     falls = passes & is_on_the_floor & (floor > _LEAST)
-    error = jnp.where(falls & best.report.solved, 1, best.report.backward_error)
-    best = best._replace(
-        report=best.report._replace(backward_error=error),
-        iteration=jnp.where(falls, iteration, best.iteration),
-    )
-    return jnp.where(falls, FIRST * floor, floor), best, error < 1
+    error = jnp.where(falls & report.solved, _UNRESOLVED, report.backward_error)
+    incumbent = state.incumbent._replace(report=report._replace(backward_error=error))
+    run = run._replace(cost_floor=jnp.where(falls, FIRST * floor, floor))
+    run = run._replace(progress=run.progress.noted_if(falls, run.iterations))
+    return state._replace(run=run, incumbent=incumbent), error < _UNRESOLVED

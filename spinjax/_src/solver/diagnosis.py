@@ -1,4 +1,4 @@
-"""Why a step made no progress: there is no solution, or the problem needs another easing."""
+"""Why a step made no progress: there is no solution, or the data need another perturbation."""
 
 from typing import NamedTuple
 
@@ -7,51 +7,50 @@ from jax import Array
 
 from spinjax._src.oracles.protocol import Answer, Setting
 from spinjax._src.problem import certificates
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.canonical import PerBlock, Problem
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.solution import Status
-from spinjax._src.solver.easing import Easing
+from spinjax._src.solver.perturbation import Perturbation
 from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import count, select
 
 
 class Diagnosis(NamedTuple):
-    status: Array
-    shown: Candidate  # the best candidate, or a certificate in its place
-    easing: Easing
-    again: Array  # whether to begin again with that easing
+    status: Array  # UNBOUNDED means only that there is a ray
+    multipliers: PerBlock  # the incumbent's, or the certificate of INFEASIBLE
+    ray: Array
+    perturbation: Perturbation
+    is_perturbed: Array  # whether that is a new one
 
 
 def diagnosed(
-    problem: Problem,
-    setting: Setting,
-    before: Candidate,
-    answer: Answer,
-    known: Diagnosis,
+    problem: Problem, setting: Setting, before: Candidate, answer: Answer, known: Diagnosis
 ) -> Diagnosis:
-    """What `known` becomes in the light of the step from `before` to `answer`."""
+    """What `known` becomes in the light of the step from `before` to `answer`.
+
+    The differences of x and of the multipliers converge to a ray and to a Farkas certificate, if
+    there are any (Banjac, Goulart, Stellato and Boyd, 2019). The oracle may have better guesses.
+    """
     # Tied to `known`, or XLA would move this work out of the loop that guards it.
     after, known = once((answer.candidate, known))
-    (_, geometry, accuracy, _), easing = setting, known.easing
+    geometry, accuracy, (shift, costs) = setting.geometry, setting.accuracy, known.perturbation
     change = tuple(map(jnp.subtract, after.multipliers, before.multipliers))
     guess = answer.guess(after.x - before.x, change)
-    conflict = certificates.infeasibility(
-        problem, guess.multipliers, geometry, accuracy, easing.shift
-    )
-    ray, falls = certificates.unboundedness(setting.problem, after.x, guess, geometry)
-    falls &= easing.keeps_the_cost_of(problem, ray)
-    status = jnp.where(falls, count(Status.UNBOUNDED), known.status)
-    shown = known.shown._replace(
-        x=jnp.where(falls & ~conflict.proved, ray, known.shown.x),
-        multipliers=select(conflict.proved, conflict.certificate, known.shown.multipliers),
-    )
-    recapped, worthwhile = easing.recapped(problem, after.x, geometry)
-    worthwhile &= answer.met & accuracy.optimal
-    slight = conflict.slight & (status == Status.MAX_ITER.value) & ~worthwhile
-    easing = select(
-        slight, easing._replace(shift=conflict.shift), select(worthwhile, recapped, easing)
-    )
-    again = (slight | worthwhile) & ~conflict.proved & ~falls
+    conflict = certificates.infeasibility(problem, guess.multipliers, geometry, accuracy, shift)
+    ray, is_ray = certificates.unboundedness(setting.problem, after.x, guess, geometry)
+
+    is_recapped = jnp.array(False)
+    if costs is not None:
+        is_ray &= costs.keeps_the_cost_of(problem, ray)
+        revised, is_worthwhile = costs.revised(problem, after.x, geometry)
+        is_recapped = is_worthwhile & answer.met & accuracy.optimal
+        costs = select(is_recapped, revised, costs)
+    status = jnp.where(is_ray, count(Status.UNBOUNDED), known.status)
+    is_shifted = conflict.slight & (status == Status.MAX_ITER.value) & ~is_recapped
     return Diagnosis(
-        jnp.where(conflict.proved, count(Status.INFEASIBLE), status), shown, easing, again
+        status=jnp.where(conflict.proved, count(Status.INFEASIBLE), status),
+        multipliers=select(conflict.proved, conflict.certificate, known.multipliers),
+        ray=jnp.where(is_ray, ray, known.ray),
+        perturbation=Perturbation(jnp.where(is_shifted, conflict.shift, shift), costs),
+        is_perturbed=(is_shifted | is_recapped) & ~conflict.proved & ~is_ray,
     )

@@ -1,5 +1,12 @@
-"""One outer iteration: a step of Algorithm 1, the KKT check, restarts, and the stop."""
+"""The stages that the quadratic and the smooth iteration share, in the order that they run.
 
+stepped     steps 1 to 4 of Algorithm 1, with the oracle as its subproblem solver
+checked     the KKT check, on the user's data
+reviewed    the incumbent; certificates after a stall; the oracle's new metric
+concluded   the restart of the momentum, and the next phase
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,170 +16,268 @@ from jax import Array
 
 from spinjax._src.apg import algorithm
 from spinjax._src.apg.schedules import Tolerances
+from spinjax._src.linalg.operators import Diagonal
 from spinjax._src.linalg.vectors import all_finite, epsilon, reductions
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Setting
 from spinjax._src.problem import optimality
 from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.residuals import Trial
+from spinjax._src.problem.geometry import Geometry
+from spinjax._src.problem.residuals import Candidate, Trial
 from spinjax._src.solution import Status
-from spinjax._src.solver import backtracking, cost_floor
+from spinjax._src.solver import cost_floor, incumbent
 from spinjax._src.solver.diagnosis import Diagnosis, diagnosed
-from spinjax._src.solver.easing import Easing, worthwhile_share
-from spinjax._src.solver.state import Run
+from spinjax._src.solver.incumbent import Incumbent
+from spinjax._src.solver.perturbation import worthwhile_share
+from spinjax._src.solver.state import Phase, Run, State
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.trees import count, select
 
 # Certificates are looked for when an iteration leaves more than this share of a residual...
-_STALLED = 0.5
+_STALL_RATIO = 0.5
 # ...and in the diagonal metric, whose iterations are many and cheap, this often.
 _CERTIFICATE_PERIOD = 10
-# An iteration is stuck if it leaves this share of the merit, changes x by less than this share, and
-# lowers the value by fewer than this many rounding errors.
-_NO_PROGRESS, _NO_MOTION, _NO_FALL = 0.9, 1e-3, 16
+# An iteration makes no progress if it leaves this share of the merit,
+_NO_PROGRESS_MERIT_RATIO = 0.9
+# changes x by less than this share,
+_NO_PROGRESS_STEP = 1e-3
+# and lowers the value by fewer than this many rounding errors.
+_NO_PROGRESS_DECREASE = 16
 # Iterations without progress after which a solution is not made more exact.
 _PATIENCE_WHEN_SOLVED = 15
 
 
-def advance(problem: Problem, easing: Easing, base: Setting, run: Run) -> Run:
-    """`problem` is the user's. The oracle sees the one in `base`, which has had `easing`."""
-    oracle = base.plan.oracle
-    if run.model is not None:
-        measured = run.model.measured(base, run.state.x.x, run.running)
-        run = run._replace(model=measured, memory=oracle.remeasured(run.memory, measured.due))
-    setting, iteration = run.setting(base), run.stats.outer_iterations
-    _, geometry, accuracy, plan = setting
+class Move(NamedTuple):
+    """Where the way from y towards an oracle's answer ends."""
 
-    # Steps 1 to 4 of Algorithm 1.
-    state, (y, answer, value, length, whole) = _step(setting, run)
-
-    # The KKT check, and certificates where it does not improve.
-    step = state.x.x - state.previous_x.x
-    candidate, gradient = easing.undone(problem, answer.candidate, state.x.gradient, geometry)
-    if isinstance(problem.objective, Quadratic):
-        geometry = geometry._replace(linear=problem.objective.q)
-    ridge_force = _ridge_force(setting, answer, y) if setting.resolves_weights else None
-    trial = Trial(candidate, value, gradient, step, easing.shift, run.cost_floor, ridge_force)
-    report, scaling = optimality.check(problem, trial, geometry, accuracy)
-    if run.model is not None:  # the end of an unfinished step ranks below that of any whole one
-        error = report.backward_error
-        report = report._replace(backward_error=jnp.where(whole, error, error**0.25))
-    progress = jnp.nan_to_num(report.merit / run.report.merit, nan=1.0)
-    best = run.best.updated(candidate, report, scaling, iteration, run.model is not None)
-    if setting.resolves_weights:  # a slide along a flat valley lowers no residual until it ends
-        sliding = answer.met & (report.drift > 1) & ~best.report.solved
-        best = best._replace(iteration=jnp.where(sliding, iteration, best.iteration))
-    solved = best.report.solved
-    stalled = ~answer.met | (progress > _STALLED) | (report.dual > _STALLED * run.report.dual)
-    if not plan.hessian_metric:
-        stalled &= ~answer.met | (iteration % _CERTIFICATE_PERIOD == 0)
-    suspect = stalled | (report.solved & (report.inflation * worthwhile_share(step) > 1))
-    status = jnp.where(solved, count(Status.SOLVED), count(Status.MAX_ITER))
-    status, shown, proposal, again = when(
-        suspect & run.running,
-        lambda known: diagnosed(problem, setting, run.candidate, answer, known),
-        Diagnosis(status, best.candidate, easing, jnp.array(False)),
-    )
-
-    # Restarts: when the metric changes, or the momentum points uphill.
-    fall = jnp.nan_to_num(run.report.value - report.value, posinf=0)
-    stuck = (progress > _NO_PROGRESS) & (report.motion < _NO_MOTION)
-    stuck &= fall <= _NO_FALL * epsilon(fall) * jnp.abs(report.value)
-    feedback = Feedback(progress, report.scaled_dual, stuck, stalled, state.x.gradient, scaling)
-    restart, exhausted, memory = oracle.review(setting, answer, feedback)
-    restart |= ~whole
-    if plan.restart:
-        restart |= _points_uphill(state, y, answer)
-    stretch, model = jnp.where((length > 0) & (length < 1), 2 * run.stretch, run.stretch), run.model
-    finished = (best.report.backward_error <= setting.backward_goal) | exhausted
-    if run.model is not None:
-        tired = run.model.is_tired(setting, state, progress)
-        restart |= tired
-        stretch = jnp.where(restart & (length == 1), jnp.maximum(stretch / 2, 1), stretch)
-        wait = jnp.where(tired & (not plan.hessian_metric), 2 * run.model.wait, run.model.wait)
-        # The path of an unfinished subproblem belongs to the present geometry.
-        moved = jnp.any(step != 0)
-        due = (tired | ~whole) if oracle.traits.restarts_freely else restart
-        model = run.model._replace(due=due & moved, wait=wait)
-        if plan.hessian_metric:  # near the domain's edge, a short step may be one of many
-            finished &= (report.solved & whole & (fall <= report.doubt)) | ~answer.met
-
-    floor = run.cost_floor
-    if floor is not None:
-        floor, best, is_resolved = cost_floor.reviewed(
-            floor, best, report, scaling, setting, iteration
-        )
-        finished &= is_resolved
-
-    # The stop. A longer run gets longer to find its next improvement.
-    idle, patience = iteration - best.iteration, oracle.traits.patience + best.iteration
-    done = jnp.where(solved, finished | (idle >= _PATIENCE_WHEN_SOLVED), idle >= patience)
-    running = ~done & ~again & (status <= Status.MAX_ITER.value)
-    stats = jax.tree.map(jnp.add, run.stats, answer.work._replace(outer_iterations=1))
-    restart, running, memory = together((restart, running, memory), known=answer.memory)
-    state, best = algorithm.restart(state, restart), best._replace(candidate=shown)
-    carried = memory, stretch, model, stats, proposal, again, floor
-    return Run(state, answer.candidate, report, best, status, running, *carried)
+    iterate: Iterate
+    value: Array | None  # of f, unless that is quadratic
+    candidate: Candidate
+    step_length: Array  # below 1 if the metric was too light, and 0 if no length would do
+    is_truncated: Array | bool = False  # whether some variable stopped short of the domain's edge
 
 
-class _Taken(NamedTuple):
+class Step(NamedTuple):
+    apg: algorithm.State  # after the step
     y: Iterate
-    answer: Answer
+    answer: Answer  # with the candidate at which the move ended
     value: Array | None
-    length: Array
-    whole: Array  # whether every variable went as far as the oracle said, or as it ever will
+    step_length: Array
+    is_full: Array  # whether every variable went as far as the oracle said, or as it ever will
+
+    @property
+    def dx(self) -> Array:
+        return self.apg.x.x - self.apg.previous_x.x
 
 
-def _step(setting: Setting, run: Run) -> tuple[algorithm.State, _Taken]:
-    """One step of Algorithm 1, with its oracle wrapped in backtracking."""
-    objective, oracle = setting.problem.objective, setting.plan.oracle
+class Verdict(NamedTuple):
+    """What an iteration achieved, and what is to follow it."""
 
-    def gradient(y: Iterate, _: Tolerances) -> tuple[Array | None, Array]:
-        if isinstance(objective, Quadratic):
-            return None, y.gradient
-        return objective.value_and_gradient(y.x)
+    merit_ratio: Array  # of its candidate to the one before
+    decrease: Array  # of the value
+    restart: Array  # whether to drop the momentum
+    is_final: Array  # whether the incumbent, if it is a solution, is as exact as it will get
+    is_perturbed: Array  # whether the data have a new perturbation
+
+
+def backtracked(geometry: Geometry, run: Run) -> Geometry:
+    """With the run's factor on a diagonal bound of the Hessian, which is only an estimate."""
+    if not isinstance(bound := geometry.curvature.bound, Diagonal):
+        return geometry
+    bound = Diagonal(run.lipschitz_factor * bound.entries)
+    return geometry._replace(curvature=geometry.curvature._replace(bound=bound))
+
+
+def stepped(
+    setting: Setting,
+    run: Run,
+    value_and_gradient: Callable[[Iterate], tuple[Array | None, Array]],
+    move: Callable[[Iterate, Array | None, Answer], Move],
+) -> Step:
+    """One step of Algorithm 1. `move(y, f(y), answer)` may shorten it.
+
+    A step that is not finite is not taken, and counts as a failure of the oracle.
+    """
+    oracle = setting.plan.oracle
 
     def subproblem(
-        y: Iterate, local: tuple[Array | None, Array], limits: Tolerances, _: None
-    ) -> tuple[Iterate, _Taken]:
-        value, y = local[0], y._replace(gradient=local[1])
+        y: Iterate, at_y: tuple[Array | None, Array], limits: Tolerances, _: None
+    ) -> tuple[Iterate, Step]:
+        y = y._replace(gradient=at_y[1])
         answer = oracle.answer(setting, y, limits, run.candidate, run.memory)
-        step = backtracking.following(setting, y, value, answer, run.report)
-        usable = once((step.length > 0) & all_finite(*step.iterate, *step.candidate.multipliers))
-        reached = select(usable, (step.candidate, step.iterate), (run.candidate, run.state.x))
+        end = move(y, at_y[0], answer)
+        is_taken = once(
+            (end.step_length > 0) & all_finite(*end.iterate, *end.candidate.multipliers)
+        )
+        reached = select(is_taken, (end.candidate, end.iterate), (run.candidate, run.apg.x))
         candidate, iterate = together(reached)
-        answer = answer._replace(candidate=candidate, met=answer.met & usable)
-        value = None if step.value is None else jnp.where(usable, step.value, jnp.nan)
-        length = jnp.where(usable, step.length, 0)
-        taken = _Taken(y, answer, value, length, (length == 1) & jnp.logical_not(step.on_the_way))
-        return iterate, taken
+        step_length = jnp.where(is_taken, end.step_length, 0)
+        return iterate, Step(
+            apg=run.apg,
+            y=y,
+            answer=answer._replace(candidate=candidate, met=answer.met & is_taken),
+            value=None if end.value is None else jnp.where(is_taken, end.value, jnp.nan),
+            step_length=step_length,
+            is_full=(step_length == 1) & jnp.logical_not(end.is_truncated),
+        )
 
-    schedule = oracle.schedule(setting, run.stats.outer_iterations)
-    state = algorithm.step(
-        run.state, gradient, subproblem, momentum=setting.plan.momentum, schedule=schedule
+    after = algorithm.step(
+        run.apg,
+        lambda y, _: value_and_gradient(y),
+        subproblem,
+        momentum=setting.plan.momentum,
+        schedule=oracle.schedule(setting, run.iterations),
     )
-    return replace(state, oracle_state=None), state.oracle_state
+    return after.oracle_state._replace(apg=replace(after, oracle_state=None))
 
 
-def _ridge_force(setting: Setting, answer: Answer, y: Iterate) -> Array:
-    """|ridge·(x - y)|, or NaN unless the step was exact.
+def _proximal_term(setting: Setting, step: Step) -> Array:
+    """|ridge·(x - y)|, which is all that an exact step leaves of stationarity; else NaN.
 
     Where the Hessian is nearly singular it is at least what a weight too small to feel could leave.
     """
-    curvature, _, scaling, _ = setting.geometry
-    force = jnp.abs(answer.metric.factored_ridge(curvature.diagonal) * (answer.candidate.x - y.x))
-    traits, rounding = setting.plan.oracle.traits, epsilon(force)
+    (curvature, _, scaling, _), answer = setting.geometry, step.answer
+    ridge = answer.metric.factored_ridge(curvature.diagonal)
+    term = jnp.abs(ridge * (answer.candidate.x - step.y.x))
+    traits, rounding = setting.plan.oracle.traits, epsilon(term)
     if traits.least_weight:
-        unfelt = traits.least_weight * rounding * scaling.cost / scaling.x
+        least_weight = traits.least_weight * rounding * scaling.cost / scaling.x
         is_flat = (setting.geometry.amplification > rounding**-0.5) & (curvature.diagonal > 0)
-        force += jnp.where(is_flat, optimality.UNBALANCED_WEIGHT * unfelt, 0)
-    return jnp.where(answer.met & traits.exact_steps, force, jnp.nan)
+        term += jnp.where(is_flat, optimality.UNBALANCED_WEIGHT * least_weight, 0)
+    return jnp.where(answer.met & traits.exact_steps, term, jnp.nan)
 
 
-def _points_uphill(state: algorithm.State, y: Iterate, answer: Answer) -> Array:
-    """O'Donoghue and Candès's gradient test, in the metric."""
-    new, old = state.x, state.previous_x
-    along_x = answer.metric.apply(y.x - new.x) * (new.x - old.x)
-    along_slack = answer.sigma * (y.slack - new.slack) * (new.slack - old.slack)
+def checked(
+    problem: Problem, setting: Setting, state: State, step: Step, at: tuple[Candidate, Array]
+) -> Incumbent:
+    """The check of a candidate, which is given with ∇f at its x."""
+    trial = Trial(
+        candidate=at[0],
+        value=step.value,
+        gradient=at[1],
+        step=step.dx,
+        shift=state.perturbation.shift,
+        cost_floor=state.run.cost_floor,
+        proximal_term=_proximal_term(setting, step) if setting.resolves_weights else None,
+    )
+    return Incumbent(at[0], *optimality.check(problem, trial, setting.geometry, setting.accuracy))
+
+
+def _points_uphill(step: Step) -> Array:
+    """O'Donoghue and Candès's test for a restart: ⟨y - xᵏ⁺¹, xᵏ⁺¹ - xᵏ⟩ > 0, in the metric."""
+    y, new, old = step.y, step.apg.x, step.apg.previous_x
+    along_x = step.answer.metric.apply(y.x - new.x) * (new.x - old.x)
+    along_slack = step.answer.sigma * (y.slack - new.slack) * (new.slack - old.slack)
     return jnp.add(*reductions([along_x, along_slack])) > 0
+
+
+def _feedback(setting: Setting, run: Run, step: Step, new: Incumbent) -> tuple[Feedback, Array]:
+    """How the step fared, and by how much it lowered the value."""
+    report, before, failed = new.report, run.report, ~step.answer.met
+    assert new.scaling is not None
+    merit_ratio = jnp.nan_to_num(report.merit / before.merit, nan=1.0)
+    decrease = jnp.nan_to_num(before.value - report.value, posinf=0)
+    no_progress = (merit_ratio > _NO_PROGRESS_MERIT_RATIO) & (report.motion < _NO_PROGRESS_STEP)
+    no_progress &= decrease <= _NO_PROGRESS_DECREASE * epsilon(decrease) * jnp.abs(report.value)
+    stalled = failed | (merit_ratio > _STALL_RATIO) | (report.dual > _STALL_RATIO * before.dual)
+    if not setting.plan.hessian_metric:
+        stalled &= failed | (run.iterations % _CERTIFICATE_PERIOD == 0)
+    feedback = Feedback(
+        merit_ratio=merit_ratio,
+        scaled_dual=report.scaled_dual,
+        no_progress=no_progress,
+        stalled=stalled,
+        gradient=step.apg.x.gradient,
+        scaling=new.scaling,
+    )
+    return feedback, decrease
+
+
+def _with_incumbent(setting: Setting, state: State, step: Step, new: Incumbent) -> State:
+    run = state.run
+    best, progress = incumbent.updated(state.incumbent, new, run.progress, run.iterations)
+    state = state._replace(incumbent=best, run=run._replace(progress=progress))
+    if setting.resolves_weights:  # a slide along a flat valley lowers no residual until it ends
+        slides = step.answer.met & (new.report.drift > 1) & ~state.is_solved
+        state = state._replace(run=run._replace(progress=progress.noted_if(slides, run.iterations)))
+    return state
+
+
+def reviewed(
+    problem: Problem, setting: Setting, state: State, step: Step, new: Incumbent
+) -> tuple[State, Verdict]:
+    """Takes the step and its checked candidate into the state."""
+    feedback, decrease = _feedback(setting, state.run, step, new)
+    state = _with_incumbent(setting, state, step, new)
+    run, best, answer = state.run, state.incumbent, step.answer
+
+    has_wide_costs = new.report.solved & (new.report.inflation * worthwhile_share(decrease) > 1)
+    diagnosis = when(
+        (feedback.stalled | has_wide_costs) & state.is_running,
+        lambda known: diagnosed(problem, setting, run.candidate, answer, known),
+        Diagnosis(
+            status=jnp.where(state.is_solved, count(Status.SOLVED), count(Status.MAX_ITER)),
+            multipliers=best.candidate.multipliers,
+            ray=state.ray,
+            perturbation=state.perturbation,
+            is_perturbed=jnp.array(False),
+        ),
+    )
+
+    review = setting.plan.oracle.review(setting, answer, feedback)
+    restart = review.restart | ~step.is_full
+    if setting.plan.restart:
+        restart |= _points_uphill(step)
+    was_shortened = (step.step_length > 0) & (step.step_length < 1)
+    state = state._replace(
+        status=diagnosis.status,
+        run=run._replace(
+            apg=step.apg,
+            candidate=answer.candidate,
+            report=new.report,
+            memory=review.memory,
+            lipschitz_factor=jnp.where(was_shortened, 2, 1) * run.lipschitz_factor,
+        ),
+        incumbent=best._replace(
+            candidate=best.candidate._replace(multipliers=diagnosis.multipliers)
+        ),
+        perturbation=diagnosis.perturbation,
+        ray=diagnosis.ray,
+        stats=jax.tree.map(jnp.add, state.stats, answer.work._replace(outer_iterations=1)),
+    )
+    is_final = (best.report.backward_error <= setting.backward_goal) | review.insufficient_progress
+    if run.cost_floor is not None:
+        state, is_resolved = cost_floor.lowered(setting, state, feedback.scaling)
+        is_final &= is_resolved
+    return state, Verdict(feedback.merit_ratio, decrease, restart, is_final, diagnosis.is_perturbed)
+
+
+def concluded(setting: Setting, state: State, step: Step, verdict: Verdict) -> State:
+    """The state for the next pass. The first line that applies gives its phase.
+
+    the first ray is found                         START, with a bounded objective
+    the data have a new perturbation               START
+    there is a certificate                         DONE
+    the incumbent is a solution, and final         DONE
+    there has been no progress for too long        DONE
+    otherwise                                      CONTINUE
+    """
+    run, last = state.run, state.run.progress.iteration
+    # A longer run gets longer to find its next improvement.
+    patience = jnp.where(
+        state.is_solved, _PATIENCE_WHEN_SOLVED, setting.plan.oracle.traits.patience + last
+    )
+    is_done = (state.status > Status.MAX_ITER.value) | (state.is_solved & verdict.is_final)
+    is_done |= run.iterations - last >= patience
+    finds_ray = (state.status == Status.UNBOUNDED.value) & ~state.has_ray
+    phase = jnp.where(is_done, count(Phase.DONE), count(Phase.CONTINUE))
+    phase = jnp.where(finds_ray | verdict.is_perturbed, count(Phase.START), phase)
+    restart, phase, has_ray, iterations, memory = together(
+        (verdict.restart, phase, state.has_ray | finds_ray, run.iterations + 1, run.memory),
+        known=step.answer.memory,
+    )
+    run = run._replace(
+        apg=algorithm.restart(run.apg, restart), iterations=iterations, memory=memory
+    )
+    perturbation = state.perturbation.for_a_bounded_objective(has_ray)
+    return state._replace(phase=phase, run=run, perturbation=perturbation, has_ray=has_ray)

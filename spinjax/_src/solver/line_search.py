@@ -1,4 +1,9 @@
-"""Finds how much of an oracle's step to take, if f is not quadratic."""
+"""Finds how much of an oracle's step d to take, if f is not quadratic.
+
+Along the step, let c(t) = ⟨∇f(y + t·d) - ∇f(y), d⟩, which grows with t if f is convex. The metric M
+predicts c(1) = d'Md. The full step is taken if f lies under that model at its end. Otherwise the
+search bisects for the t at which c(t) equals the predicted descent, which is the minimum along d.
+"""
 
 from typing import NamedTuple
 
@@ -13,88 +18,88 @@ from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count, select
 
 _MAX_TRIALS = 80
-# A search ends when the slope along the step has fallen to this share of what it was. So fine a
-# search finds the narrow strips in which a robust loss has all its curvature.
-_FLAT = 0.01
+# A search ends when the slope along the step has fallen to this share of what it was, as in Wolfe's
+# curvature condition. So fine a search finds the strips in which a robust loss has its curvature.
+_CURVATURE_TOLERANCE = 0.01
 # In the Hessian's own metric, a step may meet half as much curvature again as the metric has. It
 # still descends, and Newton's quadratic convergence is kept.
 _NEWTON_ALLOWANCE = 1.5
 
 
 class Point(NamedTuple):
-    length: Array
+    step_length: Array
     x: Array
     value: Array
     gradient: Array
 
 
 class Search(NamedTuple):
-    target: Array
-    short: Point  # the farthest that is known to descend
-    long: Array
-    outside: Array  # whether f is not finite at `long`
-    done: Array
-    trials: Array  # -1 for the second try of the whole step
+    target: Array  # y + d
+    lower: Point  # the farthest that is known to descend
+    upper: Array  # the least step length that is known not to
+    is_outside: Array  # whether f is not finite at `upper`
+    is_done: Array
+    trials: Array  # -1 for the second try of the full step
 
 
 def search_along(
     problem: Problem, start: Point, goal: Array, inside: Array, metric: Metric
 ) -> Search:
-    """Takes the whole step if f is under the model at its end, and else seeks f's minimum on it.
+    """Searches from `start` towards `goal`.
 
     A variable whose gradient is not finite at `goal` stops at `inside`, and has no say in the
     length. If it shortened the whole step, no other variable could converge until it had.
     """
     y, noise, form = start.x, 16 * epsilon(goal), SlackForm.of(problem)
-    charge = form.value(form.apply(goal)) - form.value(form.apply(y))
+    penalty_change = form.value(form.apply(goal)) - form.value(form.apply(y))
 
     def attempt(search: Search) -> Search:
-        target, short, long, outside, _, trials = search
-        middle = jnp.sqrt(short.length) * jnp.sqrt(long)  # bisects the exponent
-        length = jnp.where(trials <= 0, 1, jnp.where(short.length > 0, middle, long * long / 2))
-        move = target - y
-        x = jnp.where(length == 1, target, y + length * move)
+        target, lower, upper, is_outside, _, trials = search
+        middle = jnp.sqrt(lower.step_length) * jnp.sqrt(upper)  # bisects the exponent
+        t = jnp.where(trials <= 0, 1, jnp.where(lower.step_length > 0, middle, upper * upper / 2))
+        d = target - y
+        x = jnp.where(t == 1, target, y + t * d)
         value, gradient = problem.objective.value_and_gradient(x)
         stops = ~jnp.isfinite(gradient) & (goal != inside) & (trials == 0)
-        slopes, bends = start.gradient * move, (gradient - start.gradient) * move
-        descent, slope, bend, excused, stopping, peak = reductions(
+        slopes, curvatures = start.gradient * d, (gradient - start.gradient) * d
+        predicted, slope, curvature, of_stopped, stopping, peak = reductions(
             sums=[
-                move * metric.apply(move) + noise * jnp.abs(slopes),
+                d * metric.apply(d) + noise * jnp.abs(slopes),
                 slopes,
-                jnp.where(target == goal, bends, 0),
-                jnp.where(target == goal, 0, bends),
+                jnp.where(target == goal, curvatures, 0),
+                jnp.where(target == goal, 0, curvatures),
                 stops.astype(y.dtype),
             ],
             peaks=[gradient],
         )
-        # By convexity, half the budget for the gradient implies the test on the values, which
-        # rounding can make fail near a solution.
-        budget, aim = descent, descent / 2
+        # The descent lemma asks f(y + d) - f(y) - ∇f'd ≤ most/2. By convexity c(1) ≤ most/2 implies
+        # that, and needs no difference of values, which rounding spoils near a solution.
+        most, descent = predicted, predicted / 2
         if not metric.is_diagonal:  # where a constraint ends the step, the slope is steeper
-            aim = jnp.maximum(descent, -slope - charge)
-            budget = _NEWTON_ALLOWANCE * aim
-        rise = value - start.value - slope - excused - noise * jnp.abs(start.value)
-        whole = (bend <= aim) | ((bend <= budget) & (rise <= budget / 2))
+            descent = jnp.maximum(predicted, -slope - penalty_change)
+            most = _NEWTON_ALLOWANCE * descent
+        remainder = value - start.value - slope - of_stopped - noise * jnp.abs(start.value)
+        is_under_model = (curvature <= descent) | ((curvature <= most) & (remainder <= most / 2))
         # Close to the domain's edge, the curvature would swamp that along it.
-        halfway = outside & (bend < aim) & (length >= long / 2)
-        flat = jnp.abs(bend - aim) <= _FLAT * aim
-        finite = jnp.isfinite(value) & (peak < jnp.inf)
-        done = finite & jnp.where(length == 1, whole, flat | halfway)
-        falls = done | (finite & (bend < aim))
-        hopeless = ~jnp.isfinite(descent + start.value) | (long - short.length <= epsilon(y) * long)
+        is_halfway_out = is_outside & (curvature < descent) & (t >= upper / 2)
+        is_stationary = jnp.abs(curvature - descent) <= _CURVATURE_TOLERANCE * descent
+        is_finite = jnp.isfinite(value) & (peak < jnp.inf)
+        accepts = is_finite & jnp.where(t == 1, is_under_model, is_stationary | is_halfway_out)
+        descends = accepts | (is_finite & (curvature < descent))
+        fails = ~jnp.isfinite(predicted + start.value)
+        fails |= upper - lower.step_length <= epsilon(y) * upper
         narrowed = Search(
-            target,
-            select(falls, Point(length, x, value, gradient), short),
-            jnp.where(falls, long, length),
-            jnp.where(falls, outside, ~finite),
-            done | hopeless,
-            jnp.maximum(trials, 0) + 1,
+            # If stopping some variables does not make f finite, the edge is not one of variables.
+            target=jnp.where((trials < 0) & ~is_finite, goal, target),
+            lower=select(descends, Point(t, x, value, gradient), lower),
+            upper=jnp.where(descends, upper, t),
+            is_outside=jnp.where(descends, is_outside, ~is_finite),
+            is_done=accepts | fails,
+            trials=jnp.maximum(trials, 0) + 1,
         )
-        # If that does not make f finite, the edge is not one of single variables.
         stopped = search._replace(target=jnp.where(stops, inside, goal), trials=count(-1))
-        narrowed = narrowed._replace(target=jnp.where((trials < 0) & ~finite, goal, target))
         return select(stopping > 0, stopped, narrowed)
 
     no = jnp.array(False)
-    first = Search(goal, start, jnp.ones_like(start.length), no, no, count())
-    return loop(lambda search: ~search.done & (search.trials < _MAX_TRIALS), attempt, first)
+    first = Search(goal, start, jnp.ones_like(start.step_length), no, no, count())
+    return loop(lambda search: ~search.is_done & (search.trials < _MAX_TRIALS), attempt, first)

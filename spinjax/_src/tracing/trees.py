@@ -47,6 +47,11 @@ def absent(tree: Any) -> Any:
     return jax.tree.map(lambda _: None, tree)
 
 
+def ones_like(shapes: T) -> T:
+    """Arrays in the place of the shapes that `jax.eval_shape` gives."""
+    return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+
+
 def numbered(structure: PyTreeDef) -> Any:
     """The tree whose leaves are their own positions."""
     return structure.unflatten(range(structure.num_leaves))

@@ -195,7 +195,7 @@ class ActiveSet:
         )
 
     def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
-        memory, failed, slow = answer.memory, ~answer.met, feedback.progress > _SLOW
+        memory, failed, slow = answer.memory, ~answer.met, feedback.merit_ratio > _SLOW
         factor, first = (by_precision(memory.ridge, *c) for c in (_RIDGE_FACTOR, _FIRST_RIDGE))
         # What fails is rounding, which a heavier metric reduces. The ridge then stays heavier.
         heavier = jnp.minimum(positive_or(factor * memory.ridge, first), 1)
@@ -210,7 +210,7 @@ class ActiveSet:
         stale = failed | (ridge != memory.ridge)
         # Unless f is quadratic, slow progress may be all that Newton's method can make.
         quadratic = isinstance(setting.problem.objective, Quadratic)
-        exhausted = ~stale & (slow if quadratic else feedback.stuck)
+        insufficient_progress = ~stale & (slow if quadratic else feedback.no_progress)
         following = memory._replace(stale=stale, ridge=ridge, floor=floor)
         # Momentum would only spoil convergence that is fast already.
-        return Review(stale | ~slow, exhausted, following)
+        return Review(stale | ~slow, insufficient_progress, following)

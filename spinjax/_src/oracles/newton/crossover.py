@@ -141,7 +141,7 @@ def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Se
 def _may_reduce(setting: Setting, feedback: Feedback, memory: Memory) -> Array:
     """Whether the proximal weight may be what slows the outer loop. CG needs it as it is."""
     most = _MOST_REDUCTIONS * (setting.plan.linear_solver != "cg")
-    return (feedback.progress > _SLOW**4) & (memory.reductions < most)
+    return (feedback.merit_ratio > _SLOW**4) & (memory.reductions < most)
 
 
 @dataclass(frozen=True)
@@ -270,10 +270,10 @@ class Crossover:
             first_mu=_FIRST_MU * is_over.astype(first.dtype),
             reductions=memory.reductions + count(reduces),
         )
-        return Review(~met | reduces, feedback.stuck & ~reduces, following)
+        return Review(~met | reduces, feedback.no_progress & ~reduces, following)
 
     def _for_a_quadratic(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
-        memory, met, is_slow = answer.memory, answer.met, feedback.progress > _SLOW
+        memory, met, is_slow = answer.memory, answer.met, feedback.merit_ratio > _SLOW
         was_cold, reduces = memory.is_cold, _may_reduce(setting, feedback, memory)
         slow_iterations = jnp.where(is_slow & ~was_cold, memory.slow_iterations + 1, 0)
         is_cold, reduces = ~met | (slow_iterations >= _MOST_SLOW_ITERATIONS), reduces & ~was_cold

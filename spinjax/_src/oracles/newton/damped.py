@@ -149,7 +149,7 @@ class Damped:
         ridge = jnp.clip(ridge, least, 1)
         # Multipliers that run away, as they do if the problem is infeasible, need light damping.
         damping = jnp.where(met, _MOST_DAMPING, memory.damping * 1e-2)
-        exhausted = ~met | (feedback.progress > _SLOW)
+        insufficient_progress = ~met | (feedback.merit_ratio > _SLOW)
         if not setting.plan.hessian_metric:
-            exhausted = jnp.array(not setting.is_separable)
-        return Review((ridge != memory.ridge) | ~met, exhausted, Memory(ridge, damping))
+            insufficient_progress = jnp.array(not setting.is_separable)
+        return Review((ridge != memory.ridge) | ~met, insufficient_progress, Memory(ridge, damping))

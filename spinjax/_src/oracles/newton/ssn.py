@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     notes: Any
     newton_steps: Array
     cg_steps: Array
-    stuck: Array
+    no_progress: Array
 
 
 def solve(
@@ -39,16 +39,16 @@ def solve(
     """Minimises Ψ from the warm start z until `criterion` holds or the steps run out."""
 
     def proceed(state: Outcome) -> Array:
-        return ~state.met & ~state.stuck & (state.newton_steps < newton.limit)
+        return ~state.met & ~state.no_progress & (state.newton_steps < newton.limit)
 
     def step(state: Outcome) -> Outcome:
         damping, reduction = newton.forcing(state.point)
         direction = newton.linear_solver(System(subproblem, state.point, damping), reduction)
         point = line_search.search(subproblem, state.point, direction.z)
         met, notes = criterion(point, state.notes)
-        stuck = jnp.all(point.z == state.point.z)
+        no_progress = jnp.all(point.z == state.point.z)
         cg_steps = state.cg_steps + direction.cg_steps
-        return Outcome(point, met, notes, state.newton_steps + 1, cg_steps, stuck)
+        return Outcome(point, met, notes, state.newton_steps + 1, cg_steps, no_progress)
 
     point = subproblem.evaluate(z)
     met, notes = criterion(point, notes)

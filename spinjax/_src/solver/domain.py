@@ -1,4 +1,4 @@
-"""Keeps the steps inside the domain of f, and within what the metric knows of its curvature."""
+"""Keeps iterates inside the domain of f, by a fraction-to-the-boundary rule for each variable."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,30 +6,31 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg import compensated
-from spinjax._src.linalg.vectors import all_finite, by_precision, dot, epsilon, largest
+from spinjax._src.linalg.vectors import all_finite, by_precision, epsilon, largest
 from spinjax._src.oracles.protocol import Answer, Iterate, Setting
 from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
 from spinjax._src.problem.geometry import from_nearest_end
-from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.optimality import Report
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.prox.piecewise import whole_line
+from spinjax._src.solver.iteration import Move
 from spinjax._src.solver.line_search import Point, search_along
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 
 # A step keeps this share of its distance from the edge of the domain.
-_KEPT = 0.01
-# In rounding errors: the least distance from an edge at which the gradient varies smoothly; and
-# for float64 and float32, the error of a step.
-_RESOLVED, _STEP_ERROR = 8.0, (1000.0, 16.0)
-# The KKT ratio above which an iterate is far from a solution.
-_FAR = 100
+_KEPT_DISTANCE = 0.01
+# In rounding errors, the least distance from an edge at which the gradient varies smoothly.
+_SMOOTH_DISTANCE = 8.0
+# The rounding errors of a step, for float64 and float32.
+_STEP_ERROR = 1000.0, 16.0
 
 
-def enter_domain(problem: Problem, starts: Sequence[Array]) -> Array:
-    """The first point where f is finite: a start, or one moved inside the bounds, or above 1."""
+def entered(problem: Problem, starts: Sequence[Array]) -> tuple[Array, Array]:
+    """The first point where f and ∇f are finite, and whether there is one.
+
+    It tries the starts, then each moved inside the bounds, or above 1.
+    """
     lower, upper = (-jnp.inf, jnp.inf) if problem.box is None else problem.box.hard
     margin = jnp.minimum(1, (upper - lower) / 4)
     moved = (x for start in reversed(starts) for x in (start, jnp.abs(start) + 1))
@@ -38,16 +39,9 @@ def enter_domain(problem: Problem, starts: Sequence[Array]) -> Array:
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         return state[0] + 1, all_finite(*problem.objective.value_and_gradient(choices[state[0]]))
 
-    tried, _ = loop(lambda s: ~s[1] & (s[0] < len(choices)), attempt, (count(), jnp.array(False)))
-    return choices[tried - 1]
-
-
-class Step(NamedTuple):
-    iterate: Iterate
-    value: Array | None  # of f, unless that is quadratic
-    candidate: Candidate
-    length: Array  # below 1 if the metric was too light, and 0 if no length would do
-    on_the_way: Array | bool = False  # whether some variable has further to go towards an edge
+    first = count(), jnp.array(False)
+    tried, is_inside = loop(lambda s: ~s[1] & (s[0] < len(choices)), attempt, first)
+    return choices[tried - 1], is_inside
 
 
 class _Edge(NamedTuple):
@@ -71,18 +65,20 @@ def _edge(setting: Setting, y: Array, goal: Array, stationary: Array) -> _Edge:
     edge = jnp.where(bounded | (jnp.sign(goal) == jnp.sign(y)), goal, 0)
     error = by_precision(y, *_STEP_ERROR) * rounding
     negligible = jnp.maximum(error, jnp.minimum(setting.accuracy.x, rounding**0.5)) * size
-    nearest = rounding * jnp.maximum(rounding * size, _RESOLVED * jnp.abs(edge))
+    nearest = rounding * jnp.maximum(rounding * size, _SMOOTH_DISTANCE * jnp.abs(edge))
     nearest = jnp.where(bounded, nearest, 4 * float(jnp.finfo(y.dtype).tiny) ** 0.5)
     distance = jnp.abs(y - edge)
-    kept = jnp.maximum(_KEPT * distance, jnp.where(bounded & ~stationary, negligible, 0))
+    kept = jnp.maximum(_KEPT_DISTANCE * distance, jnp.where(bounded & ~stationary, negligible, 0))
     kept = jnp.maximum(kept, nearest)
     inside = jnp.where(kept < distance, edge + jnp.sign(y - edge) * kept, y)
     return _Edge(jnp.where(bounded | (edge == 0), inside, goal), nearest, negligible)
 
 
-def _for_any_function(
-    setting: Setting, y: Iterate, value: Array, answer: Answer, last: Report
-) -> Step:
+def searched(
+    setting: Setting, last: Report, y: Iterate, value: Array | None, answer: Answer
+) -> Move:
+    """The move from y, where f has this value, towards an oracle's answer."""
+    assert value is not None
     problem, (goal, multipliers, anchor) = setting.problem, answer.candidate
     miss = from_nearest_end(problem, goal)  # a step that all but reaches a bound was meant to
     error = by_precision(goal, *_STEP_ERROR) * epsilon(goal) * jnp.abs(goal - y.x)
@@ -93,38 +89,23 @@ def _for_any_function(
     inside, nearest, negligible = _edge(setting, y.x, goal, last.imbalance <= 1)
     start = Point(jnp.zeros_like(value), y.x, value, y.gradient)
     end = search_along(problem, start, goal, inside, answer.metric)
-    (length, x, value, gradient), stopped, slack = end.short, end.target != goal, answer.slack
+    (length, x, value, gradient), stopped, slack = end.lower, end.target != goal, answer.slack
     if slack.size:
         slack += setting.form.apply(end.target - goal)
         slack = jnp.where(length == 1, slack, y.slack + length * (slack - y.slack))
-    if problem.box is not None:  # a bound bears what is left of the force on a variable so near it
-        borne = -sum(
-            problem.coupled_forces(multipliers), gradient + problem.C.adjoint(multipliers[ROWS])
-        )
-        near = jnp.abs(x - jnp.where(borne < 0, *problem.box.hard)) <= 2 * negligible
-        near &= jnp.abs(borne - multipliers[BOX]) > setting.accuracy.natural * jnp.abs(gradient)
-        multipliers = replaced(multipliers, BOX, jnp.where(near, borne, multipliers[BOX]))
+    if (
+        problem.box is not None
+    ):  # a bound's multiplier takes the dual residual of a variable so near
+        others = gradient + problem.C.adjoint(multipliers[ROWS])
+        z_box = -sum(problem.coupled_forces(multipliers), others)
+        near = jnp.abs(x - jnp.where(z_box < 0, *problem.box.hard)) <= 2 * negligible
+        near &= jnp.abs(z_box - multipliers[BOX]) > setting.accuracy.natural * jnp.abs(gradient)
+        multipliers = replaced(multipliers, BOX, jnp.where(near, z_box, multipliers[BOX]))
         stopped |= near
-    on_the_way = jnp.any(stopped & (jnp.abs(from_nearest_end(problem, x)) > 2 * nearest))
-    candidate = Candidate(x, multipliers, anchor)
-    return Step(Iterate(x, slack, gradient), value, candidate, length, on_the_way)
-
-
-def following(
-    setting: Setting, y: Iterate, value: Array | None, answer: Answer, last: Report
-) -> Step:
-    """The step from y, where f has this value, towards an oracle's answer."""
-    objective, x, metric = setting.problem.objective, answer.candidate.x, answer.metric
-    if not isinstance(objective, Quadratic):
-        assert value is not None
-        return _for_any_function(setting, y, value, answer, last)
-    gradient, length = objective.gradient(x), jnp.ones_like(x[0])
-    if setting.resolves_weights and not metric.is_diagonal:  # they may be below P x's rounding
-        diagonal = setting.geometry.curvature.diagonal
-        gradient = compensated.affine(objective.P, diagonal, x, objective.q)
-    if metric.is_diagonal:
-        # The bound on P is an estimate. A step that disproves it is kept, but doubles it. Near a
-        # solution, a step says more of rounding than of curvature.
-        bend = dot(gradient - y.gradient, x - y.x) / dot(x - y.x, metric.apply(x - y.x))
-        length = jnp.where((bend > 1.1) & (last.kkt_ratio > _FAR), length / 2, length)
-    return Step(Iterate(x, answer.slack, gradient), None, answer.candidate, length)
+    return Move(
+        iterate=Iterate(x, slack, gradient),
+        value=value,
+        candidate=Candidate(x, multipliers, anchor),
+        step_length=length,
+        is_truncated=jnp.any(stopped & (jnp.abs(from_nearest_end(problem, x)) > 2 * nearest)),
+    )

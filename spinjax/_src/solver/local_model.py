@@ -1,0 +1,77 @@
+"""The quadratic model of an objective that is not quadratic: its Hessian, and its natural units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg.operators import Dense, Diagonal, Operator
+from spinjax._src.linalg.vectors import epsilon, largest, positive_or
+from spinjax._src.oracles.protocol import Plan
+from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.curvature import Curvature, bounded_curvature
+from spinjax._src.problem.equilibration import equilibrate
+from spinjax._src.problem.geometry import Geometry, Magnitudes, from_nearest_end
+from spinjax._src.problem.scaling import Scaling, natural_scaling
+from spinjax._src.solver.setup import curvature_of
+
+# Near a bound, curvature counts for at most this many times the gradient over the size of x.
+_STEEPEST = 1e3
+# Where f is straight, its Hessian is noise of up to this many rounding errors of its slope.
+_HESSIAN_NOISE = 1e3
+
+
+class LocalModel(NamedTuple):
+    """f(x + d) ≈ f(x) + ∇f'd + ½ d'Hd, as it was at the last measurement."""
+
+    curvature: Curvature
+    linear: Array  # ∇f - H·`from_nearest_end`, which stands for the q of a QP
+    scaling: Scaling
+
+    def geometry(self, C_magnitudes: Operator, plan: Plan) -> Geometry:
+        bound, diagonal = self.curvature.bound, self.curvature.diagonal
+        hessian = bound.magnitudes() if plan.hessian_metric else Diagonal(diagonal)
+        return Geometry(
+            self.curvature, self.linear, self.scaling, Magnitudes(hessian, C_magnitudes)
+        )
+
+
+def _curvature(hessian: Operator, plan: Plan, x: Array, lipschitz: Array | None) -> Curvature:
+    if plan.hessian_metric:
+        entries = jnp.nan_to_num(hessian.matrix(x.dtype), posinf=0, neginf=0)
+        return curvature_of(Dense((entries + entries.T) / 2), plan, x)
+    if lipschitz is None:
+        return curvature_of(hessian, plan, x)
+    bound = jnp.full_like(x, lipschitz)
+    return bounded_curvature(bound, bound, jnp.array(True))
+
+
+def measured(
+    problem: Problem,
+    C_magnitudes: Operator,
+    plan: Plan,
+    x: Array,
+    sizes: Array,
+    lipschitz: Array | None,
+) -> LocalModel:
+    """The model at x, whose entries are taken to have at least these sizes."""
+    hessian = problem.objective.hessian(x)
+    curvature = _curvature(hessian, plan, x, lipschitz)
+    gradient, distance = problem.objective.gradient(x), from_nearest_end(problem, x)
+    linear = gradient - jnp.nan_to_num(hessian.apply(distance), posinf=0, neginf=0)
+
+    # Far out on a robust loss, and near the edge of an entropy, the curvature at x is very unlike
+    # that over a step, and must not set the units.
+    diagonal, size = curvature.diagonal, largest(sizes)
+    negligible = epsilon(x) ** 0.5 * largest(gradient) / positive_or(size, 1)
+    most = _STEEPEST * (jnp.abs(linear) + diagonal * jnp.abs(distance)) / size
+    typical = jnp.where(diagonal < negligible, 0, diagonal)
+    if problem.box is not None:
+        is_near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < size
+        typical = jnp.where(is_near, jnp.minimum(typical, positive_or(most, jnp.inf)), typical)
+    balance = equilibrate(typical, C_magnitudes, problem)
+    scaling = natural_scaling(problem, balance, typical, linear, sizes)
+
+    noise = jnp.minimum(negligible, _HESSIAN_NOISE * epsilon(x) * largest(gradient))
+    is_convex = curvature.convex | ((curvature.shift < noise) & plan.hessian_metric)
+    return LocalModel(curvature._replace(convex=is_convex), linear, scaling)
