@@ -11,6 +11,8 @@ import scipy.linalg
 
 from benchmarks.planted import Planted
 
+# A right answer with no one derivative to compare with: its gradient is only known to be finite.
+FINITE = "right, gradient only finite"
 # For each precision: a gap or a multiplier below this is zero; and the gradient's allowed error.
 _ZERO = {"float64": 1e-6, "float32": 2e-2}
 _ERROR = {"float64": 1e-5, "float32": 2e-2}

@@ -22,13 +22,13 @@ from benchmarks import (
     planted,
     planted_cones,
     planted_gradients,
+    planted_nonlinear,
 )
+from benchmarks.planted_gradients import FINITE
 from benchmarks.tables import markdown
 from benchmarks.workloads import Data
 
 VERDICTS = "right", "loose certificate", "MAX_ITER", "false", "wrong x", "wrong gradient"
-# Also right: with no one derivative to compare with, its gradient is only known to be finite.
-FINITE = "right, gradient only finite"
 
 
 @functools.partial(jax.jit, static_argnames="oracle")
@@ -138,6 +138,12 @@ def _all_verdicts(
         seeds = range(first, first + count)
         for seed, kind, verdict in conic_verdicts(seeds, precision, family == "cone-units"):
             yield f"{family}, {kind}", f"seed {seed}, {family}, {kind}", verdict
+    for family in filter(names.__contains__, ("convex", "nonconvex")):
+        seeds = range(first, first + count)
+        for seed, kind, verdict in planted_nonlinear.verdicts(
+            seeds, precision, family == "convex", oracle
+        ):
+            yield f"{family}, {kind}", f"seed {seed}, {family}, {kind}", verdict
     models = cvxpy_units.MODELS if "cvxpy-units" in names and oracle == "newton" else {}
     for index, (name, model) in enumerate(models.items()):
         seeds = range(first + index, first + count, len(models))
@@ -153,7 +159,15 @@ def _all_verdicts(
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.statuses", description=__doc__)
-    known = ["planted", "cones", "cone-units", "cvxpy-units", *families.FAMILIES]
+    known = [
+        "planted",
+        "cones",
+        "cone-units",
+        "cvxpy-units",
+        "convex",
+        "nonconvex",
+        *families.FAMILIES,
+    ]
     parser.add_argument("--families", nargs="+", choices=known, default=known)
     parser.add_argument("--count", type=int, default=10_000, help="problems of each family")
     parser.add_argument("--first-seed", type=int, default=0)
@@ -171,7 +185,7 @@ def main() -> int:
                 if verdict not in ("right", FINITE):
                     print(f"{precision}, {oracle}, {description}: {verdict}", flush=True)
 
-    columns = VERDICTS[0], FINITE, *VERDICTS[1:]
+    columns = VERDICTS[0], FINITE, planted_nonlinear.ELSEWHERE, *VERDICTS[1:]
     rows = [[*key, *(str(own[verdict]) for verdict in columns)] for key, own in counts.items()]
     print(markdown("|".join(["precision", "oracle", "problems", *columns]), rows))
     return int(any(own[verdict] for own in counts.values() for verdict in VERDICTS[3:]))

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 3
     NONCONVEX = 4
     INVALID_DATA = 5
+    LOCALLY_INFEASIBLE = 6
 
 
 _ADVICE = {
@@ -38,9 +39,12 @@ _ADVICE = {
     Status.UNBOUNDED: "the objective falls without end along the direction x; add bounds or a"
     " regulariser",
     Status.NONCONVEX: "the objective has negative curvature; check its sign, or add a multiple of"
-    " the identity to P",
+    " the identity to P, or ask for a local minimum with local=True",
     Status.INVALID_DATA: "look in the data for NaN, an infinity that is not a bound, a negative"
-    " weight, or a fun that is not finite at x0",
+    " weight, or a function that is not finite at x0",
+    Status.LOCALLY_INFEASIBLE: "the violation of the constraints has a positive local minimum at x;"
+    " the nonzero entries of z_constraints mark those in conflict. Unless they are convex, another"
+    " x0 may do; elastic= relaxes them",
 }
 
 
@@ -96,8 +100,8 @@ class History(NamedTuple):
 class Solution:
     """The result of a solve: a pytree of arrays, with leading batch axes under `vmap`.
 
-    The multipliers satisfy 0 ∈ ∇f(x) + A'y + G'z + z_box - Σ F'z_cone + ∂(penalties)(x). They are
-    positive at an upper bound and negative at a lower one.
+    The multipliers satisfy 0 ∈ ∇f(x) + A'y + G'z + z_box - Σ F'z_cone + Σ ∇fun'z_constraint +
+    ∂(penalties)(x). They are positive at an upper bound and negative at a lower one.
 
     Attributes:
         x: The minimiser. If `UNBOUNDED`, a direction of endless descent.
@@ -112,6 +116,7 @@ class Solution:
         stats: Iteration counts.
         history: A `History` if the solve was asked for one, and otherwise None.
         z_cones: For each item of `cones`, multipliers in the dual cone, shaped like its v.
+        z_constraints: For each item of `constraints`, multipliers shaped like its result.
 
     >>> sol = spinjax.solve_qp([[2.0]], [-4.0], ub=1.0)
     >>> bool(sol.success), sol.x.round(3).tolist(), sol.z_box.round(3).tolist()
@@ -129,12 +134,15 @@ class Solution:
     stats: Any
     history: History | None = None
     z_cones: tuple[Array, ...] = ()
+    z_constraints: tuple[Array, ...] = ()
 
     def __post_init__(self) -> None:
-        # Without cones it is the class's default, so that neither `vars` nor the pytree has a field
-        # that stored solutions lack.
-        if isinstance(self.z_cones, tuple) and not self.z_cones:
-            del vars(self)["z_cones"]
+        # Empty fields at the end are the class's defaults, so that neither `vars` nor the pytree
+        # has a field that stored solutions lack.
+        for name in "z_constraints", "z_cones":
+            if not isinstance(value := getattr(self, name), tuple) or value:
+                break
+            del vars(self)[name]
 
     @property
     def success(self) -> Array:

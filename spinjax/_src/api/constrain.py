@@ -12,6 +12,7 @@ from spinjax._src.api.constrain_state import ConstrainState  # pickles look for 
 from spinjax._src.api.options import Options
 from spinjax._src.api.qp import projection
 from spinjax._src.method import SpinAPG
+from spinjax._src.problem import function_input
 from spinjax._src.problem.arrays import as_array
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.solution import Solution, Status
@@ -55,6 +56,7 @@ def constrain(
     l1: Any = None,
     penalty: Any = None,
     cones: Any = None,
+    constraints: Any = None,
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
@@ -62,11 +64,12 @@ def constrain(
     smoothing: float | Array | None = None,
     elastic: float | Array | None = None,
 ) -> "optax.GradientTransformation":
-    """Keeps parameters in a convex set. Chain it last, and pass `params` to `update`.
+    """Keeps parameters in a set. Chain it last, and pass `params` to `update`.
 
     It replaces the updates by project(params + updates) - params. Parameters are an array, or a
-    pytree in `ravel_pytree` order; the keywords are those of `solve_qp`. If a projection is not
-    `SOLVED` the updates are zero, and `state.solution.status` says why.
+    pytree in `ravel_pytree` order; the keywords are those of `solve_qp`. The functions of
+    `constraints` get the parameters in their own structure. If a projection is not `SOLVED` the
+    updates are zero, and `state.solution.status` says why.
 
     >>> import optax
     >>> optimiser = optax.chain(optax.sgd(1.0), spinjax.constrain(A=jnp.ones(2), b=1.0, lb=0.0))
@@ -78,17 +81,23 @@ def constrain(
     import optax  # slow to import, and only this function needs it
 
     terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
+    functions = function_input.listed(constraints)
 
-    def nearest(point: Array, warm: Solution | None) -> Solution:
-        return projection(
-            "constrain", point, terms, Options(tol, rtol, max_iter, warm, method, smoothing)
-        )
+    def nearest(point: Array, warm: Solution | None, like: Any) -> Solution:
+        def unravel(x: Array) -> Any:
+            return ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros_like(leaf, x.dtype), like))[1](
+                x
+            )
+
+        every = terms._replace(constraints=function_input.composed(functions, unravel))
+        options = Options(tol, rtol, max_iter, warm, method, smoothing)
+        return projection("constrain", point, every, options)
 
     @allowing_transfers
     def init(params: Any) -> ConstrainState:
         point = ravel_pytree(params)[0]
         if point.size:
-            return _blank(jax.eval_shape(lambda point: nearest(point, None), point))
+            return _blank(jax.eval_shape(lambda point: nearest(point, None, params), point))
         # Optax's stand-ins for parameters have no leaves. Only the state's structure matters.
         return _blank(jax.eval_shape(lambda: projection("constrain", 0.0, Terms(), Options())))
 
@@ -101,7 +110,7 @@ def constrain(
         current, unravel = ravel_pytree(params)
         if not current.size:
             return updates, state
-        solution = nearest(current + ravel_pytree(updates)[0], state.solution)
+        solution = nearest(current + ravel_pytree(updates)[0], state.solution, params)
         change = unravel((solution.x - current.astype(solution.x.dtype)).astype(current.dtype))
         change = _within_bounds(params, change, lb, ub, solution.x.dtype)
         change = jax.tree.map(lambda leaf: jnp.where(solution.success, leaf, 0), change)

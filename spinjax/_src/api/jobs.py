@@ -28,7 +28,9 @@ from spinjax._src.tracing.trees import absent
 
 def _set_up(common: Any, plan: Plan) -> Setup:
     P, A, G, cones, pattern = common
-    return set_up(P, reading.stacked(A, G, plan.size, plan.dtype), cones, pattern, plan)
+    return set_up(
+        P, reading.stacked(A, G, plan.nonlinear_rows, plan.size, plan.dtype), cones, pattern, plan
+    )
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ class Solve(Differentiable):
         return self.plan._replace(oracle=Damped(), hessian_metric=False, linear_solver="cg")
 
     def common(self, inputs: Inputs) -> Any:
-        P = inputs.objective.P if isinstance(inputs.objective, Quadratic) else None
+        objective = inputs.objective
+        P = objective.P if isinstance(objective, Quadratic) and not self.plan.local else None
         cones = tuple(block.operator for block in inputs.terms.cones)
         return P, inputs.terms.A, inputs.terms.G, cones, inputs.pattern
 

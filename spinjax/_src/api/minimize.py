@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from spinjax._src.api import pipeline
 from spinjax._src.api.options import Options
 from spinjax._src.method import SpinAPG
+from spinjax._src.problem import function_input
 from spinjax._src.problem.arrays import Reader, as_array, working_dtype
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Smooth
@@ -46,6 +47,8 @@ def minimize(
     l1: Any = None,
     penalty: Any = None,
     cones: Any = None,
+    constraints: Any = None,
+    local: bool = False,
     lipschitz: float | Array | None = None,
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
@@ -57,20 +60,23 @@ def minimize(
     history: bool | int = False,
     progress: bool | int = False,
 ) -> Solution:
-    """Minimises a smooth convex function under linear and conic constraints.
+    """Minimises a smooth function under linear, conic and nonlinear constraints.
 
         minimise    fun(x, *args) + Σ l1ᵢ·|xᵢ| + penalty(x)
-        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub,   F x + g in each cone
+        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub,   F x + g in each cone,
+                    and each of `constraints`
 
     The solution is differentiable in `args`, in the arrays that `fun` closes over, and in the
     constraints and weights. The keywords not listed here are those of `solve_qp`.
 
     Args:
-        fun: A JAX function that returns a scalar, convex and twice differentiable where it is
-            finite. Iterates may be infeasible: outside its domain it must return NaN or infinity.
+        fun: A JAX function that returns a scalar, twice differentiable where it is finite. It
+            must be convex, unless there are `constraints` or `local` is true. Iterates may be
+            infeasible: outside its domain it must return NaN or infinity.
             If the solution may be at the edge of that domain, give the edge as `lb` or `ub`.
-        x0: An array or a pytree of arrays. `Solution.x` has its structure. Constraints, `l1`,
-            `penalty` and `z_box` refer to the vector that `ravel_pytree` makes of it.
+        x0: An array or a pytree of arrays. `Solution.x` has its structure. So has the
+            argument of each of `constraints`. The other constraints, `l1`, `penalty` and `z_box`
+            refer to the vector that `ravel_pytree` makes of it.
         args: Further arguments of `fun`.
         lipschitz: A Lipschitz constant of the gradient, if one is known. The diagonal metric
             then starts from it instead of estimating curvature. The dense metric needs none.
@@ -83,7 +89,7 @@ def minimize(
     if not callable(fun):
         raise TypeError(f"fun must be a function, got {type(fun).__name__}")
     args = args if isinstance(args, tuple) else (args,)
-    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones, constraints)
     leaves, structure = jax.tree.flatten(x0, is_leaf=_is_number_list)
     reader = Reader("minimize", working_dtype([*leaves, *jax.tree.leaves(args), *terms.arrays()]))
     arrays = [reader.cast(as_array("x0", leaf)) for leaf in leaves]
@@ -100,7 +106,10 @@ def minimize(
     function, _ = close(value, shape, name="fun")
     with meshes.assumed(function):
         objective = Smooth(function, close(jax.grad(value), shape, name="fun")[0])
-    options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress, lipschitz)
+    terms = terms._replace(constraints=function_input.composed(constraints, unravel))
+    options = Options(
+        tol, rtol, max_iter, init, method, smoothing, history, progress, lipschitz, local
+    )
     because = f"x0 ravels to shape {start.shape}"
     solution = pipeline.solve(reader, objective, start, terms, options, because)
     return replace(solution, x=unravel(solution.x))

@@ -40,6 +40,7 @@ class Options(NamedTuple):
     history: Any = False
     progress: Any = False
     lipschitz: Any = None
+    local: Any = False
 
 
 def check_reachable(dtype: np.dtype, **tolerances: Array) -> None:
@@ -108,6 +109,12 @@ def plan(
     method = SpinAPG() if options.method is None else options.method
     if not isinstance(method, SpinAPG):
         raise TypeError(f"method must be a spinjax.SpinAPG(...), got {method!r}")
+    if not isinstance(options.local, bool | np.bool_):
+        raise TypeError(f"local must be True or False, got {options.local!r}")
+    is_local = bool(options.local) or terms.constraints is not None
+    proves_rays = not is_local or (P is not None and terms.constraints is None)
+    if is_local:
+        method, P = planning.for_a_local_solve(method, terms, n), None
     choice = planning.choose(method, P, terms, n, dtype)
     oracle, hessian_metric, solver, elimination, layout = choice
     default = _DENSE_ITERATIONS if hessian_metric else _DIAGONAL_ITERATIONS
@@ -132,5 +139,8 @@ def plan(
         monitor=monitor(options.history, options.progress, max_iter, period),
         lock_step_oracle=planning.lock_step_oracle(method, choice, n),
         tries_diagonal=trial is not None,
+        local=is_local,
+        nonlinear_rows=terms.nonlinear_rows,
+        proves_rays=proves_rays,
     )
     return Planned(chosen, max_iter, trial, None if layout is None else layout.pattern())

@@ -28,7 +28,7 @@ def standard_size(plan: Plan, terms: Terms) -> tuple[int, int] | None:
     equalities, inequalities = terms.rows()
     n = next((n for n in FRAME_VARIABLES if max(plan.size, equalities) <= n), None)
     m = next((m for m in _INEQUALITIES if inequalities <= m), None)
-    fits = plan.oracle.traits.takes_padding and terms.prices is None
+    fits = plan.oracle.traits.takes_padding and terms.prices is None and not plan.local
     return (n, m) if n and m and fits else None
 
 

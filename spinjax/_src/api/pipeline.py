@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -14,7 +15,7 @@ from spinjax._src.api.jobs import Solve
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives.implicit import Inputs
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
-from spinjax._src.problem import cone_input, inputs
+from spinjax._src.problem import cone_input, function_input, inputs
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
 from spinjax._src.problem.cone_input import Arrangement
 from spinjax._src.problem.inputs import Terms
@@ -26,8 +27,12 @@ from spinjax._src.solver.setup import Controls, Warm
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.primitive import run
 
+Shapes = tuple[tuple[int, ...], ...]
 
-def _warm(init: Any, terms: Terms, arrangement: Arrangement, n: int) -> Warm | None:
+
+def _warm(
+    init: Any, terms: Terms, arrangement: Arrangement, results: Shapes, n: int
+) -> Warm | None:
     if init is None:
         return None
     if not isinstance(init, Solution):
@@ -36,21 +41,21 @@ def _warm(init: Any, terms: Terms, arrangement: Arrangement, n: int) -> Warm | N
         (sum(map(np.size, jax.tree.leaves(init.x))),),
         *map(np.shape, (init.y, init.z, init.z_box)),
     )
-    wanted = tuple((size,) for size in (n, *terms.rows(), n))
+    equalities, others = terms.rows()
+    wanted = tuple((size,) for size in (n, equalities, others - terms.nonlinear_rows, n))
     if found != wanted:
         raise ValueError(
             f"init has x, y, z and z_box of shapes {found}, but this problem needs {wanted}."
             " A batch of solutions is passed through jax.vmap."
         )
-    shapes, needed = (
-        tuple(map(np.shape, init.z_cones)),
-        tuple(place.shape for place in arrangement.places),
-    )
-    if shapes != needed:
-        raise ValueError(f"init has z_cones of shapes {shapes}, but this problem needs {needed}")
+    of_cones = tuple(place.shape for place in arrangement.places)
+    for name, needed in ("z_cones", of_cones), ("z_constraints", results):
+        if (shapes := tuple(map(np.shape, getattr(init, name)))) != needed:
+            raise ValueError(f"init has {name} of shapes {shapes}, but this problem needs {needed}")
     x = init.x if getattr(init.x, "shape", None) == (n,) else ravel_pytree(init.x)[0]
     cones = cone_input.gathered(arrangement, init.z_cones, terms.cones)
-    parts = x, init.y, init.z, init.z_box, init.status
+    z = ravel_pytree((init.z, init.z_constraints))[0] if results else init.z
+    parts = x, init.y, z, init.z_box, init.status
     return Warm._make([*(as_array("init", part) for part in parts), cones])
 
 
@@ -61,12 +66,17 @@ def _weight(reader: Reader, name: str, value: Any) -> Array | None:
     return None if weight is not None and is_concrete(weight) and weight == 0 else weight
 
 
-def _shown(result: Result, terms: Terms, arrangement: Arrangement) -> Solution:
-    if not arrangement.places:
-        return result.solution()
-    own = zip(terms.cones, result.multipliers[1 + terms.has_box :], strict=False)
-    blocks = [0 - term.by_cone(z) for (_, term), z in own]
-    return replace(result.solution(), z_cones=cone_input.reported(arrangement, blocks, result.x))
+def _shown(result: Result, terms: Terms, arrangement: Arrangement, results: Shapes) -> Solution:
+    solution = result.solution()
+    if arrangement.places:
+        own = zip(terms.cones, result.multipliers[1 + terms.has_box :], strict=False)
+        blocks = [0 - term.by_cone(z) for (_, term), z in own]
+        solution = replace(solution, z_cones=cone_input.reported(arrangement, blocks, result.x))
+    if results:
+        z, of_functions = jnp.split(solution.z, [len(solution.z) - terms.nonlinear_rows])
+        parts = map(jnp.reshape, terms.constraints.split(of_functions), results)
+        solution = replace(solution, z=z, z_constraints=tuple(parts))
+    return solution
 
 
 def solve(
@@ -78,7 +88,9 @@ def solve(
         raise ValueError(f"a problem needs at least one variable, but {because}")
     with meshes.assumed((objective, x0, terms)):
         cones, arrangement = cone_input.read(reader, cone_input.listed(terms.cones), n, because)
-        terms = inputs.checked(reader, terms._replace(cones=cones), n, because)
+        functions, results = function_input.read(reader, terms.constraints, n)
+        terms = terms._replace(cones=cones, constraints=functions)
+        terms = inputs.checked(reader, terms, n, because)
     P = objective.P if isinstance(objective, Quadratic) else None
     plan, max_iter, trial, pattern = rules.plan(options, P, terms, penalty, n, reader.dtype)
     small = padding.standard_size(plan, terms) is not None
@@ -93,18 +105,25 @@ def solve(
         P = finished(P)
         objective = replace(objective, P=P if isinstance(P, Diagonal) else SymmetricPart(P))
     smoothing = _weight(reader, "smoothing", options.smoothing)
+    if smoothing is not None and plan.local:
+        raise ValueError(
+            "smoothing cannot go with constraints or local=True: a nonconvex barrier problem may"
+            " have its minimum far from the solution. For derivatives that do not jump, put a"
+            " smooth penalty in the objective."
+        )
     lipschitz = _weight(reader, "lipschitz", options.lipschitz)
     valid: Any = np.True_
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
-    warm = _warm(options.init, terms, arrangement, n)
+    warm = _warm(options.init, terms, arrangement, results, n)
     tolerances = rules.tolerances(reader, options)
     controls = Controls(*tolerances, max_iter, valid, x0, warm, lipschitz, trial)
     job = Solve(plan, traced_smoothing=not is_concrete(smoothing))
     data = Inputs(objective, terms, controls, smoothing, pattern)
     if not meshes.manual_axes() or not meshes.typed_parts(data):
         with meshes.assumed(data):
-            return _shown(run(job, data), terms, arrangement)
+            return _shown(run(job, data), terms, arrangement, results)
     # A function is traced before the other arguments are seen, so for any x on any device.
     assumed = meshes.manual_axes() - meshes.varying_axes(data)
-    return meshes.agree(_shown(run(job, meshes.vary(data)), terms, arrangement), assumed)
+    solution = _shown(run(job, meshes.vary(data)), terms, arrangement, results)
+    return meshes.agree(solution, assumed)

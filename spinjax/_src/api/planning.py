@@ -1,5 +1,6 @@
 """Chooses the metric, the oracle and the linear algebra that a `SpinAPG` leaves open."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -208,6 +209,24 @@ def _wants_dense(
     return arrays and (
         isinstance(P, Dense) or (is_zero and bool(stored) and _fits_densely(terms, n, dtype))
     )
+
+
+def for_a_local_solve(method: SpinAPG, terms: Terms, n: int) -> SpinAPG:
+    """Its Jacobians and Hessians are dense, and so is its test for negative curvature."""
+    cause = "local=True" if terms.constraints is None else "constraints"
+    if n > _SMALL_VARIABLES or terms.height * n > _SMALL_ENTRIES:
+        raise ValueError(
+            f"this problem is too large for {cause}, which needs dense Jacobians and Hessians: it"
+            f" has n={n} variables and {terms.height} rows, and the limit is {_SMALL_VARIABLES}"
+            f" variables and {_SMALL_ENTRIES:.0e} entries in the rows"
+        )
+    for name, value in ("metric", "diagonal"), ("linear_solver", "cg"), ("linear_solver", "ldl"):
+        if getattr(method, name) == value:
+            raise ValueError(
+                f"{name}={value!r} cannot go with {cause}, which needs a dense factor of the"
+                f" Hessian: leave {name}='auto'"
+            )
+    return replace(method, metric="dense")
 
 
 def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.dtype) -> Choice:

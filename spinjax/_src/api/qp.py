@@ -11,6 +11,7 @@ from spinjax._src.api.options import Options
 from spinjax._src.api.planning import DENSE_VARIABLES
 from spinjax._src.linalg.operators import Dense, Diagonal
 from spinjax._src.method import SpinAPG
+from spinjax._src.problem import function_input
 from spinjax._src.problem.arrays import (
     Reader,
     is_concrete,
@@ -39,6 +40,8 @@ def solve_qp(
     l1: Any = None,
     penalty: Any = None,
     cones: Any = None,
+    constraints: Any = None,
+    local: bool = False,
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
@@ -52,7 +55,8 @@ def solve_qp(
     """Solves a convex quadratic or conic program. Works under `jit`, `vmap` and `grad`.
 
         minimise    ½ x'Px + q'x + Σ l1ᵢ·|xᵢ| + penalty(x)
-        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub,   F x + g in each cone
+        subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub,   F x + g in each cone,
+                    and each of `constraints`
 
     A matrix may be an array, a SciPy or JAX sparse matrix, or a linear function of x. A bound may
     be a scalar; ±inf, or a size of 1e20 and more, means no bound.
@@ -71,6 +75,10 @@ def solve_qp(
         l1: A non-negative scalar, or one weight for each variable.
         penalty: An object of `spinjax.prox`, or any with `value(x)` and `prox(x, step)`.
         cones: A list of objects of `spinjax.cones`. Their multipliers are `Solution.z_cones`.
+        constraints: A list of `NonlinearConstraint`, or of SciPy's class of that name. Their
+            multipliers are `Solution.z_constraints`. They imply `local=True`.
+        local: Whether a local minimum will do, so that P may be indefinite. The search for one
+            begins at zero, or at `init`.
         tol: The primal residual, the dual residual and the duality gap must each be within
             tol + rtol·(size of its terms). The default is 1e-6 in float64 and 1e-4 in float32.
         rtol: By default 1e-11 in float64 and 1e-5 in float32, and less with a smaller `tol`.
@@ -80,7 +88,8 @@ def solve_qp(
         method: A `SpinAPG` with the method's options.
         smoothing: If above 0, derivatives are those of the problem with a logarithmic barrier of
             this weight in place of each inequality and cone. Values stay exact.
-        elastic: If given, the rows of A and G cost elastic·violation instead of being enforced.
+        elastic: If given, the rows of A, G and `constraints` cost elastic·violation instead of
+            being enforced.
         history: True, or a number of iterations, to fill `Solution.history`.
         progress: True, or a number of iterations between lines, to print progress.
 
@@ -88,8 +97,8 @@ def solve_qp(
     >>> sol.x.round(3).tolist()
     [0.5, 1.5]
     """
-    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
-    options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress)
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones, constraints)
+    options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress, local=local)
     return solution_of(P, q, terms, options)
 
 
@@ -107,13 +116,14 @@ def solution_of(P: Any, q: Any, terms: Terms, options: Options) -> Solution:
 
 
 def projection(caller: str, v: Any, terms: Terms, options: Options) -> Solution:
-    """The whole solution of the projection of v."""
+    """The whole solution of the projection of v. The search for a local one begins there."""
     reader = Reader(caller, working_dtype([v, *terms.arrays()]))
     point = reader.flat("v", v).reshape(-1)
     ones, origin = (reader.cast(fill(len(point))) for fill in (np.ones, np.zeros))
     objective = Quadratic(Diagonal(ones), -on_the_host(point))
     because = f"{'v' if caller == 'project' else 'the raveled params'} has shape {np.shape(v)}"
-    return pipeline.solve(reader, objective, origin, terms, options, because)
+    start = point if terms.constraints else origin
+    return pipeline.solve(reader, objective, start, terms, options, because)
 
 
 @allowing_transfers
@@ -130,6 +140,7 @@ def project(
     l1: Any = None,
     penalty: Any = None,
     cones: Any = None,
+    constraints: Any = None,
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
@@ -147,7 +158,8 @@ def project(
     >>> spinjax.project(jnp.array([1.5, 1.0, -1.0]), A=jnp.ones(3), b=1.0, lb=0.0).round(3).tolist()
     [0.75, 0.25, 0.0]
     """
-    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
+    shaped = function_input.composed(constraints, lambda x: x.reshape(np.shape(v)))
+    terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones, shaped)
     solution = projection(
         "project", v, terms, Options(tol, rtol, max_iter, init, method, smoothing)
     )

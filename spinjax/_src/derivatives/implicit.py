@@ -20,6 +20,7 @@ from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.problem import kkt
 from spinjax._src.problem.canonical import ROWS, Extent, PerBlock, Problem, replaced
+from spinjax._src.problem.functions import beside_a_kink
 from spinjax._src.problem.inputs import Terms, canonical
 from spinjax._src.problem.objective import Objective
 from spinjax._src.problem.result import Result
@@ -175,6 +176,10 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
         problem = job.problem(with_values(values))
         return problem if cone_units is None else problem.with_cones_in_units(cone_units)
 
+    if (functions := problem.functions) is not None:
+        ones = jnp.ones(functions.size, x.dtype)
+        bounds = None if problem.box is None else problem.box.hard
+        x += beside_a_kink(lambda x: functions.forces(x, ones), x, scaling.x, bounds)
     point = Point(rebuild(values), x, jnp.concatenate(multipliers), scaling)
     with_alpha = any(term.alpha is not None for _, term in change.terms.cones)
 

@@ -6,6 +6,9 @@ Kx = prox_g(Kx + step·z) have the Jacobian
     M = [ ∇²f    K'      ]
         [ T K   -J·step  ]
 
+With nonlinear constraints c, K has the rows of their Jacobian, and ∇²f gains Σ zᵢ·∇²cᵢ. That sum
+may be indefinite off the active rows, whose weights in the factor make up for it.
+
 Systems with M and with M' both come down to one core system: M with its second right side times T.
 M is singular at a degenerate solution; the solvers then return a least-squares answer.
 """
@@ -27,6 +30,7 @@ from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.tracing.closure import linear_part
 
 Pair = tuple[Array, Array]
 
@@ -70,9 +74,18 @@ class Point(NamedTuple):
         return unit * (unit / self.scaling.cost)
 
     @property
+    def image(self) -> Array:
+        """K x, with c(x) in the rows of the functions."""
+        return self.form.pack(self.problem.images(self.x))
+
+    @property
     def argument(self) -> Array:
         """That of prox_g."""
-        return self.form.apply(self.x) + self.step * self.z
+        return self.image + self.step * self.z
+
+    def gradient(self, x: Array) -> Array:
+        """That of f + z'c."""
+        return self.problem.free_gradient(x, self.z[: self.problem.C.shape[0]])
 
     @property
     def margin(self) -> Array:
@@ -95,16 +108,18 @@ class Point(NamedTuple):
     def hessian(self, slope: Array) -> Operator:
         """It may be infinite for a variable that is held on its bound, and has no effect there."""
         objective, held = self.problem.objective, self.form.box_rows(slope) == 0
-        hessian = objective.hessian(self.x)
-        if isinstance(objective, Quadratic) or not held.size:
+        hessian, is_linear = objective.hessian(self.x), self.problem.functions is None
+        if not is_linear:
+            hessian = Function(linear_part(self.gradient, self.x), hessian.shape)
+        if (isinstance(objective, Quadratic) and is_linear) or not held.size:
             return hessian
         return Function(jax.tree_util.Partial(_finite_where_held, hessian, held), hessian.shape)
 
     def conditions(self) -> Pair:
         """The residuals of the KKT conditions."""
-        form, image = self.form, self.form.apply(self.x)
+        form, image = self.form, self.image
         slack, _ = self.slack(image + self.step * self.z)
-        return self.problem.objective.gradient(self.x) + form.adjoint(self.z), image - slack
+        return self.gradient(self.x) + form.adjoint(self.z), image - slack
 
     def slack_at(self, argument: Array, fixed: "Point", with_alpha: bool) -> Array:
         """prox_g, where each cone keeps the argument F x + g + step·z that it has at `fixed`.
@@ -138,14 +153,13 @@ class Point(NamedTuple):
             change += _change(term.offset, same.offset).ravel()
             z[place] -= change / form.unpack(self.step)[place]
         slack, moved = self.slack_at(self.argument, fixed, with_alpha), form.pack(tuple(z))
-        stationarity = self.problem.objective.gradient(self.x) + form.adjoint(moved)
-        return stationarity, form.apply(self.x) - slack, moved
+        return self.gradient(self.x) + form.adjoint(moved), self.image - slack, moved
 
     def lagrangian(self, slack: Array) -> Array:
         """f(x) + g(s) + z'(Kx - s), whose derivative in the data is that of the optimal value."""
         form = self.form
         total = self.problem.objective.value_and_gradient(self.x)[0] + form.value(slack)
-        return total + jnp.sum(self.z * (form.apply(self.x) - slack))
+        return total + jnp.sum(self.z * (self.image - slack))
 
 
 def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
@@ -196,6 +210,11 @@ def linearise(point: Point, factored: bool) -> Linearised:
     else:
         *_, slope, bases = form.resolved(argument, point.step, point.margin)
     hessian = Dense(point.hessian(slope).matrix(dtype)) if dense else point.hessian(slope)
+    if problem.functions is not None:  # from here on, only the matrix K is read
+        J = problem.functions.jacobian(point.x)
+        C = Dense(jnp.concatenate([C.entries[: C.shape[0] - len(J)], J]))
+        point = point._replace(problem=replace(problem.with_rows(C, problem.rows), functions=None))
+        form = point.form
     if not problem.coupled and not problem.has_barrier:
         scaling = _at_the_solution(point, hessian, 1 - slope)
     system = Linearised(point, argument, slope, scaling)

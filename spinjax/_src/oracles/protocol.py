@@ -52,6 +52,9 @@ class Plan(NamedTuple):
     lock_step_oracle: "Oracle"  # for a whole batch at once, as on a GPU
     lock_step: bool = False  # whether this is that plan
     tries_diagonal: bool = False  # whether a limited run in the diagonal metric comes first
+    local: bool = False  # whether the problem may be nonconvex, so that a local minimum will do
+    nonlinear_rows: int = 0
+    proves_rays: bool = True  # whether a ray shows that the objective has no lower bound
 
 
 class Setting(NamedTuple):
@@ -66,11 +69,17 @@ class Setting(NamedTuple):
         return SlackForm.of(self.problem, direct_box=direct)
 
     @property
+    def has_exact_model(self) -> bool:
+        """Whether every subproblem has the objective's own P and q, and the same constraints."""
+        return isinstance(self.problem.objective, Quadratic) and not self.plan.local
+
+    @property
     def is_separable(self) -> bool:
         """Whether each variable has a quadratic of its own, so that a diagonal is the Hessian."""
         objective = self.problem.objective
         diagonal = isinstance(objective, Quadratic) and isinstance(objective.P, Diagonal)
-        return diagonal and not self.problem.C.shape[0] and not self.problem.coupled
+        is_alone = not self.problem.C.shape[0] and not self.problem.coupled
+        return diagonal and is_alone and self.has_exact_model
 
     @property
     def resolves_weights(self) -> bool:

@@ -5,12 +5,14 @@ import itertools
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.operators import Identity, Operator, Scaled
 from spinjax._src.linalg.sparse_saddle import Pattern
+from spinjax._src.problem.functions import Functions
 from spinjax._src.problem.objective import Objective
 from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax._src.term import Coupled, Term
@@ -54,12 +56,38 @@ class Problem:
 
     The separable ones come first: the rows, whose operator C stacks the user's A above G; and the
     box, if there are bounds or an L1 term. Cones follow, and a penalty is last.
+
+    With `functions` c, the rows are C x + (0, c(x)): those of c are the last, and are zero in C.
     """
 
     objective: Objective
     blocks: tuple[Block, ...]
     pattern: Pattern | None = None  # of the KKT matrix, if that is factored sparsely
     unpadded: Extent | None = None
+    functions: Functions | None = None
+
+    @property
+    def nonlinear(self) -> Functions:
+        return self.functions or Functions()
+
+    def of_functions(self, rows: T) -> T:
+        """The part of c in each vector over the rows."""
+        return jax.tree.map(lambda vector: vector[len(vector) - self.nonlinear.size :], rows)
+
+    def images(self, x: Array) -> PerBlock:
+        """The argument of each block's term."""
+        images = tuple(matrix.apply(x) for matrix, _ in self.blocks)
+        if self.functions is None:
+            return images
+        linear = images[ROWS][: len(images[ROWS]) - self.functions.size]
+        return replaced(images, ROWS, jnp.concatenate([linear, self.functions.values(x)]))
+
+    def free_gradient(self, x: Array, z: Array) -> Array:
+        """That of f + z'c, for multipliers z of all rows."""
+        gradient = self.objective.gradient(x)
+        if self.functions is None:
+            return gradient
+        return gradient + self.functions.forces(x, self.of_functions(z))
 
     @property
     def separable(self) -> tuple[Piecewise, ...]:
@@ -164,7 +192,7 @@ class Problem:
 
     def value(self, x: Array) -> Array:
         """The objective with the finite part of each term; hard constraints add nothing."""
-        values = (term.value(matrix.apply(x)) for matrix, term in self.blocks)
+        values = (term.value(s) for (_, term), s in zip(self.blocks, self.images(x), strict=True))
         return sum(values, self.objective.value_and_gradient(x)[0])
 
     def coupled_image(self, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """The constraints and penalties of a call: checked as given, then put in canonical form."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,11 @@ from jax import Array
 
 from spinjax._src.linalg.operators import Dense, Function, Identity, Operator, Stack
 from spinjax._src.linalg.vectors import all_finite
+from spinjax._src.problem import function_input
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative
 from spinjax._src.problem.canonical import Block, Problem
 from spinjax._src.problem.cone_input import listed
+from spinjax._src.problem.functions import Entry
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.prox.norms import L1
 from spinjax._src.prox.penalty import Penalty
@@ -38,20 +41,27 @@ class Terms(NamedTuple):
     elastic: Any = None
     penalty: Any = None
     cones: Any = ()  # the user's objects; once checked, blocks
+    constraints: Any = None  # the user's objects; once checked, `Functions` or None
     prices: Any = None  # not the user's: the last rows of A are elastic, with these weights
 
     def arrays(self) -> list[Any]:
         """Whatever has a say in the precision, before the check."""
         cones = (part for item in listed(self.cones) for part in vars(item).values())
-        return [*self._replace(cones=None), *cones]
+        bounds = jax.tree.leaves(function_input.listed(self.constraints))
+        return [*self._replace(cones=None, constraints=None), *cones, *bounds]
 
     def rows(self) -> tuple[int, int]:
-        """The numbers of rows of A and of G, once checked."""
-        return (0 if self.A is None else self.A.shape[0], 0 if self.G is None else self.G.shape[0])
+        """The numbers of rows of A, and of G with those of the functions, once checked."""
+        A, G = (0 if matrix is None else matrix.shape[0] for matrix in (self.A, self.G))
+        return A, G + self.nonlinear_rows
+
+    @property
+    def nonlinear_rows(self) -> int:
+        return 0 if self.constraints is None else self.constraints.size
 
     @property
     def height(self) -> int:
-        """The number of rows of A, G and the cones."""
+        """The number of rows of A, G, the functions and the cones."""
         return sum(self.rows()) + sum(block.operator.shape[0] for block in self.cones)
 
     @property
@@ -138,7 +148,8 @@ def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
         l1, penalty = weight if l1 is None else l1 + weight, None
     if penalty is not None:
         penalty = _penalty(reader, penalty, n)
-    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, terms.cones, terms.prices)
+    rest = terms.cones, terms.constraints, terms.prices
+    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, *rest)
 
 
 def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> Array:
@@ -146,19 +157,29 @@ def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> 
     return jnp.where(jnp.abs(bound) >= _INFINITE, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
 
 
-def stacked(A: Operator | None, G: Operator | None, n: int, dtype: np.dtype) -> Operator:
+def stacked(
+    A: Operator | None, G: Operator | None, zero_rows: int, n: int, dtype: np.dtype
+) -> Operator:
     blocks = [block for block in (A, G) if block is not None]
-    return Stack(*blocks) if len(blocks) == 2 else (*blocks, Dense(jnp.zeros((0, n), dtype)))[0]
+    if zero_rows or not blocks:
+        blocks.append(Dense(jnp.zeros((zero_rows, n), dtype)))
+    return functools.reduce(Stack, blocks)
+
+
+def _entries(terms: Terms) -> tuple[Entry, ...]:
+    return () if terms.constraints is None else terms.constraints.entries
 
 
 def _rows(terms: Terms, n: int, dtype: np.dtype) -> Block:
     equalities, inequalities = terms.rows()
     b = placed(jnp.full(equalities, 0 if terms.b is None else terms.b, dtype))
+    sides = [(terms.h_lower, terms.h, inequalities - terms.nonlinear_rows)]
+    sides += [(entry.lower, entry.upper, entry.size) for entry in _entries(terms)]
     interval = Interval(
-        jnp.concatenate([b, _bound(terms.h_lower, -np.inf, inequalities, dtype)]),
-        jnp.concatenate([b, _bound(terms.h, np.inf, inequalities, dtype)]),
+        jnp.concatenate([b, *(_bound(lower, -np.inf, m, dtype) for lower, _, m in sides)]),
+        jnp.concatenate([b, *(_bound(upper, np.inf, m, dtype) for _, upper, m in sides)]),
     )
-    C = stacked(terms.A, terms.G, n, dtype)
+    C = stacked(terms.A, terms.G, terms.nonlinear_rows, n, dtype)
     if terms.prices is not None:
         first, line = equalities - len(terms.prices), whole_line(interval.upper)
         priced = jnp.pad(np.ones(len(terms.prices), bool), (first, inequalities))
@@ -167,7 +188,8 @@ def _rows(terms: Terms, n: int, dtype: np.dtype) -> Block:
         )
         return Block(C, Piecewise(select(priced, line, interval), hinges))
     if terms.elastic is None:
-        return Block(C, Piecewise(interval, one_sided=terms.h_lower is None))
+        one_sided = terms.h_lower is None and terms.constraints is None
+        return Block(C, Piecewise(interval, one_sided=one_sided))
     hinges = Hinges(jnp.full_like(interval.upper, terms.elastic), interval)
     return Block(C, Piecewise(whole_line(interval.upper), hinges, one_sided=True))
 
@@ -181,7 +203,8 @@ def _box(terms: Terms, n: int, dtype: np.dtype) -> Block:
 
 def canonical(objective: Objective, terms: Terms, n: int, dtype: np.dtype) -> Problem:
     box = [_box(terms, n, dtype)] if terms.has_box else []
-    return Problem(objective, (_rows(terms, n, dtype), *box, *terms.coupled(n)))
+    blocks = _rows(terms, n, dtype), *box, *terms.coupled(n)
+    return Problem(objective, blocks, functions=terms.constraints)
 
 
 def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:
@@ -193,7 +216,8 @@ def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:
     finite += [
         jnp.sqrt(weight) for weight in (terms.l1, terms.elastic, terms.prices) if weight is not None
     ]
-    bounds = terms.h, terms.h_lower, terms.lb, terms.ub
+    bounds = [terms.h, terms.h_lower, terms.lb, terms.ub]
+    bounds += [end for entry in _entries(terms) for end in (entry.lower, entry.upper)]
     finite += [jnp.clip(bound, -1, 1) for bound in bounds if bound is not None]
     for matrix in matrices:
         if isinstance(matrix, Function):  # an affine function has a transpose too

@@ -226,7 +226,8 @@ def check(
 
     def ratio(name: str) -> Array:
         size, terms = total[f"{name}_size"], total[f"{name}_terms"]
-        if problem.cones:  # their auxiliary variables have no cost, and terms in units of their own
+        # The auxiliary variables of cones have no cost, and a function may cancel inside.
+        if problem.cones or trial.constants is not None:
             size = jnp.maximum(size, terms)
         return _over(total[name], allowed(size, terms, _MOST_CANCELLED) - spare * size)
 

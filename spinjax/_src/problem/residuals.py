@@ -36,6 +36,7 @@ class Trial(NamedTuple):
     shift: Array  # of the rows and cones that conflict within the tolerance
     cost_floor: Array | None  # with cones: see `at_iterate`
     proximal_term: Array | None = None  # ridge·(x - y) of an exact step, and NaN after any other
+    constants: Array | None = None  # for a linearised row, |c(x)|, which is one of its terms
 
 
 class Residuals(NamedTuple):
@@ -127,6 +128,8 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     violation, misfit = [form.pieces.hard.violation(slack)], [shifted - proximal]
     slack = jnp.concatenate([slack, anchor])
     row_terms = list(form.split(form.magnitudes(magnitudes.C).apply(jnp.abs(x))))
+    if trial.constants is not None:
+        row_terms[ROWS] += trial.constants
     for place, (K, term) in enumerate(problem.coupled, len(problem.separable)):
         s, unit = form.split(slack)[place], scaling.slack[place]
         residual = error = K.apply(x) - s

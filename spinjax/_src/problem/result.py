@@ -58,11 +58,15 @@ class Result(NamedTuple):
     def joined(self) -> "Result":
         return self._with_rows(jnp.concatenate)
 
-    def presented(self) -> "Result":
+    def presented(self, is_local: bool = False) -> "Result":
         """Blanks what has no meaning under the status."""
         status, nan = self.status, jnp.nan
         void = status >= Status.NONCONVEX.value
-        objective = jnp.where(status == Status.INFEASIBLE.value, jnp.inf, self.objective)
+        is_infeasible = status == Status.INFEASIBLE.value
+        if is_local:
+            void &= status != Status.LOCALLY_INFEASIBLE.value
+            is_infeasible |= status == Status.LOCALLY_INFEASIBLE.value
+        objective = jnp.where(is_infeasible, jnp.inf, self.objective)
         objective = jnp.where(status == Status.UNBOUNDED.value, -jnp.inf, objective)
 
         def dual(z: Array) -> Array:

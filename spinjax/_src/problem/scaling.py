@@ -132,6 +132,20 @@ def natural_scaling(
     return Scaling(x, _slack_units(problem, rows, x), cost, _least_cost(linear, x, cost))
 
 
+def limited(
+    problem: Problem, scaling: Scaling, C: Operator, linear: Array, curvature: Array, most: Array
+) -> Scaling:
+    """With units of x that are at most `most`. C holds magnitudes."""
+    x = jnp.minimum(scaling.x, most)
+
+    def size(x: Array) -> Array:
+        return reductions([(jnp.abs(linear) + curvature * x) * x])[0]
+
+    cost = positive_or(scaling.cost * (size(x) / size(scaling.x)), scaling.cost)
+    rows = positive_or(scaling.slack[ROWS] * (C.apply(x) / C.apply(scaling.x)), scaling.slack[ROWS])
+    return Scaling(x, _slack_units(problem, rows, x), cost, _least_cost(linear, x, cost))
+
+
 class Sizes(NamedTuple):
     """What an iterate shows of the solution's scale."""
 

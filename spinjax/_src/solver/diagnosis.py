@@ -37,7 +37,9 @@ def diagnosed(
     change = tuple(map(jnp.subtract, after.multipliers, before.multipliers))
     guess = answer.guess(after.x - before.x, change)
     conflict = certificates.infeasibility(problem, guess.multipliers, geometry, accuracy, shift)
-    ray, is_ray = certificates.unboundedness(setting.problem, after.x, guess, geometry)
+    ray, is_ray = known.ray, jnp.array(False)
+    if setting.plan.proves_rays:
+        ray, is_ray = certificates.unboundedness(setting.problem, after.x, guess, geometry)
 
     is_recapped = jnp.array(False)
     if costs is not None:

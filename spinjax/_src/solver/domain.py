@@ -1,12 +1,12 @@
 """Keeps iterates inside the domain of f, by a fraction-to-the-boundary rule for each variable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.linalg.vectors import all_finite, by_precision, epsilon, largest
+from spinjax._src.linalg.vectors import by_precision, epsilon, largest
 from spinjax._src.oracles.protocol import Answer, Iterate, Setting
 from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
 from spinjax._src.problem.geometry import from_nearest_end
@@ -19,15 +19,17 @@ from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 
 # A step keeps this share of its distance from the edge of the domain.
-_KEPT_DISTANCE = 0.01
+KEPT_DISTANCE = 0.01
 # In rounding errors, the least distance from an edge at which the gradient varies smoothly.
 _SMOOTH_DISTANCE = 8.0
 # The rounding errors of a step, for float64 and float32.
 _STEP_ERROR = 1000.0, 16.0
 
 
-def entered(problem: Problem, starts: Sequence[Array]) -> tuple[Array, Array]:
-    """The first point where f and ∇f are finite, and whether there is one.
+def entered(
+    problem: Problem, starts: Sequence[Array], is_inside: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The first point inside the domain, and whether there is one.
 
     It tries the starts, then each moved inside the bounds, or above 1.
     """
@@ -37,11 +39,11 @@ def entered(problem: Problem, starts: Sequence[Array]) -> tuple[Array, Array]:
     choices = jnp.stack([*starts, *(jnp.clip(x, lower + margin, upper - margin) for x in moved)])
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, all_finite(*problem.objective.value_and_gradient(choices[state[0]]))
+        return state[0] + 1, is_inside(choices[state[0]])
 
     first = count(), jnp.array(False)
-    tried, is_inside = loop(lambda s: ~s[1] & (s[0] < len(choices)), attempt, first)
-    return choices[tried - 1], is_inside
+    tried, has_one = loop(lambda s: ~s[1] & (s[0] < len(choices)), attempt, first)
+    return choices[tried - 1], has_one
 
 
 class _Edge(NamedTuple):
@@ -68,7 +70,7 @@ def _edge(setting: Setting, y: Array, goal: Array, stationary: Array) -> _Edge:
     nearest = rounding * jnp.maximum(rounding * size, _SMOOTH_DISTANCE * jnp.abs(edge))
     nearest = jnp.where(bounded, nearest, 4 * float(jnp.finfo(y.dtype).tiny) ** 0.5)
     distance = jnp.abs(y - edge)
-    kept = jnp.maximum(_KEPT_DISTANCE * distance, jnp.where(bounded & ~stationary, negligible, 0))
+    kept = jnp.maximum(KEPT_DISTANCE * distance, jnp.where(bounded & ~stationary, negligible, 0))
     kept = jnp.maximum(kept, nearest)
     inside = jnp.where(kept < distance, edge + jnp.sign(y - edge) * kept, y)
     return _Edge(jnp.where(bounded | (edge == 0), inside, goal), nearest, negligible)

@@ -1,4 +1,4 @@
-"""The stages that the quadratic and the smooth iteration share, in the order that they run.
+"""The stages that all outer iterations share, in the order that they run.
 
 stepped     steps 1 to 4 of Algorithm 1, with the oracle as its subproblem solver
 checked     the KKT check, on the user's data
@@ -8,7 +8,7 @@ concluded   the restart of the momentum, and the next phase
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ class Move(NamedTuple):
     candidate: Candidate
     step_length: Array  # below 1 if the metric was too light, and 0 if no length would do
     is_truncated: Array | bool = False  # whether some variable stopped short of the domain's edge
+    model: Any = None  # what else the iteration has learnt there
 
 
 class Step(NamedTuple):
@@ -64,6 +65,7 @@ class Step(NamedTuple):
     value: Array | None
     step_length: Array
     is_full: Array  # whether every variable went as far as the oracle said, or as it ever will
+    model: Any  # of the move, even if that was not taken
 
     @property
     def dx(self) -> Array:
@@ -119,6 +121,7 @@ def stepped(
             value=None if end.value is None else jnp.where(is_taken, end.value, jnp.nan),
             step_length=step_length,
             is_full=(step_length == 1) & jnp.logical_not(end.is_truncated),
+            model=end.model,
         )
 
     after = algorithm.step(
@@ -148,9 +151,14 @@ def _proximal_term(setting: Setting, step: Step) -> Array:
 
 
 def checked(
-    problem: Problem, setting: Setting, state: State, step: Step, at: tuple[Candidate, Array]
+    problem: Problem,
+    setting: Setting,
+    state: State,
+    step: Step,
+    at: tuple[Candidate, Array],
+    constants: Array | None = None,
 ) -> Incumbent:
-    """The check of a candidate, which is given with ∇f at its x."""
+    """The check of a candidate, which is given with ∇f at its x. See `Trial.constants`."""
     trial = Trial(
         candidate=at[0],
         value=step.value,
@@ -159,6 +167,7 @@ def checked(
         shift=state.perturbation.shift,
         cost_floor=state.run.cost_floor,
         proximal_term=_proximal_term(setting, step) if setting.resolves_weights else None,
+        constants=constants,
     )
     return Incumbent(at[0], *optimality.check(problem, trial, setting.geometry, setting.accuracy))
 

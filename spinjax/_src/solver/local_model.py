@@ -46,6 +46,35 @@ def _curvature(hessian: Operator, plan: Plan, x: Array, lipschitz: Array | None)
     return bounded_curvature(bound, bound, jnp.array(True))
 
 
+def _negligible(gradient: Array, sizes: Array) -> Array:
+    """A curvature that hardly changes the gradient over the size of x."""
+    return epsilon(sizes) ** 0.5 * largest(gradient) / positive_or(largest(sizes), 1)
+
+
+def units(
+    problem: Problem,
+    C_magnitudes: Operator,
+    x: Array,
+    sizes: Array,
+    gradient: Array,
+    linear: Array,
+    diagonal: Array,
+) -> Scaling:
+    """The natural units of a model at x, whose Hessian has this diagonal.
+
+    Far out on a robust loss, and near the edge of an entropy, the curvature at x is very unlike
+    that over a step, and must not set the units.
+    """
+    size, distance = largest(sizes), from_nearest_end(problem, x)
+    most = _STEEPEST * (jnp.abs(linear) + diagonal * jnp.abs(distance)) / size
+    typical = jnp.where(diagonal < _negligible(gradient, sizes), 0, diagonal)
+    if problem.box is not None:
+        is_near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < size
+        typical = jnp.where(is_near, jnp.minimum(typical, positive_or(most, jnp.inf)), typical)
+    balance = equilibrate(typical, C_magnitudes, problem)
+    return natural_scaling(problem, balance, typical, linear, sizes)
+
+
 def measured(
     problem: Problem,
     C_magnitudes: Operator,
@@ -59,19 +88,9 @@ def measured(
     curvature = _curvature(hessian, plan, x, lipschitz)
     gradient, distance = problem.objective.gradient(x), from_nearest_end(problem, x)
     linear = gradient - jnp.nan_to_num(hessian.apply(distance), posinf=0, neginf=0)
-
-    # Far out on a robust loss, and near the edge of an entropy, the curvature at x is very unlike
-    # that over a step, and must not set the units.
-    diagonal, size = curvature.diagonal, largest(sizes)
-    negligible = epsilon(x) ** 0.5 * largest(gradient) / positive_or(size, 1)
-    most = _STEEPEST * (jnp.abs(linear) + diagonal * jnp.abs(distance)) / size
-    typical = jnp.where(diagonal < negligible, 0, diagonal)
-    if problem.box is not None:
-        is_near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < size
-        typical = jnp.where(is_near, jnp.minimum(typical, positive_or(most, jnp.inf)), typical)
-    balance = equilibrate(typical, C_magnitudes, problem)
-    scaling = natural_scaling(problem, balance, typical, linear, sizes)
-
-    noise = jnp.minimum(negligible, _HESSIAN_NOISE * epsilon(x) * largest(gradient))
+    scaling = units(problem, C_magnitudes, x, sizes, gradient, linear, curvature.diagonal)
+    noise = jnp.minimum(
+        _negligible(gradient, sizes), _HESSIAN_NOISE * epsilon(x) * largest(gradient)
+    )
     is_convex = curvature.convex | ((curvature.shift < noise) & plan.hessian_metric)
     return LocalModel(curvature._replace(convex=is_convex), linear, scaling)

@@ -79,6 +79,9 @@ class QuadraticIteration:
         balance = setup.balance or equilibrate(diagonal, setup.C_magnitudes, problem)
         return natural_scaling(problem, balance, diagonal, q, self.controls.x0)
 
+    def subproblem(self, problem: Problem, model: Scaling) -> Problem:
+        return problem
+
     def geometry(self, problem: Problem, model: Scaling) -> Geometry:
         curvature, q = self.setup.curvature, _objective(problem).q
         assert curvature is not None and self.setup.P_magnitudes is not None

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.oracles.protocol import Plan, Setting
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.geometry import Geometry
@@ -29,7 +30,7 @@ _FIRST_INTERVAL = 8
 # A Hessian is kept for as long as each step leaves at most this share of the merit.
 _FAST_MERIT_RATIO = 0.2
 # The natural size of x stays above this share of x0's, so that a solution at zero can be reached.
-_LEAST_SHARE_OF_X0 = 1e-3
+LEAST_SHARE_OF_X0 = 1e-3
 
 
 class Model(NamedTuple):
@@ -68,8 +69,11 @@ class SmoothIteration:
     has_local_model = True
 
     def first_point(self, starts: list[Array]) -> tuple[Array, Array]:
-        x, is_inside = domain.entered(self.problem, starts)
-        return x, jnp.where(is_inside, count(Status.MAX_ITER), count(Status.INVALID_DATA))
+        def is_inside(x: Array) -> Array:
+            return all_finite(*self.problem.objective.value_and_gradient(x))
+
+        x, has_start = domain.entered(self.problem, starts, is_inside)
+        return x, jnp.where(has_start, count(Status.MAX_ITER), count(Status.INVALID_DATA))
 
     def first_costs(self) -> None:
         return None
@@ -85,8 +89,11 @@ class SmoothIteration:
 
     def first_model(self, problem: Problem, x: Array) -> Model:
         """A blank one, so that the measurement is traced once."""
-        least_sizes = _LEAST_SHARE_OF_X0 * jnp.abs(x)
+        least_sizes = LEAST_SHARE_OF_X0 * jnp.abs(x)
         return Model(ones_like(self._shapes), jnp.array(True), count(_FIRST_INTERVAL), least_sizes)
+
+    def subproblem(self, problem: Problem, model: Model) -> Problem:
+        return problem
 
     def geometry(self, problem: Problem, model: Model) -> Geometry:
         return model.local.geometry(self.setup.C_magnitudes, self.plan)

@@ -24,11 +24,12 @@ from spinjax._src.solver.perturbation import CappedCosts, Perturbation
 from spinjax._src.solver.quadratic import QuadraticIteration
 from spinjax._src.solver.setup import Controls, Setup
 from spinjax._src.solver.smooth import SmoothIteration
+from spinjax._src.solver.sqp.iteration import SequentialIteration
 from spinjax._src.solver.state import Phase, Run, State
 from spinjax._src.tracing.loops import updated_if
 from spinjax._src.tracing.trees import count, ones_like, select
 
-_SOLVED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED, _NONCONVEX, _INVALID_DATA = map(int, Status)
+_SOLVED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED, _NONCONVEX, _INVALID_DATA, _ = map(int, Status)
 
 
 class Iteration(Protocol):
@@ -44,6 +45,9 @@ class Iteration(Protocol):
     def first_costs(self) -> CappedCosts | None: ...
 
     def first_model(self, problem: Problem, x: Array) -> Any: ...
+
+    def subproblem(self, problem: Problem, model: Any) -> Problem:
+        """With the constraints that the oracle sees."""
 
     def geometry(self, problem: Problem, model: Any) -> Geometry: ...
 
@@ -85,7 +89,10 @@ def _result(problem: Problem, end: State, history: History | None, scaling: Scal
     multipliers = replaced(multipliers, ROWS, admitted_rows(problem, multipliers[ROWS]))
     z_box = problem.split_box(x, multipliers)[1]
     if problem.box is not None:
-        z_box = jnp.where(status == _INFEASIBLE, multipliers[BOX], z_box)
+        is_certificate = status == _INFEASIBLE
+        if problem.functions is not None:
+            is_certificate |= status == Status.LOCALLY_INFEASIBLE.value
+        z_box = jnp.where(is_certificate, multipliers[BOX], z_box)
     x = jnp.where(is_unbounded, end.ray, x)
     return Result(
         x=x,
@@ -98,7 +105,7 @@ def _result(problem: Problem, end: State, history: History | None, scaling: Scal
         stats=end.stats,
         history=history,
         scaling=scaling,
-    ).presented()
+    ).presented(problem.functions is not None)
 
 
 def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Result:
@@ -109,7 +116,9 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
     """
     problem = problem.with_rows(setup.C, problem.rows).with_cones(setup.cones)
     method: Iteration
-    if isinstance(problem.objective, Quadratic):
+    if plan.local:
+        method = SequentialIteration(problem, plan)
+    elif isinstance(problem.objective, Quadratic):
         assert setup.P is not None
         problem = replace(problem, objective=replace(problem.objective, P=setup.P))
         method = QuadraticIteration(problem, setup, controls, plan)
@@ -123,7 +132,8 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
     accuracy = Accuracy.of(controls.tol, controls.rtol, is_exact, jnp.array(True))
 
     def setting_of(capped: Problem, shift: Array, model: Any) -> Setting:
-        return Setting(capped.shifted(shift), method.geometry(capped, model), accuracy, plan)
+        subproblem = method.subproblem(capped, model).shifted(shift)
+        return Setting(subproblem, method.geometry(capped, model), accuracy, plan)
 
     def new_run(capped: Problem, shift: Array) -> Run:
         # The units are those of the data before the shift, which would make a tiny bound of a zero.

@@ -38,7 +38,7 @@ def candidate(problem: Problem, x: Array, warm: Warm | None, is_warm: Array | No
     # A `Solution` has no multipliers for the L1 term and the penalty: stationarity gives them.
     warm = _converted(warm, x)
     rows = jnp.concatenate([warm.y, warm.z])
-    missing = -(problem.objective.gradient(x) + problem.C.adjoint(rows) + warm.z_box)
+    missing = -(problem.free_gradient(x, rows) + problem.C.adjoint(rows) + warm.z_box)
     for (matrix, _), z in zip(problem.cones, warm.z_cones, strict=True):
         missing -= matrix.adjoint(z)
     multipliers = [rows]

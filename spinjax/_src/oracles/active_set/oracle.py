@@ -28,7 +28,6 @@ from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Set
 from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.problem.canonical import ROWS, PerBlock, replaced
 from spinjax._src.problem.certificates import Guess
-from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
@@ -209,8 +208,7 @@ class ActiveSet:
         ridge = jnp.where(failed, heavier, jnp.where(slow, lighter, memory.ridge))
         stale = failed | (ridge != memory.ridge)
         # Unless f is quadratic, slow progress may be all that Newton's method can make.
-        quadratic = isinstance(setting.problem.objective, Quadratic)
-        insufficient_progress = ~stale & (slow if quadratic else feedback.no_progress)
+        insufficient_progress = ~stale & (slow if setting.has_exact_model else feedback.no_progress)
         following = memory._replace(stale=stale, ridge=ridge, floor=floor)
         # Momentum would only spoil convergence that is fast already.
         return Review(stale | ~slow, insufficient_progress, following)

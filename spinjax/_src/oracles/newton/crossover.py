@@ -100,7 +100,8 @@ def _model(setting: Setting, scaling: Scaling, y: Iterate, memory: Memory) -> Mo
     is_negligible = setting.geometry.amplification * regularisation < _NEGLIGIBLE_REGULARISATION
     times = jnp.maximum(memory.reductions, count(is_negligible | bool(problem.cones)))
     origin, gradient, follows = y.x, y.gradient, jnp.array(False)
-    if isinstance(problem.objective, Quadratic):
+    if setting.has_exact_model:
+        assert isinstance(problem.objective, Quadratic)
         follows = memory.is_cold
         origin, gradient = (
             jnp.where(follows, 0, y.x),
@@ -203,7 +204,7 @@ class Crossover:
         anchor = jnp.where(met, end.newton.s[form.separable :], constraints.slacks(end.path))
         anchor = jnp.where(met | memory.is_cold, anchor * unit[form.separable :], start.anchor)
         found = Candidate(x * scaling.x, form.unpack(z * price), anchor)
-        if not isinstance(setting.problem.objective, Quadratic):
+        if not setting.has_exact_model:
             # The model is only approximate, so a point far along its path is a step too.
             arrived = memory._replace(path=end.path).arrived
             is_step = met | (arrived & (memory.target < _first_target(setting)))
@@ -237,7 +238,7 @@ class Crossover:
         )
 
     def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
-        memory, is_quadratic = answer.memory, isinstance(setting.problem.objective, Quadratic)
+        memory, is_quadratic = answer.memory, setting.has_exact_model
         review = (self._for_a_quadratic if is_quadratic else self._for_a_model)(
             setting, answer, feedback
         )

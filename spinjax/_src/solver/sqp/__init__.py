@@ -1,0 +1,1 @@
+"""Sequential quadratic programming, for nonlinear constraints and for local minima."""

@@ -1,0 +1,90 @@
+"""The weights with which the subproblem relaxes the rows of c, so that it always has a solution.
+
+It minimises the model plus Σ wᵢ·(violation of the linearised row i), as Fletcher's Sℓ₁QP does.
+While every multiplier is below its weight, that is the step of the hard rows. A row at its weight
+is relaxed, which also keeps a nearly singular Jacobian from throwing x far away. The weights of
+relaxed rows grow until the objective is negligible beside them. The iteration is then Newton's
+method on the weighted violation, and a point at which it rests is a local minimum of that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spinjax._src.linalg.vectors import by_precision, largest, matmul
+from spinjax._src.problem.canonical import Problem
+from spinjax._src.prox.piecewise import Hinges, Piecewise, whole_line
+from spinjax._src.solver.sqp.lagrangian import Units
+from spinjax._src.solver.sqp.linearisation import Linearisation
+from spinjax._src.tracing.trees import select
+
+# The factor by which a weight exceeds its multiplier, and so by which it grows in a step.
+_GROWTH = 10.0
+# It falls by at most this factor, which is less, so that a row cannot be relaxed again and again.
+_DECAY = 2.0
+# Forces this many times the objective's make it negligible, in float64 and float32.
+_DOMINANCE = 1e8, 1e4
+# They count as such from this factor below.
+_NEARLY_DOMINANT = 2.0
+# Below this violation in natural units, the least weights grow as it falls, by up to this factor.
+_SMALL_VIOLATION, _MOST_FACTOR = 0.1, 100.0
+# A multiplier is at its weight from this share of it.
+_AT_THE_WEIGHT = 0.99
+
+
+class Weights(NamedTuple):
+    values: Array
+    headroom: (
+        Array  # the factor by which the multipliers must grow to make the objective negligible
+    )
+
+    @classmethod
+    def none(cls, rows: Array) -> "Weights":
+        return cls(jnp.zeros_like(rows), jnp.full_like(rows, jnp.inf, shape=()))
+
+    @property
+    def is_dominant(self) -> Array:
+        return self.headroom <= _NEARLY_DOMINANT
+
+    def relaxes(self, z: Array) -> Array:
+        return (jnp.abs(z) >= _AT_THE_WEIGHT * self.values) & (self.values > 0)
+
+    def growth(self, problem: Problem, z: Array, is_wanted: Array) -> Array:
+        """The factor on each row's weight, and with it on its multiplier."""
+        grows = self.relaxes(z) & is_wanted & (problem.rows.soft is None)
+        return jnp.where(grows, jnp.clip(self.headroom, 1, _GROWTH), 1)
+
+    def revised(
+        self, problem: Problem, z: Array, growth: Array, least: Array, headroom: Array
+    ) -> "Weights":
+        """After a subproblem with the multipliers z."""
+        if problem.rows.soft is not None:
+            return self._replace(values=problem.of_functions(problem.rows.soft.weight))
+        free = jnp.maximum(jnp.clip(headroom, 1, _GROWTH) * jnp.abs(z), self.values / _DECAY)
+        values = jnp.where(jnp.any(self.relaxes(z)), growth * self.values, free)
+        return Weights(jnp.maximum(values, least), headroom)
+
+    def on(self, problem: Problem) -> Problem:
+        """The problem with these weights on its last rows, unless all are elastic already."""
+        rows, weights = problem.rows, self.values
+        if rows.soft is not None or not len(weights):
+            return problem
+        linear, line = len(rows.hard.upper) - len(weights), whole_line(rows.hard.upper)
+        is_soft = jnp.asarray(np.arange(len(line.upper)) >= linear)
+        hinges = Hinges(jnp.pad(weights, (linear, 0)), select(is_soft, rows.hard, line))
+        return problem.with_rows(problem.C, Piecewise(select(is_soft, line, rows.hard), hinges))
+
+
+def least(problem: Problem, at: Linearisation, units: Units) -> Array:
+    """The least weights. Near the constraints their linearisation is good, and is not relaxed."""
+    violation = largest(problem.of_functions(problem.rows.ends).violation(at.values) / units.rows)
+    return units.prices * jnp.clip(_SMALL_VIOLATION / violation, 1, _MOST_FACTOR)
+
+
+def headroom(at: Linearisation, z: Array, units: Units) -> Array:
+    """See `Weights`. Where J itself is zero, the curvature of c stands for a force."""
+    forces, unit = matmul(jnp.abs(z), jnp.abs(at.J)) + units.curved, units.scaling.x
+    found = by_precision(z, *_DOMINANCE) * largest(at.gradient * unit) / largest(forces * unit)
+    return jnp.where(found >= 0, found, jnp.inf)

@@ -1,0 +1,235 @@
+"""The outer iteration for nonlinear constraints, and for an f that need not be convex.
+
+Each step of Algorithm 1 has the constraints linearised at its iterate, which may be infeasible, and
+the Lagrangian's Hessian, made convex, as its metric B:
+
+    minimise    ∇f'd + ½ d'Bd + h(x + d)    subject to    lower ≤ c(x) + J d ≤ upper
+
+h stands for the convex terms. Since the metric changes with every step, there is no momentum.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.apg import algorithm
+from spinjax._src.linalg.vectors import all_finite, by_precision, largest, reductions
+from spinjax._src.oracles.protocol import Answer, Iterate, Plan, Setting
+from spinjax._src.problem.canonical import ROWS, Problem, replaced
+from spinjax._src.problem.geometry import Geometry
+from spinjax._src.problem.optimality import row_allowance
+from spinjax._src.solution import Status
+from spinjax._src.solver import domain, iteration
+from spinjax._src.solver.incumbent import Incumbent
+from spinjax._src.solver.iteration import Move, Step
+from spinjax._src.solver.smooth import LEAST_SHARE_OF_X0
+from spinjax._src.solver.sqp import merit, subproblem
+from spinjax._src.solver.sqp.linearisation import Linearisation
+from spinjax._src.solver.sqp.subproblem import Subproblem, Trend
+from spinjax._src.solver.state import Run, State
+from spinjax._src.tracing.loops import updated_if
+from spinjax._src.tracing.trees import count, select
+
+# The first damping keeps a step without curvature to one natural unit. A full step divides it by
+# a factor. A shortened one multiplies it by up to another, and leaves it in this range.
+_FIRST_DAMPING, _DAMPING_DECREASE, _DAMPING_INCREASE = 1.0, 4.0, 16.0
+_LEAST_RAISED_DAMPING, _MOST_DAMPING = 0.1, 1e4
+# A step stalls if it leaves this share of the weighted violation.
+_STALL_RATIO = 0.7
+# The Hessian of one iterate stands for the next if x and z change by less than this share, in
+# float64 and float32.
+_AT_REST = 1e-3, 1e-2
+# The KKT ratio of a stationary point whose curvature has not been verified.
+_UNVERIFIED = 2.0
+# A violation is real from this many times the tolerance of the scaled problem.
+_REAL_VIOLATION = 10.0
+
+
+class Model(NamedTuple):
+    at: Linearisation
+    subproblem: Subproblem
+    trend: Trend
+    penalties: Array  # of the merit function
+    is_due: Array  # whether the next iteration needs a new subproblem
+
+
+def _change(run: Run, step: Step) -> Array:
+    """The share by which a step changed x and z; 1 if it was short or released a held row."""
+    posed, answer = run.model.subproblem, step.answer
+    x, slack, cost, _ = posed.units.scaling
+    old, new = (
+        jnp.concatenate(candidate.multipliers) * jnp.concatenate(slack)
+        for candidate in (run.candidate, answer.candidate)
+    )
+    motion, dual_motion, size, released = reductions(
+        peaks=[step.dx / x, new - old, new, jnp.where(new == 0, old, 0)]
+    )
+    change = jnp.maximum(motion, dual_motion / (cost + size))
+    is_plain = answer.met & (step.step_length == 1) & (released <= posed.weak * cost)
+    return jnp.where(is_plain, change, jnp.maximum(change, 1))
+
+
+def _damping(last: Array, step_length: Array) -> Array:
+    raised = jnp.maximum(last, _LEAST_RAISED_DAMPING) * jnp.minimum(
+        1 / step_length, _DAMPING_INCREASE
+    )
+    return jnp.where(step_length == 1, last / _DAMPING_DECREASE, jnp.minimum(raised, _MOST_DAMPING))
+
+
+def _prepared(problem: Problem, setting: Setting, state: State) -> tuple[Setting, Run]:
+    """The next subproblem, with the run that starts it."""
+    run, plan, (at, last, trend, _, is_due) = state.run, setting.plan, state.run.model
+    x, multipliers, _ = run.candidate
+    posed = updated_if(
+        is_due, lambda: subproblem.following(problem, plan, at, multipliers, last, trend), last
+    )
+    setting = setting._replace(
+        problem=posed.problem(problem, at).shifted(state.perturbation.shift),
+        geometry=posed.geometry(problem, at),
+    )
+    if (soft := setting.problem.rows.soft) is not None:  # a weight may have fallen
+        limit = jnp.where(soft.weight > 0, soft.weight, jnp.inf)
+        multipliers = replaced(multipliers, ROWS, jnp.clip(multipliers[ROWS], -limit, limit))
+    slack = setting.form.apply(x) if plan.oracle.traits.weighs_slack else x[:0]
+    return setting, run._replace(
+        apg=algorithm.init(Iterate(x, slack, at.gradient)),
+        candidate=run.candidate._replace(multipliers=multipliers),
+        model=run.model._replace(subproblem=posed),
+        memory=plan.oracle.remeasured(run.memory, is_due),
+    )
+
+
+def _stepped(problem: Problem, setting: Setting, run: Run) -> tuple[Step, Model]:
+    at, posed, trend, last_penalties, _ = run.model
+
+    def move(y: Iterate, _: Array | None, answer: Answer) -> Move:
+        z = problem.of_functions(answer.candidate.multipliers[ROWS])
+        penalties = merit.penalties(last_penalties, z, posed.units, posed.weights)
+        end = merit.searched(problem, at, answer, penalties, posed.units)
+        new = Linearisation.at(problem, end.x, posed.units.scaling.x)
+        return Move(
+            iterate=Iterate(end.x, y.slack, new.gradient),
+            value=new.value,
+            candidate=answer.candidate._replace(x=end.x),
+            step_length=jnp.where(all_finite(new.J), end.step_length, 0),
+            is_truncated=end.is_truncated,
+            model=(new, penalties),
+        )
+
+    step = iteration.stepped(
+        setting, run, lambda _: (at.value, at.gradient + posed.correction), move
+    )
+    length = step.step_length
+    new, penalties = select(length > 0, step.model, (at, last_penalties))
+    # The path of an unfinished subproblem belongs to the present model.
+    is_due = jnp.any(step.dx != 0) | step.answer.met | (length < 1)
+    is_due |= setting.plan.oracle.traits.restarts_freely
+    ends = problem.of_functions(problem.rows.ends)
+    before, after = reductions([posed.weights.values * ends.violation(p.values) for p in (at, new)])
+    trend = trend._replace(
+        change=_change(run, step),
+        damping=jnp.where(is_due, _damping(trend.damping, length), trend.damping),
+        is_stalled=after > _STALL_RATIO * before,
+        iteration=run.iterations + 1,
+    )
+    return step, Model(new, posed, trend, penalties, is_due)
+
+
+def _checked(problem: Problem, setting: Setting, state: State, step: Step) -> Incumbent:
+    """On the problem linearised at the new point, whose KKT conditions there are the user's."""
+    (at, posed, trend, *_), candidate = state.run.model, step.answer.candidate
+    here = setting._replace(problem=at.of(problem), geometry=posed.geometry(problem, at))
+    is_at_rest = trend.change <= by_precision(at.x, *_AT_REST)
+    refined = posed.refined(problem, at, candidate.multipliers)
+    candidate = candidate._replace(multipliers=select(is_at_rest, refined, candidate.multipliers))
+    constants = jnp.pad(jnp.abs(at.values), (problem.C.shape[0] - len(at.values), 0))
+    new = iteration.checked(here.problem, here, state, step, (candidate, at.gradient), constants)
+    least = jnp.where((is_at_rest & posed.is_convex) | state.has_ray, 0, _UNVERIFIED)
+    ratio = jnp.maximum(new.report.kkt_ratio, least.astype(at.x.dtype))
+    return new._replace(report=new.report._replace(kkt_ratio=ratio))
+
+
+def _ended_if_infeasible(problem: Problem, setting: Setting, state: State, new: Incumbent) -> State:
+    """LOCALLY_INFEASIBLE, at a minimum of a weighted violation that is beyond the tolerance."""
+    (at, posed, trend, *_), (tol, rtol, natural, *_) = state.run.model, setting.accuracy
+    multipliers, (_, slack, cost, _) = new.candidate.multipliers, posed.units.scaling
+    z, ends = problem.of_functions((multipliers[ROWS], problem.rows.hard))
+    scaled = _REAL_VIOLATION * natural * (posed.units.rows + at.terms)
+    allowed = jnp.minimum(row_allowance(tol, rtol, at.terms), scaled)
+    is_infeasible = jnp.any((ends.violation(at.values) > allowed) & posed.weights.relaxes(z))
+    is_infeasible &= posed.weights.is_dominant & (new.report.imbalance <= 1) & posed.is_convex
+    is_infeasible &= trend.change <= by_precision(z, *_AT_REST)
+    is_infeasible &= (state.status == Status.MAX_ITER.value) & ~state.incumbent.report.solved
+
+    def of_the_violation(part: Array, unit: Array) -> Array:
+        return jnp.where(jnp.abs(part) * unit > posed.weak * cost, part / largest(z), 0)
+
+    certificate = new.candidate._replace(
+        multipliers=tuple(map(of_the_violation, multipliers, slack))
+    )
+    return state._replace(
+        status=jnp.where(is_infeasible, Status.LOCALLY_INFEASIBLE.value, state.status),
+        incumbent=select(is_infeasible, new._replace(candidate=certificate), state.incumbent),
+    )
+
+
+@dataclass(frozen=True)
+class SequentialIteration:
+    problem: Problem
+    plan: Plan
+
+    has_local_model = True
+
+    def first_point(self, starts: list[Array]) -> tuple[Array, Array]:
+        problem = self.problem
+        if problem.box is not None:  # a bound often marks the end of a domain
+            starts = [jnp.clip(x, *problem.box.hard.ordered()) for x in starts]
+
+        def is_inside(x: Array) -> Array:
+            value, _ = problem.objective.value_and_gradient(x)
+            return all_finite(value, problem.nonlinear.values(x))
+
+        x, has_start = domain.entered(problem, starts, is_inside)
+        return x, jnp.where(has_start, count(Status.MAX_ITER), count(Status.INVALID_DATA))
+
+    def first_costs(self) -> None:
+        return None
+
+    def first_model(self, problem: Problem, x: Array) -> Model:
+        one, blank = jnp.ones_like(x[0]), Subproblem.blank(problem, self.plan, x)
+        trend = Trend(
+            change=one,
+            damping=_FIRST_DAMPING * one,
+            is_stalled=jnp.array(False),
+            least_sizes=LEAST_SHARE_OF_X0 * jnp.abs(x),
+            iteration=count(),
+        )
+        at = Linearisation.at(problem, x, jnp.where(largest(x) > 0, largest(x), jnp.ones_like(x)))
+        return Model(at, blank, trend, blank.weights.values, is_due=jnp.array(True))
+
+    def subproblem(self, problem: Problem, model: Model) -> Problem:
+        return model.subproblem.problem(problem, model.at)
+
+    def geometry(self, problem: Problem, model: Model) -> Geometry:
+        return model.subproblem.geometry(problem, model.at)
+
+    def advance(self, problem: Problem, setting: Setting, state: State) -> State:
+        setting, run = _prepared(problem, setting, state)
+        step, model = _stepped(problem, setting, run)
+        state = state._replace(run=run._replace(model=model))
+        new = _checked(problem, setting, state, step)
+        state, verdict = iteration.reviewed(setting.problem, setting, state, step, new)
+
+        # Residuals may grow for many steps on the way to a solution.
+        change = model.trend.change
+        is_moving = (change > by_precision(change, *_AT_REST)) & step.answer.met & ~state.is_solved
+        progress = state.run.progress.noted_if(is_moving, run.iterations)
+        state = state._replace(run=state.run._replace(progress=progress))
+        # Where the Hessian is singular, residuals fall for ever and stay large beside their terms.
+        has_settled = (change <= setting.accuracy.x) | (change >= run.model.trend.change)
+        verdict = verdict._replace(is_final=verdict.is_final | (has_settled & new.report.solved))
+        if problem.functions is not None:
+            state = _ended_if_infeasible(problem, setting, state, new)
+        return iteration.concluded(setting, state, step, verdict)

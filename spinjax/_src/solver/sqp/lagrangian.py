@@ -1,0 +1,115 @@
+"""The Hessian of the Lagrangian f + z'c, and the natural units of its quadratic model."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg.operators import Function, Operator, diagonal_of
+from spinjax._src.linalg.vectors import matmul, positive_or, reductions
+from spinjax._src.problem.canonical import ROWS, Problem, replaced
+from spinjax._src.problem.geometry import from_nearest_end
+from spinjax._src.problem.scaling import Scaling, limited
+from spinjax._src.solver import local_model
+from spinjax._src.solver.sqp.linearisation import Linearisation
+from spinjax._src.tracing.closure import linear_part
+
+# Multipliers near zero give a curvature near zero, which would make a unit huge. So a unit stays
+# within this factor of its variable, or of the least that it has been.
+_MOST_UNIT_GROWTH = 100.0
+# A row's unit of violation costs at least this many times what a variable's unit does in f. At a
+# lower price f drags x into another basin, and at a higher one a poor linearisation does.
+_LEAST_PRICE = 3.0
+
+
+class Hessians(NamedTuple):
+    of_f: Array
+    of_c: Array  # Σ zᵢ·∇²cᵢ
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array, z: Array) -> "Hessians":
+        def dense(hessian: Operator) -> Array:
+            entries = jnp.nan_to_num(hessian.matrix(x.dtype), posinf=0, neginf=0)
+            return (entries + entries.T) / 2
+
+        of_c = Function(linear_part(lambda x: problem.nonlinear.forces(x, z), x), (len(x), len(x)))
+        return cls(dense(problem.objective.hessian(x)), dense(of_c))
+
+    @property
+    def terms(self) -> Array:
+        return jnp.abs(self.of_f) + jnp.abs(self.of_c)
+
+
+class Units(NamedTuple):
+    scaling: Scaling
+    least_x: Array  # the least unit that each variable has had
+    linear: Array  # ∇f - ∇²f·`from_nearest_end`, which stands for the q of a QP
+    rows: Array  # of c: the terms of a step of natural size, plus the distance from a bound
+    prices: Array  # the least weight on the violation of each
+    curved: Array  # √(∇²(z'c)·|z|'violation): a force of this size moves x far enough to matter
+
+
+def _dominating_diagonal(terms: Array, unit: Array) -> Array:
+    """A d with Hᵢⱼ² ≲ dᵢ·dⱼ, to stand for the diagonal of an indefinite H, such as that of x₁·x₂.
+
+    If H is semidefinite it is that diagonal, whatever the guess at the units of x.
+    """
+    first = jnp.max(terms * unit[None], axis=1) / unit
+    ratios = jnp.where(terms > 0, terms * (terms / first[None]), 0)
+    return jnp.maximum(diagonal_of(terms), jnp.max(ratios, axis=1))
+
+
+def _within_reach(problem: Problem, at: Linearisation, reach: Array) -> Problem:
+    """The linearised problem, with no more violation than a step of this size removes."""
+    excess = at.values - jnp.clip(at.values, *problem.of_functions(problem.rows.ends))
+    within = matmul(jnp.abs(at.J), positive_or(reach, float(jnp.finfo(reach.dtype).max) ** 0.5))
+    return at._replace(values=at.values - excess + jnp.clip(excess, -within, within)).of(problem)
+
+
+def _size_of_f(problem: Problem, linear: Array, hessian: Array, unit: Array) -> Array:
+    slopes = jnp.abs(linear) + jnp.abs(diagonal_of(hessian)) * unit
+    if problem.box is not None and problem.box.soft is not None:
+        slopes += problem.box.soft.weight
+    return reductions([slopes * unit / len(unit)])[0]
+
+
+def units(
+    problem: Problem, at: Linearisation, hessians: Hessians, z: Array, sizes: Array, last: Units
+) -> Units:
+    """The entries of x are taken to have at least these `sizes`."""
+    x, ends = at.x, problem.of_functions(problem.rows.ends)
+    price = jnp.sum(jnp.abs(z) * ends.violation(at.values))
+    of_c, diagonal = (
+        _dominating_diagonal(terms, last.scaling.x)
+        for terms in (jnp.abs(hessians.of_c), hessians.terms)
+    )
+    # A violation says how large x must be only as far as c is straight: J vanishes at its minimum.
+    reach = jnp.sqrt(price) / jnp.sqrt(of_c)
+    nearer = _within_reach(problem, at, reach)
+    linear, C = (
+        at.gradient - matmul(hessians.of_f, from_nearest_end(problem, x)),
+        nearer.C.magnitudes(),
+    )
+    most = _MOST_UNIT_GROWTH * jnp.maximum(sizes, last.least_x)
+    sizes = jnp.maximum(sizes, positive_or(jnp.sqrt(price) / jnp.sqrt(diagonal * len(x)), 0))
+    scaling = local_model.units(nearer, C, x, sizes, at.gradient, linear, diagonal)
+    scaling = limited(problem, scaling, C, linear, diagonal, most)
+
+    # Without an objective the multipliers tend to zero, and the unit of cost must not follow them.
+    unit, of_f = scaling.x, _size_of_f(problem, linear, hessians.of_f, scaling.x)
+    cost = jnp.where(of_f > 0, scaling.cost, jnp.maximum(scaling.cost, 1))
+    least = jnp.where(of_f > 0, scaling.least, 1)
+
+    distance = positive_or(jnp.minimum(*(jnp.abs(at.values - end) for end in ends)), 0)
+    terms, slack = matmul(jnp.abs(at.J), unit), scaling.slack[ROWS]
+    of_functions = jnp.where(terms > 0, problem.of_functions(slack), positive_or(distance, 1))
+    slack = jnp.concatenate([slack[: len(slack) - len(z)], of_functions])
+    rows = positive_or(terms + distance, 1)
+    return Units(
+        scaling=Scaling(unit, replaced(scaling.slack, ROWS, slack), cost, least),
+        least_x=jnp.minimum(last.least_x, unit),
+        linear=linear,
+        rows=rows,
+        prices=_LEAST_PRICE * positive_or(of_f, 1) / rows,
+        curved=jnp.sqrt(of_c) * jnp.sqrt(price),
+    )

@@ -1,0 +1,54 @@
+"""f and c to first order at a point, and the problem that has c(x) + J·d in the place of c."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg.operators import Dense
+from spinjax._src.linalg.vectors import matmul
+from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.functions import beside_a_kink
+from spinjax._src.prox.piecewise import Interval
+
+
+class Linearisation(NamedTuple):
+    x: Array
+    offset: Array  # from x to where the derivatives were taken, which is zero but at a kink
+    value: Array
+    gradient: Array
+    values: Array  # c(x)
+    J: Array
+
+    @classmethod
+    def at(cls, problem: Problem, x: Array, unit: Array) -> "Linearisation":
+        """`unit` is the natural size of x."""
+        objective, functions = problem.objective, problem.nonlinear
+        values, bounds = functions.values(x), None if problem.box is None else problem.box.hard
+
+        def every_gradient(x: Array) -> Array:
+            return objective.gradient(x) + functions.forces(x, jnp.ones_like(values))
+
+        offset = beside_a_kink(every_gradient, x, unit, bounds)
+        value, gradient = objective.value_and_gradient(x)[0], objective.gradient(x + offset)
+        return cls(x, offset, value, gradient, values, functions.jacobian(x + offset))
+
+    @property
+    def terms(self) -> Array:
+        """|c| + |J||x|, which sets the rounding of c."""
+        return jnp.abs(self.values) + matmul(jnp.abs(self.J), jnp.abs(self.x))
+
+    def of(self, problem: Problem) -> Problem:
+        """Its KKT conditions at x are those of the problem itself."""
+        rows, C = problem.rows, problem.C.matrix(self.x.dtype)
+        linear = len(C) - len(self.J)
+        shift = jnp.pad(matmul(self.J, self.x) - self.values, (linear, 0))
+
+        def moved(interval: Interval) -> Interval:
+            return Interval(interval.lower + shift, interval.upper + shift)
+
+        soft = rows.soft and rows.soft._replace(interval=moved(rows.soft.interval))
+        rows = replace(rows, hard=moved(rows.hard), soft=soft)
+        problem = problem.with_rows(Dense(jnp.concatenate([C[:linear], self.J])), rows)
+        return replace(problem, functions=None)

@@ -1,0 +1,159 @@
+"""The convex subproblem at an iterate: its units, its metric B and its elastic weights."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.operators import Dense
+from spinjax._src.linalg.vectors import by_precision, largest
+from spinjax._src.oracles.protocol import Plan
+from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
+from spinjax._src.problem.curvature import Curvature
+from spinjax._src.problem.geometry import Geometry, Magnitudes
+from spinjax._src.problem.residuals import Candidate
+from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.solver.setup import curvature_of
+from spinjax._src.solver.sqp import convexification, elastic_mode, lagrangian
+from spinjax._src.solver.sqp.elastic_mode import Weights
+from spinjax._src.solver.sqp.lagrangian import Hessians, Units
+from spinjax._src.solver.sqp.linearisation import Linearisation
+from spinjax._src.tracing.trees import ones_like
+
+# In natural units: the least size of the Hessian that a curvature is compared with,
+_LEAST_CURVATURE = 1e-3
+# and a multiplier that does not make its row strongly active, in float64 and float32.
+_WEAK_MULTIPLIER = 1e-12, 1e-6
+# The objective accounts for multipliers of up to this many times its largest slope.
+_OBJECTIVE_MULTIPLIER = 4.0
+
+
+class Trend(NamedTuple):
+    """What the steps so far tell the next subproblem."""
+
+    change: Array  # the share by which the last one changed x and z
+    damping: Array  # B gets a ridge of damping·‖∇L‖, as in Levenberg and Marquardt's method
+    is_stalled: Array  # whether the last one left most of the weighted violation
+    least_sizes: Array  # of the entries of x
+    iteration: Array
+
+
+class Subproblem(NamedTuple):
+    units: Units
+    curvature: Curvature  # of B
+    hessian_terms: Array
+    correction: Array  # of the gradient
+    weights: Weights
+    weak: Array  # in natural units, a multiplier that holds no row
+    is_convex: Array  # whether there is no negative curvature along the strongly active rows
+    penalties: Array  # σ for each separable row that is held
+    factor: Array  # of H + σ·K'K, in natural units
+
+    @classmethod
+    def blank(cls, problem: Problem, plan: Plan, x: Array) -> "Subproblem":
+        """What comes before the first, so that a true one is traced once."""
+        one, ones, rows = (
+            jnp.ones_like(x[0]),
+            jnp.ones_like(x),
+            jnp.ones(problem.nonlinear.size, x.dtype),
+        )
+        slack, square = jax.tree.map(jnp.ones_like, problem.zeros()[1]), ones[:, None] * ones[None]
+        return cls(
+            units=Units(Scaling(ones, slack, one, one), jnp.inf * ones, ones, rows, rows, ones),
+            curvature=ones_like(jax.eval_shape(lambda: curvature_of(Dense(square), plan, x))),
+            hessian_terms=square,
+            correction=ones,
+            weights=Weights.none(rows),
+            weak=one,
+            is_convex=jnp.array(True),
+            penalties=jnp.zeros(SlackForm.of(problem).separable, x.dtype),
+            factor=square,
+        )
+
+    def problem(self, problem: Problem, at: Linearisation) -> Problem:
+        return self.weights.on(at.of(problem))
+
+    def geometry(self, problem: Problem, at: Linearisation) -> Geometry:
+        magnitudes = Magnitudes(Dense(self.hessian_terms), at.of(problem).C.magnitudes())
+        return Geometry(self.curvature, self.units.linear, self.units.scaling, magnitudes)
+
+    def refined(self, problem: Problem, at: Linearisation, multipliers: PerBlock) -> PerBlock:
+        """Without the error that the squares leave in them: σ times the rounding of K x.
+
+        It is removed by one step of the method of multipliers, z - σ·K·(H + σ·K'K)⁻¹·∇L.
+        """
+        form, (x, slack, cost, _) = SlackForm.of(self.problem(problem, at)), self.units.scaling
+        z, unit = form.pack(multipliers), form.pack(slack)
+        response = cholesky.solve(self.factor, (at.gradient + form.adjoint(z)) * (x / cost))
+        penalties = jnp.pad(self.penalties, (0, len(z) - form.separable))
+        change = penalties * (form.apply(response * x) / unit) * (cost / unit)
+        faces = (form.pieces.face(own[: form.separable]) for own in (z, z - change))
+        is_kept = jnp.all(jnp.array([a == b for a, b in zip(*faces, strict=True)]))
+        return form.unpack(jnp.where(is_kept & (penalties > 0), z - change, z))
+
+
+def _curvature(B: Array, scaling: Scaling, plan: Plan) -> Curvature:
+    """From natural units, which any shift that a singular B needs is then in."""
+    found, root = curvature_of(Dense(B), plan, scaling.x), scaling.x / jnp.sqrt(scaling.cost)
+    return Curvature(
+        bound=Dense(cholesky.add_diagonal(B, found.shift) / root[:, None] / root[None]),
+        shift=jnp.zeros_like(found.shift),
+        diagonal=found.diagonal / root / root,
+        convex=found.convex,
+        flexibility=found.flexibility * root,
+        whitening=None if found.whitening is None else found.whitening * root[None],
+    )
+
+
+def following(
+    problem: Problem,
+    plan: Plan,
+    at: Linearisation,
+    multipliers: PerBlock,
+    last: Subproblem,
+    trend: Trend,
+) -> Subproblem:
+    """The subproblem at a new point, after one with these multipliers."""
+    z = problem.of_functions(multipliers[ROWS])
+    # With negative curvature, light weights are what keeps the steps short.
+    growth = last.weights.growth(problem, z, trend.is_stalled | last.is_convex)
+    hessians = Hessians.at(problem, at.x + at.offset, growth * z)
+    sizes = jnp.maximum(jnp.abs(at.x), trend.least_sizes)
+    units = lagrangian.units(problem, at, hessians, growth * z, sizes, last.units)
+    headroom = elastic_mode.headroom(at, growth * z, units)
+    weights = last.weights.revised(
+        problem, z, growth, elastic_mode.least(problem, at, units), headroom
+    )
+    scaling, linearised = units.scaling, weights.on(at.of(problem))
+    to_natural = scaling.x / scaling.cost
+    # A minimum of the violation must not rest on a row that only the objective holds.
+    of_f = jnp.where(
+        weights.is_dominant, _OBJECTIVE_MULTIPLIER * largest(at.gradient * to_natural), 0
+    )
+    weak = jnp.maximum(of_f, by_precision(z, *_WEAK_MULTIPLIER))
+
+    form = SlackForm.of(linearised)
+    residual = (at.gradient + form.adjoint(form.pack(multipliers))) * to_natural
+    H, terms = (
+        matrix * to_natural[:, None] * scaling.x[None]
+        for matrix in (hessians.of_f + hessians.of_c, hessians.terms)
+    )
+    held = convexification.held_rows(linearised, Candidate(at.x, multipliers, at.x), scaling, weak)
+    size = jnp.maximum(largest(terms), _LEAST_CURVATURE)
+    found = convexification.convexified(H, size, held, residual, trend.change, trend.iteration)
+    return Subproblem(
+        units=units,
+        curvature=_curvature(
+            cholesky.add_diagonal(found.B, trend.damping * largest(residual)), scaling, plan
+        ),
+        hessian_terms=hessians.terms,
+        correction=found.correction / to_natural,
+        weights=weights,
+        weak=weak,
+        is_convex=found.is_convex,
+        penalties=jnp.where(found.is_convex, found.penalty * held.separable, 0),
+        factor=found.factor,
+    )
