@@ -11,7 +11,7 @@ answer is judged where it is: NumPy's Newton method, on its active rows, must fi
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -188,7 +188,7 @@ def verdict_of(case: Planted, found: Any, gradient: Any) -> str:
 
 
 def verdicts(
-    seeds: range, precision: str, is_convex: bool, oracle: str = "auto"
+    seeds: Sequence[int], precision: str, is_convex: bool, oracle: str = "auto"
 ) -> Iterator[tuple[int, str, str]]:
     """The seed, the planted outcome and the verdict of each problem."""
     cases = [plant(seed, precision, is_convex) for seed in seeds]

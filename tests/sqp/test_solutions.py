@@ -104,8 +104,9 @@ def test_proofs_and_bad_data_keep_their_statuses(dtype):
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 @thorough
 def test_planted_problems_are_right_in_any_units(precision, oracle):
+    seeds = [*range(37), 552, 880, 946]  # in the last three, residuals hide the error in x
     for is_convex, least in (True, 39), (False, 35):
-        found = planted_nonlinear.verdicts(range(40), precision, is_convex, oracle)
+        found = planted_nonlinear.verdicts(seeds, precision, is_convex, oracle)
         verdicts = [verdict for *_, verdict in found]
         assert not {"false", "wrong x", "wrong gradient"} & set(verdicts)
         assert verdicts.count("right") >= least

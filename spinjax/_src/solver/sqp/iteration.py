@@ -137,8 +137,13 @@ def _stepped(problem: Problem, setting: Setting, run: Run) -> tuple[Step, Model]
     return step, Model(new, posed, trend, penalties, is_due)
 
 
-def _checked(problem: Problem, setting: Setting, state: State, step: Step) -> Incumbent:
-    """On the problem linearised at the new point, whose KKT conditions there are the user's."""
+def _checked(
+    problem: Problem, setting: Setting, state: State, step: Step, error: Array
+) -> Incumbent:
+    """On the problem linearised at the new point, whose KKT conditions there are the user's.
+
+    Among solutions, one with a smaller `error` ranks first: residuals hide it in their rounding.
+    """
     (at, posed, trend, *_), candidate = state.run.model, step.answer.candidate
     here = setting._replace(problem=at.of(problem), geometry=posed.geometry(problem, at))
     is_at_rest = trend.change <= by_precision(at.x, *_AT_REST)
@@ -148,7 +153,8 @@ def _checked(problem: Problem, setting: Setting, state: State, step: Step) -> In
     new = iteration.checked(here.problem, here, state, step, (candidate, at.gradient), constants)
     least = jnp.where((is_at_rest & posed.is_convex) | state.has_ray, 0, _UNVERIFIED)
     ratio = jnp.maximum(new.report.kkt_ratio, least.astype(at.x.dtype))
-    return new._replace(report=new.report._replace(kkt_ratio=ratio))
+    error = jnp.maximum(new.report.backward_error, error)
+    return new._replace(report=new.report._replace(kkt_ratio=ratio, backward_error=error))
 
 
 def _ended_if_infeasible(problem: Problem, setting: Setting, state: State, new: Incumbent) -> State:
@@ -219,16 +225,18 @@ class SequentialIteration:
         setting, run = _prepared(problem, setting, state)
         step, model = _stepped(problem, setting, run)
         state = state._replace(run=run._replace(model=model))
-        new = _checked(problem, setting, state, step)
+        # What is left of the error in x, if the steps go on shrinking as the last one did.
+        change, last_change = model.trend.change, run.model.trend.change
+        error = change * jnp.where(last_change < 1, jnp.fmin(change / last_change, 1), 1)
+        new = _checked(problem, setting, state, step, error)
         state, verdict = iteration.reviewed(setting.problem, setting, state, step, new)
 
         # Residuals may grow for many steps on the way to a solution.
-        change = model.trend.change
         is_moving = (change > by_precision(change, *_AT_REST)) & step.answer.met & ~state.is_solved
         progress = state.run.progress.noted_if(is_moving, run.iterations)
         state = state._replace(run=state.run._replace(progress=progress))
         # Where the Hessian is singular, residuals fall for ever and stay large beside their terms.
-        has_settled = (change <= setting.accuracy.x) | (change >= run.model.trend.change)
+        has_settled = (error <= setting.accuracy.x) | (change >= last_change)
         verdict = verdict._replace(is_final=verdict.is_final | (has_settled & new.report.solved))
         if problem.functions is not None:
             state = _ended_if_infeasible(problem, setting, state, new)

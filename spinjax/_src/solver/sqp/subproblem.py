@@ -83,16 +83,20 @@ class Subproblem(NamedTuple):
     def refined(self, problem: Problem, at: Linearisation, multipliers: PerBlock) -> PerBlock:
         """Without the error that the squares leave in them: σ times the rounding of K x.
 
-        It is removed by one step of the method of multipliers, z - σ·K·(H + σ·K'K)⁻¹·∇L.
+        One step of the method of multipliers, z - σ·K·(H + σ·K'K)⁻¹·∇L, removes it if σ is large.
         """
         form, (x, slack, cost, _) = SlackForm.of(self.problem(problem, at)), self.units.scaling
+
+        def residual(z: Array) -> Array:
+            return (at.gradient + form.adjoint(z)) * (x / cost)
+
         z, unit = form.pack(multipliers), form.pack(slack)
-        response = cholesky.solve(self.factor, (at.gradient + form.adjoint(z)) * (x / cost))
-        penalties = jnp.pad(self.penalties, (0, len(z) - form.separable))
-        change = penalties * (form.apply(response * x) / unit) * (cost / unit)
-        faces = (form.pieces.face(own[: form.separable]) for own in (z, z - change))
-        is_kept = jnp.all(jnp.array([a == b for a, b in zip(*faces, strict=True)]))
-        return form.unpack(jnp.where(is_kept & (penalties > 0), z - change, z))
+        before, penalties = residual(z), jnp.pad(self.penalties, (0, len(z) - form.separable))
+        response = form.apply(cholesky.solve(self.factor, before) * x) / unit
+        new = jnp.where(penalties > 0, z - penalties * response * (cost / unit), z)
+        faces = (jnp.stack(form.pieces.face(part[: form.separable])) for part in (z, new))
+        is_better = jnp.array_equal(*faces) & (largest(residual(new)) < largest(before))
+        return form.unpack(jnp.where(is_better, new, z))
 
 
 def _curvature(B: Array, scaling: Scaling, plan: Plan) -> Curvature:
