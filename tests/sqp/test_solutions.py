@@ -179,6 +179,62 @@ def test_a_solution_may_lie_at_the_edge_of_a_domain():
     assert_close(found.x, np.array([4.0, 0]), 1e-8)
 
 
+@precisions
+@thorough
+def test_entries_that_an_entropy_drives_below_rounding_stop_near_their_bound(dtype):
+    """The least cost at a given entropy is a softmax, whose rate is -1/z."""
+
+    @jax.jit
+    def solution(costs):
+        entropy = NonlinearConstraint(lambda p: -jnp.sum(p * jnp.log(p)), lb=0.3)
+        simplex = {"A": costs**0, "b": 1.0, "lb": 0.0}
+        return spinjax.solve_qp(None, costs, **simplex, constraints=[entropy])
+
+    for costs in np.array([[0, 1, 2, 3], [0, 1, 20, 40], [0, 1, 6, 300]], dtype):
+        found = solution(costs)
+        assert found.success
+        assert_close(found.x, jax.nn.softmax(costs / found.z_constraints[0]), error_of(dtype))
+
+
+@precisions
+@thorough
+def test_a_sharp_soft_maximum_is_right_in_any_units_of_cost(dtype):
+    """Its Jacobian has entries of 1e-25 on the way, and at the end is in proportion to q."""
+
+    @jax.jit
+    def solution(q):
+        norm = NonlinearConstraint(lambda x: jax.nn.logsumexp(100 * jnp.r_[x, -x]), ub=300.0)
+        return spinjax.solve_qp(None, q, constraints=[norm])
+
+    q = np.array([1, -2, 0.5])
+    for unit in 1e-8, 1, 1e8:
+        found = solution((unit * q).astype(dtype))
+        assert found.success
+        assert_close(found.x, -np.sign(q) * (3 + np.log(abs(q) / 3.5) / 100), error_of(dtype))
+
+
+@thorough
+def test_the_nearly_dependent_rows_of_a_long_trajectory_are_resolved_in_float32(optimised):
+    def swing_up(steps, dtype):
+        def defects(v):
+            before = jnp.pad(v["state"][:-1], [(1, 0), (0, 0)])
+            rates = jnp.stack([v["state"][:, 1], v["torque"] - 5 * jnp.sin(before[:, 0])], 1)
+            return v["state"] - before - 5 / steps * rates
+
+        top = np.array([np.pi, 0], dtype)
+        rows = [
+            NonlinearConstraint(defects, 0, 0),
+            NonlinearConstraint(lambda v: v["state"][-1], top, top),
+            NonlinearConstraint(lambda v: v["torque"], -3, 3),
+        ]
+        x0 = {"state": np.zeros((steps, 2), dtype), "torque": np.zeros(steps, dtype)}
+        return spinjax.minimize(lambda v: jnp.mean(v["torque"] ** 2), x0, constraints=rows)
+
+    single, double = (swing_up(100, dtype) for dtype in (np.float32, np.float64))
+    assert single.success and double.success and single.stats.outer_iterations < 30
+    assert_close(single.x, double.x, 1e-3)
+
+
 RNG = np.random.default_rng(0)
 V, M, F = 2 * RNG.normal(size=5), RNG.normal(size=(4, 5)), RNG.normal(size=(3, 5))
 TERMS = {
@@ -191,8 +247,8 @@ TERMS = {
         lambda x: (cp.norm(x[:2]) + cp.norm(x[2:]), []),
     ),
     "second-order": (
-        {"cones": [spinjax.cones.SecondOrder(F, np.array([3.0, 0, 0]))]},
-        lambda x: (0, [cp.norm(F[1:] @ x) <= F[0] @ x + 3]),
+        {"cones": [spinjax.cones.SecondOrder(F, np.array([1.25, 0, 0]))]},
+        lambda x: (0, [cp.norm(F[1:] @ x) <= F[0] @ x + 1.25]),
     ),
     "exponential": (
         {"cones": [spinjax.cones.Exponential(F * [[1], [0], [1]], np.array([3, 1.0, 0]))]},

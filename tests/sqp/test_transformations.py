@@ -63,6 +63,15 @@ def test_second_derivatives_agree_with_differences():
 
 
 @thorough
+def test_a_function_may_have_a_reverse_rule_only():
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
+    rows = [NonlinearConstraint(lambda x: square(x).sum(), ub=1.0)]
+    slopes = jax.jit(jax.jacrev(lambda v: spinjax.project(v, constraints=rows)))(2 * I[0])
+    assert_close(slopes, np.diag([0, 0.5]), 1e-8)
+
+
+@thorough
 def test_a_bad_member_harms_no_other_and_no_shared_gradient(every_batching):
     members = [
         posed([-2, 0], disc(1), P=I),

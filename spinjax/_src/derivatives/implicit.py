@@ -129,7 +129,7 @@ def _solve_linearised(point: Point, right_side: Pair, status: Array, factored: b
 
     # One vector, not a pair: JAX cannot transpose a solve whose right side is partly constant.
     def conditions(stacked: Array) -> Array:
-        return jnp.concatenate(point._replace(x=stacked[:n], z=stacked[n:]).conditions())
+        return jnp.concatenate(point._replace(x=stacked[:n], z=stacked[n:]).conditions(point.x))
 
     # JAX cannot differentiate a solve whose product holds values that its transpose does not.
     jacobian = linear_part(conditions, jnp.concatenate([point.x, point.z]))

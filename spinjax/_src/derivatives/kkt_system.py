@@ -115,9 +115,9 @@ class Point(NamedTuple):
             return hessian
         return Function(jax.tree_util.Partial(_finite_where_held, hessian, held), hessian.shape)
 
-    def conditions(self) -> Pair:
-        """The residuals of the KKT conditions."""
-        form, image = self.form, self.image
+    def conditions(self, around: Array) -> Pair:
+        """The residuals of the KKT conditions, with their Jacobian where x is `around`."""
+        form, image = self.form, self.form.pack(self.problem.images(self.x, around))
         slack, _ = self.slack(image + self.step * self.z)
         return self.gradient(self.x) + form.adjoint(self.z), image - slack
 

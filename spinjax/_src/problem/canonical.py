@@ -74,13 +74,16 @@ class Problem:
         """The part of c in each vector over the rows."""
         return jax.tree.map(lambda vector: vector[len(vector) - self.nonlinear.size :], rows)
 
-    def images(self, x: Array) -> PerBlock:
-        """The argument of each block's term."""
+    def images(self, x: Array, around: Array | None = None) -> PerBlock:
+        """The argument of each block's term; c is linearised `around` a point, if one is given."""
         images = tuple(matrix.apply(x) for matrix, _ in self.blocks)
         if self.functions is None:
             return images
         linear = images[ROWS][: len(images[ROWS]) - self.functions.size]
-        return replaced(images, ROWS, jnp.concatenate([linear, self.functions.values(x)]))
+        values = self.functions.values(x if around is None else around)
+        if around is not None:
+            values += self.functions.along(around, x - around)
+        return replaced(images, ROWS, jnp.concatenate([linear, values]))
 
     def free_gradient(self, x: Array, z: Array) -> Array:
         """That of f + z'c, for multipliers z of all rows."""

@@ -1,5 +1,6 @@
 """The nonlinear constraints: lower ≤ c(x) ≤ upper, for JAX functions c."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -59,14 +60,18 @@ class Functions:
         pairs = zip(self.entries, self.split(z), strict=True)
         return sum((entry.forces(x, part) for entry, part in pairs), jnp.zeros_like(x))
 
+    def along(self, x: Array, d: Array) -> Array:
+        """J(x)·d, as the transpose of `forces`: a `jax.custom_vjp` has no forward mode."""
+        zeros = meshes.vary(jnp.zeros(self.size, x.dtype))
+        return jax.vjp(lambda z: self.forces(x, z), zeros)[1](meshes.vary(d))[0]
+
     def jacobian(self, x: Array) -> Array:
         def rows(entry: Entry) -> Array:
             m, n = entry.size, len(x)
             if m <= _ROWS_PER_COLUMN * n:
                 return jax.vmap(lambda z: entry.forces(x, z))(jnp.eye(m, dtype=x.dtype))
-            zeros, identity = meshes.vary((jnp.zeros(m, x.dtype), jnp.eye(n, dtype=x.dtype)))
-            _, product = jax.vjp(lambda z: entry.forces(x, z), zeros)
-            return jax.vmap(product, out_axes=1)(identity)[0]
+            column = functools.partial(Functions((entry,)).along, x)
+            return jax.vmap(column, out_axes=1)(jnp.eye(n, dtype=x.dtype))
 
         return jnp.concatenate([jnp.zeros((0, len(x)), x.dtype), *map(rows, self.entries)])
 

@@ -132,17 +132,14 @@ def natural_scaling(
     return Scaling(x, _slack_units(problem, rows, x), cost, _least_cost(linear, x, cost))
 
 
-def limited(
-    problem: Problem, scaling: Scaling, C: Operator, linear: Array, curvature: Array, most: Array
+def of_variables(
+    problem: Problem, x: Array, C: Operator, curvature: Array, linear: Array
 ) -> Scaling:
-    """With units of x that are at most `most`. C holds magnitudes."""
-    x = jnp.minimum(scaling.x, most)
-
-    def size(x: Array) -> Array:
-        return reductions([(jnp.abs(linear) + curvature * x) * x])[0]
-
-    cost = positive_or(scaling.cost * (size(x) / size(scaling.x)), scaling.cost)
-    rows = positive_or(scaling.slack[ROWS] * (C.apply(x) / C.apply(scaling.x)), scaling.slack[ROWS])
+    """The units that go with these of x. C holds magnitudes."""
+    cost = reductions([jnp.abs(linear) * x / len(x)])[0] + typical(curvature * x * x, 0.0)
+    if problem.box is not None and problem.box.soft is not None:
+        cost = positive_or(cost, typical(problem.box.soft.weight * x, 1.0))
+    cost, rows = positive_or(cost, 1), positive_or(_typical_terms(C, x), 1)
     return Scaling(x, _slack_units(problem, rows, x), cost, _least_cost(linear, x, cost))
 
 

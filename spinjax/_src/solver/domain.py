@@ -8,7 +8,7 @@ from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest
 from spinjax._src.oracles.protocol import Answer, Iterate, Setting
-from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
+from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem, replaced
 from spinjax._src.problem.geometry import from_nearest_end
 from spinjax._src.problem.optimality import Report
 from spinjax._src.problem.residuals import Candidate
@@ -54,6 +54,12 @@ class _Edge(NamedTuple):
     negligible: Array  # a distance that is as good as none to the constraints
 
 
+def negligible_share(setting: Setting, like: Array) -> Array:
+    """Of the size of x: a distance that is as good as none to the constraints."""
+    error = by_precision(like, *_STEP_ERROR) * epsilon(like)
+    return jnp.maximum(error, jnp.minimum(setting.accuracy.x, epsilon(like) ** 0.5))
+
+
 def _edge(setting: Setting, y: Array, goal: Array, stationary: Array) -> _Edge:
     """Where each variable would stop.
 
@@ -65,8 +71,7 @@ def _edge(setting: Setting, y: Array, goal: Array, stationary: Array) -> _Edge:
     ends = whole_line(y) if box is None else box.hard
     bounded = (goal == ends.lower) | (goal == ends.upper)
     edge = jnp.where(bounded | (jnp.sign(goal) == jnp.sign(y)), goal, 0)
-    error = by_precision(y, *_STEP_ERROR) * rounding
-    negligible = jnp.maximum(error, jnp.minimum(setting.accuracy.x, rounding**0.5)) * size
+    negligible = negligible_share(setting, y) * size
     nearest = rounding * jnp.maximum(rounding * size, _SMOOTH_DISTANCE * jnp.abs(edge))
     nearest = jnp.where(bounded, nearest, 4 * float(jnp.finfo(y.dtype).tiny) ** 0.5)
     distance = jnp.abs(y - edge)
@@ -74,6 +79,23 @@ def _edge(setting: Setting, y: Array, goal: Array, stationary: Array) -> _Edge:
     kept = jnp.maximum(kept, nearest)
     inside = jnp.where(kept < distance, edge + jnp.sign(y - edge) * kept, y)
     return _Edge(jnp.where(bounded | (edge == 0), inside, goal), nearest, negligible)
+
+
+def held_at_the_edge(
+    setting: Setting,
+    problem: Problem,
+    x: Array,
+    gradient: Array,
+    multipliers: PerBlock,
+    distance: Array,
+) -> tuple[PerBlock, Array]:
+    """A bound's multiplier takes the dual residual of a variable this near; and which those are."""
+    assert problem.box is not None
+    others = gradient + problem.C.adjoint(multipliers[ROWS])
+    z_box = -sum(problem.coupled_forces(multipliers), others)
+    near = jnp.abs(x - jnp.where(z_box < 0, *problem.box.hard)) <= distance
+    near &= jnp.abs(z_box - multipliers[BOX]) > setting.accuracy.natural * jnp.abs(gradient)
+    return replaced(multipliers, BOX, jnp.where(near, z_box, multipliers[BOX])), near
 
 
 def searched(
@@ -95,14 +117,10 @@ def searched(
     if slack.size:
         slack += setting.form.apply(end.target - goal)
         slack = jnp.where(length == 1, slack, y.slack + length * (slack - y.slack))
-    if (
-        problem.box is not None
-    ):  # a bound's multiplier takes the dual residual of a variable so near
-        others = gradient + problem.C.adjoint(multipliers[ROWS])
-        z_box = -sum(problem.coupled_forces(multipliers), others)
-        near = jnp.abs(x - jnp.where(z_box < 0, *problem.box.hard)) <= 2 * negligible
-        near &= jnp.abs(z_box - multipliers[BOX]) > setting.accuracy.natural * jnp.abs(gradient)
-        multipliers = replaced(multipliers, BOX, jnp.where(near, z_box, multipliers[BOX]))
+    if problem.box is not None:
+        multipliers, near = held_at_the_edge(
+            setting, problem, x, gradient, multipliers, 2 * negligible
+        )
         stopped |= near
     return Move(
         iterate=Iterate(x, slack, gradient),

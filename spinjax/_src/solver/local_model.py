@@ -12,7 +12,7 @@ from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.curvature import Curvature, bounded_curvature
 from spinjax._src.problem.equilibration import equilibrate
 from spinjax._src.problem.geometry import Geometry, Magnitudes, from_nearest_end
-from spinjax._src.problem.scaling import Scaling, natural_scaling
+from spinjax._src.problem.scaling import Scaling, natural_scaling, of_variables
 from spinjax._src.solver.setup import curvature_of
 
 # Near a bound, curvature counts for at most this many times the gradient over the size of x.
@@ -59,8 +59,9 @@ def units(
     gradient: Array,
     linear: Array,
     diagonal: Array,
+    limit: Array | None = None,
 ) -> Scaling:
-    """The natural units of a model at x, whose Hessian has this diagonal.
+    """The natural units of a model at x, whose Hessian has this diagonal; for x, within `limit`.
 
     Far out on a robust loss, and near the edge of an entropy, the curvature at x is very unlike
     that over a step, and must not set the units.
@@ -72,7 +73,12 @@ def units(
         is_near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < size
         typical = jnp.where(is_near, jnp.minimum(typical, positive_or(most, jnp.inf)), typical)
     balance = equilibrate(typical, C_magnitudes, problem)
-    return natural_scaling(problem, balance, typical, linear, sizes)
+    scaling = natural_scaling(problem, balance, typical, linear, sizes)
+    if limit is None:
+        return scaling
+    return of_variables(
+        problem, positive_or(jnp.fmin(scaling.x, limit), 1), C_magnitudes, typical, linear
+    )
 
 
 def measured(

@@ -1,29 +1,28 @@
 """A convex metric from the Lagrangian's Hessian H, and the test for negative curvature.
 
-At a strict local minimum H is positive only along the strongly active rows K. But then
+At a strict local minimum H is positive only along the strongly active rows. With those made
+orthonormal as S,
 
-    B = H + σ·K'K
+    B = H + σ·S'S
 
-is positive definite for a large σ (Finsler's lemma). So ½σ‖K(x + d) - s‖² is added to the model,
-where s is the value at which those rows are held. While they stay held it changes neither the step
-nor the multipliers. If no σ will do, H has negative curvature along them, and B gets a shift δ·I.
+is then positive definite for a large σ (Finsler's lemma). So σ/2 times the squared distance from
+those rows is added to the model. While they stay held, it changes neither the step nor the
+multipliers. If no σ will do, H has negative curvature along them, and B gets a shift δ·I.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spinjax._src.linalg import cholesky
-from spinjax._src.linalg.operators import Dense, diagonal_of
+from spinjax._src.linalg.operators import diagonal_of
 from spinjax._src.linalg.vectors import all_finite, by_precision, largest, matmul, probes
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.slack_form import SlackForm
-from spinjax._src.tracing.loops import computed_if, loop, repeat
+from spinjax._src.solver.sqp.held_rows import Held
+from spinjax._src.tracing.loops import computed_if, loop, repeat, updated_if
 from spinjax._src.tracing.trees import count, take
 
 # All are in natural units, relative to the size of H. Pairs are for float64 and float32.
@@ -31,64 +30,15 @@ from spinjax._src.tracing.trees import count, take
 _CURVATURE_TOLERANCE = 1e-6, 1e-3
 # The values of σ, in the order that they are tried.
 _PENALTIES = (0, 1, 30, 1e3, 1e5, 1e7), (0, 1, 30, 1e3)
-# σ·‖K'(K x - s)‖ is at most this, or the squares would overrule the elastic weights.
-_MOST_PENALTY_FORCE = 0.3
+# σ times the distance from the rows is at most this, so as not to overrule the elastic weights.
+_MOST_PENALTY_FORCE = 1.0
 # Beside a shift, σ is this. The shift starts at this, and grows by this factor.
 _PENALTY_WITH_A_SHIFT, _FIRST_SHIFT, _SHIFT_FACTOR = 100.0, 1e-4, 4.0
-# Below this slope of a proximal map, its direction is held. Above it, it only has curvature.
-_HELD_SLOPE = 1e-3
 _INVERSE_ITERATIONS = 8
 # The length of a step away from a saddle point.
 _ESCAPE_LENGTH = 0.1
 # If x and z have just changed by some share, H is taken to be uncertain by this many times that.
 _UNCERTAINTY = 10.0
-
-
-class Held(NamedTuple):
-    """The strongly active rows K, in natural units."""
-
-    separable: Array  # 1 for each such row or bound, and 0 for the others
-    gram: Array  # K'K
-    gradient: Array  # K'(K x - s)
-    curvature: Array  # what the boundaries of cones and a penalty add to H
-
-
-def held_rows(problem: Problem, candidate: Candidate, scaling: Scaling, weak: Array) -> Held:
-    """They are those on which the proximal map at K x + step·z has no slope.
-
-    A multiplier below `weak`, in natural units, holds no inequality.
-    """
-    (x, multipliers, _), slack = candidate, scaling.slack
-    if problem.cones:
-        units = problem.cone_units(slack)
-        problem, slack = problem.with_cones_in_units(units), tuple(map(jnp.divide, slack, units))
-        multipliers = tuple(map(jnp.multiply, multipliers, units))
-    form = SlackForm.of(problem)
-    unit, z, image = form.pack(slack), form.pack(multipliers), form.apply(x)
-    step = unit * (unit / scaling.cost)
-    s, _, slope, bases = form.resolved(image + step * z, step)
-    strong = jnp.where(jnp.abs(z) * unit > weak * scaling.cost, z, 0)
-    lower, upper = form.pieces.face(strong[: form.separable])
-    is_held = (slope < _HELD_SLOPE) & ~jnp.pad(lower != upper, (0, len(z) - form.separable))
-
-    cut = len(form.operators) - len(bases)
-    dense = (Dense(K.matrix(x.dtype)) for K in form.operators[cut:])
-    form = replace(form, operators=(*form.operators[:cut], *dense))
-    form = form.scaled(1 / unit, scaling.x).rotated(bases)
-
-    def gram(weights: Array, first: int = 0) -> Array:
-        total = jnp.zeros((len(x), len(x)), x.dtype)
-        for K, part in list(zip(form.operators, form.split(weights), strict=True))[first:]:
-            is_dense = isinstance(K, Dense)
-            total = total + K.gram(part) if is_dense else cholesky.add_diagonal(total, part)
-        return total
-
-    return Held(
-        separable=is_held[: form.separable].astype(x.dtype),
-        gram=gram(is_held.astype(x.dtype)),
-        gradient=form.adjoint(jnp.where(is_held, form.into((image - s) / unit), 0)),
-        curvature=gram(jnp.where(slope < _HELD_SLOPE, 0, (1 - slope) / slope), cut),
-    )
 
 
 class Convexified(NamedTuple):
@@ -97,21 +47,20 @@ class Convexified(NamedTuple):
     B: Array
     correction: Array
     is_convex: Array  # whether H has no negative curvature along the strongly active rows
-    penalty: Array  # a σ that shows it
-    factor: Array  # of H + σ·K'K
+    held: Held  # zeros, unless σ is positive
 
 
 class _Attempt(NamedTuple):
     tries: Array
     penalty: Array  # σ
     shift: Array  # δ
+    held: Held
     factor: Array
     failed: Array
 
 
 def _augmented(H: Array, held: Held, penalty: Array, shift: Array) -> Array:
-    added = jnp.where(penalty > 0, penalty * held.gram + held.curvature, 0)
-    return cholesky.add_diagonal(H + added, shift)
+    return cholesky.add_diagonal(H + penalty * held.gram + held.curvature, shift)
 
 
 def _lowest(factor: Array, like: Array) -> tuple[Array, Array]:
@@ -132,7 +81,12 @@ def _downhill(v: Array, residual: Array, parity: Array) -> Array:
 
 
 def convexified(
-    H: Array, size: Array, held: Held, residual: Array, change: Array, iteration: Array
+    H: Array,
+    size: Array,
+    rows: Callable[[], Held],
+    residual: Array,
+    change: Array,
+    iteration: Array,
 ) -> Convexified:
     """`size` is that of the terms of H, and `residual` is the Lagrangian's gradient.
 
@@ -141,9 +95,11 @@ def convexified(
     """
     penalties = jnp.asarray(np.array(_PENALTIES[H.dtype != jnp.float64], H.dtype))
     tolerance = by_precision(H, *_CURVATURE_TOLERANCE) * size
-    most = _MOST_PENALTY_FORCE / largest(held.gradient)
+    rows = jax.jit(rows)  # traced once
 
     def attempt(last: _Attempt) -> _Attempt:
+        held = updated_if(last.tries == 1, rows, last.held)
+        most = _MOST_PENALTY_FORCE / largest(held.gradient)
         is_shifted = last.tries >= len(penalties)
         penalty = take(penalties, jnp.minimum(last.tries, len(penalties) - 1))
         penalty = jnp.minimum(jnp.where(is_shifted, _PENALTY_WITH_A_SHIFT, penalty), most) * size
@@ -154,19 +110,18 @@ def convexified(
             penalty < most * size, last.tries, jnp.maximum(last.tries, len(penalties) - 1)
         )
         failed = ~all_finite(diagonal_of(factor))
-        return _Attempt(tries + 1, penalty, shift, factor, failed)
+        return _Attempt(tries + 1, penalty, shift, held, factor, failed)
 
-    first = _Attempt(count(), size, tolerance, H, jnp.array(True))
+    none = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(rows))
+    first = _Attempt(count(), size, tolerance, none, H, jnp.array(True))
     end = loop(lambda last: last.failed & (last.shift < len(H) * size), attempt, first)
     is_convex = (end.tries <= len(penalties)) & ~end.failed
     lowest, v = computed_if(~is_convex, lambda: _lowest(end.factor, residual))
     # Twice what is needed, so that B is not nearly singular: the least eigenvalue is reflected.
     shift = jnp.where(is_convex, 0, 2 * jnp.maximum(end.shift - lowest, tolerance))
-    B = _augmented(H, held, 2 * end.penalty, shift)
+    B = _augmented(H, end.held, 2 * end.penalty, shift)
     is_saddle = ~is_convex & ~end.failed & (_UNCERTAINTY * change * size < end.shift)
     is_saddle &= _UNCERTAINTY * change < _ESCAPE_LENGTH
     v = _downhill(v, residual / size, iteration % 2)
     push = jnp.where(is_saddle, _ESCAPE_LENGTH * matmul(B, v), 0)
-    return Convexified(
-        B, 2 * end.penalty * held.gradient - push, is_convex, end.penalty, end.factor
-    )
+    return Convexified(B, 2 * end.penalty * end.held.gradient - push, is_convex, end.held)

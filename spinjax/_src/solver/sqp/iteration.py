@@ -43,6 +43,8 @@ _STALL_RATIO = 0.7
 _AT_REST = 1e-3, 1e-2
 # The KKT ratio of a stationary point whose curvature has not been verified.
 _UNVERIFIED = 2.0
+# A variable within this many negligible distances of a bound counts as lying on it.
+_NEAR = 8.0
 # A violation is real from this many times the tolerance of the scaled problem.
 _REAL_VIOLATION = 10.0
 
@@ -107,12 +109,17 @@ def _stepped(problem: Problem, setting: Setting, run: Run) -> tuple[Step, Model]
     def move(y: Iterate, _: Array | None, answer: Answer) -> Move:
         z = problem.of_functions(answer.candidate.multipliers[ROWS])
         penalties = merit.penalties(last_penalties, z, posed.units, posed.weights)
-        end = merit.searched(problem, at, answer, penalties, posed.units)
+        negligible = domain.negligible_share(setting, z) * posed.units.scaling.x
+        end = merit.searched(problem, at, answer, penalties, posed.units, negligible)
         new = Linearisation.at(problem, end.x, posed.units.scaling.x)
+        multipliers = answer.candidate.multipliers
+        if problem.box is not None:
+            at_end = new.of(problem), end.x, new.gradient, multipliers
+            multipliers, _ = domain.held_at_the_edge(setting, *at_end, _NEAR * negligible)
         return Move(
             iterate=Iterate(end.x, y.slack, new.gradient),
             value=new.value,
-            candidate=answer.candidate._replace(x=end.x),
+            candidate=answer.candidate._replace(x=end.x, multipliers=multipliers),
             step_length=jnp.where(all_finite(new.J), end.step_length, 0),
             is_truncated=end.is_truncated,
             model=(new, penalties),

@@ -9,7 +9,7 @@ from spinjax._src.linalg.operators import Function, Operator, diagonal_of
 from spinjax._src.linalg.vectors import matmul, positive_or, reductions
 from spinjax._src.problem.canonical import ROWS, Problem, replaced
 from spinjax._src.problem.geometry import from_nearest_end
-from spinjax._src.problem.scaling import Scaling, limited
+from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solver import local_model
 from spinjax._src.solver.sqp.linearisation import Linearisation
 from spinjax._src.tracing.closure import linear_part
@@ -92,8 +92,7 @@ def units(
     )
     most = _MOST_UNIT_GROWTH * jnp.maximum(sizes, last.least_x)
     sizes = jnp.maximum(sizes, positive_or(jnp.sqrt(price) / jnp.sqrt(diagonal * len(x)), 0))
-    scaling = local_model.units(nearer, C, x, sizes, at.gradient, linear, diagonal)
-    scaling = limited(problem, scaling, C, linear, diagonal, most)
+    scaling = local_model.units(nearer, C, x, sizes, at.gradient, linear, diagonal, most)
 
     # Without an objective the multipliers tend to zero, and the unit of cost must not follow them.
     unit, of_f = scaling.x, _size_of_f(problem, linear, hessians.of_f, scaling.x)

@@ -71,9 +71,17 @@ def _convex_change(problem: Problem, x: Array, answer: Answer) -> Array:
 
 
 def searched(
-    problem: Problem, start: Linearisation, answer: Answer, penalties: Array, units: Units
+    problem: Problem,
+    start: Linearisation,
+    answer: Answer,
+    penalties: Array,
+    units: Units,
+    negligible: Array,
 ) -> End:
-    """Backtracks from the oracle's answer. The rows of c are zero in the matrix of `problem`."""
+    """Backtracks from the oracle's answer. The rows of c are zero in the matrix of `problem`.
+
+    A variable stops short of a bound at which a gradient is not finite, by `negligible` at least.
+    """
     x, goal, functions = start.x, answer.candidate.x, problem.nonlinear
     z, ends = problem.of_functions((answer.candidate.multipliers[ROWS], problem.rows.ends))
     d, rounding, before = goal - x, epsilon(x), ends.violation(start.values)
@@ -125,7 +133,9 @@ def searched(
         share = jnp.clip(positive_or(parabola, _MOST_SHARE), _LEAST_SHARE, _MOST_SHARE)
         share = jnp.where(jnp.isfinite(found) | (trials < _GENTLE_TRIALS), share, _LEAST_SHARE)
         return _Search(
-            target=jnp.where(stops, goal - KEPT_DISTANCE * d, target),
+            target=jnp.where(
+                stops, goal - jnp.clip(negligible / jnp.abs(d), KEPT_DISTANCE, 1) * d, target
+            ),
             step_length=jnp.where(accepts | is_stopped, t, share * t),
             is_accepted=accepts,
             trials=trials + 1,

@@ -1,5 +1,6 @@
 """The convex subproblem at an iterate: its units, its metric B and its elastic weights."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,16 +9,15 @@ from jax import Array
 
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Dense
-from spinjax._src.linalg.vectors import by_precision, largest
+from spinjax._src.linalg.vectors import by_precision, largest, matmul
 from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
 from spinjax._src.problem.curvature import Curvature
 from spinjax._src.problem.geometry import Geometry, Magnitudes
-from spinjax._src.problem.residuals import Candidate
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solver.setup import curvature_of
-from spinjax._src.solver.sqp import convexification, elastic_mode, lagrangian
+from spinjax._src.solver.sqp import convexification, elastic_mode, held_rows, lagrangian
 from spinjax._src.solver.sqp.elastic_mode import Weights
 from spinjax._src.solver.sqp.lagrangian import Hessians, Units
 from spinjax._src.solver.sqp.linearisation import Linearisation
@@ -49,8 +49,7 @@ class Subproblem(NamedTuple):
     weights: Weights
     weak: Array  # in natural units, a multiplier that holds no row
     is_convex: Array  # whether there is no negative curvature along the strongly active rows
-    penalties: Array  # σ for each separable row that is held
-    factor: Array  # of H + σ·K'K, in natural units
+    inverse: Array  # see `Held`
 
     @classmethod
     def blank(cls, problem: Problem, plan: Plan, x: Array) -> "Subproblem":
@@ -69,8 +68,7 @@ class Subproblem(NamedTuple):
             weights=Weights.none(rows),
             weak=one,
             is_convex=jnp.array(True),
-            penalties=jnp.zeros(SlackForm.of(problem).separable, x.dtype),
-            factor=square,
+            inverse=jnp.zeros((SlackForm.of(problem).separable, len(x)), x.dtype),
         )
 
     def problem(self, problem: Problem, at: Linearisation) -> Problem:
@@ -81,21 +79,21 @@ class Subproblem(NamedTuple):
         return Geometry(self.curvature, self.units.linear, self.units.scaling, magnitudes)
 
     def refined(self, problem: Problem, at: Linearisation, multipliers: PerBlock) -> PerBlock:
-        """Without the error that the squares leave in them: σ times the rounding of K x.
+        """The least-squares multipliers of the held rows, if they are valid and better.
 
-        One step of the method of multipliers, z - σ·K·(H + σ·K'K)⁻¹·∇L, removes it if σ is large.
+        The squares in B leave an error in the oracle's: σ times the rounding of K x.
         """
         form, (x, slack, cost, _) = SlackForm.of(self.problem(problem, at)), self.units.scaling
 
         def residual(z: Array) -> Array:
             return (at.gradient + form.adjoint(z)) * (x / cost)
 
-        z, unit = form.pack(multipliers), form.pack(slack)
-        before, penalties = residual(z), jnp.pad(self.penalties, (0, len(z) - form.separable))
-        response = form.apply(cholesky.solve(self.factor, before) * x) / unit
-        new = jnp.where(penalties > 0, z - penalties * response * (cost / unit), z)
-        faces = (jnp.stack(form.pieces.face(part[: form.separable])) for part in (z, new))
-        is_better = jnp.array_equal(*faces) & (largest(residual(new)) < largest(before))
+        z, cut = form.pack(multipliers), form.separable
+        before = residual(z)
+        change = jnp.pad(matmul(self.inverse, before), (0, len(z) - cut))
+        new = z - change * (cost / form.pack(slack))
+        old_face, new_face = (jnp.stack(form.pieces.face(part[:cut])) for part in (z, new))
+        is_better = jnp.all(old_face == new_face) & (largest(residual(new)) < largest(before))
         return form.unpack(jnp.where(is_better, new, z))
 
 
@@ -145,7 +143,7 @@ def following(
         matrix * to_natural[:, None] * scaling.x[None]
         for matrix in (hessians.of_f + hessians.of_c, hessians.terms)
     )
-    held = convexification.held_rows(linearised, Candidate(at.x, multipliers, at.x), scaling, weak)
+    held = functools.partial(held_rows.held, linearised, at.x, multipliers, scaling, weak)
     size = jnp.maximum(largest(terms), _LEAST_CURVATURE)
     found = convexification.convexified(H, size, held, residual, trend.change, trend.iteration)
     return Subproblem(
@@ -158,6 +156,5 @@ def following(
         weights=weights,
         weak=weak,
         is_convex=found.is_convex,
-        penalties=jnp.where(found.is_convex, found.penalty * held.separable, 0),
-        factor=found.factor,
+        inverse=found.held.inverse,
     )
