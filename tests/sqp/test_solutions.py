@@ -247,8 +247,8 @@ TERMS = {
         lambda x: (cp.norm(x[:2]) + cp.norm(x[2:]), []),
     ),
     "second-order": (
-        {"cones": [spinjax.cones.SecondOrder(F, np.array([1.25, 0, 0]))]},
-        lambda x: (0, [cp.norm(F[1:] @ x) <= F[0] @ x + 1.25]),
+        {"cones": [spinjax.cones.SecondOrder(F, np.array([1.33, 0, 0]))]},
+        lambda x: (0, [cp.norm(F[1:] @ x) <= F[0] @ x + 1.33]),
     ),
     "exponential": (
         {"cones": [spinjax.cones.Exponential(F * [[1], [0], [1]], np.array([3, 1.0, 0]))]},

@@ -293,7 +293,12 @@ def is_brief(plan: Plan, m: int, members: int) -> bool:
 
 
 def is_one_kernel(plan: Plan, terms: Terms) -> bool:
-    """Whether a CPU solves it sooner without libraries."""
+    """Whether a CPU solves it sooner without libraries.
+
+    A local solve would too, up to twice as fast, but it would take twice as long to compile.
+    """
+    if plan.local:
+        return False
     if not plan.oracle.traits.calls_libraries:
         return True
     is_dense = plan.oracle == Crossover() and plan.linear_solver == "cholesky"
@@ -303,6 +308,6 @@ def is_one_kernel(plan: Plan, terms: Terms) -> bool:
 
 def chunk(plan: Plan, terms: Terms) -> int:
     """How many problems a CPU solves in lock step."""
-    if is_one_kernel(plan, terms):
+    if is_one_kernel(plan, terms) or plan.local:  # whose members differ much in their steps
         return 1
     return batching.chunk_size(plan.size, terms.height, bool(terms.cones))
