@@ -50,15 +50,19 @@ def _first_answer(function: Any, batch: Any) -> float:
 def _spinjax(workload: Workload, count: int) -> Iterator[dict[str, Any]]:
     model, batch, moved = workload
     solve = jax.vmap(lambda data, init=None: model.solve(data, init=init))
-    found, cold = _microseconds(compiled(solve, batch), count)
+    cold = compiled(solve, batch)
+    found, noise = cold.run(), np.random.default_rng(1).normal(size=batch[moved].shape)
     is_minimum = _minima(model, found.x, _members(batch, count))
-    false = int(np.sum(found.success & ~is_minimum))
-    yield {"µs": cold, "solved": int(np.sum(found.success & is_minimum)), "false": false}
-    gradient = jax.grad(lambda batch: jnp.sum(solve(batch).x ** 2))
-    yield {"gradient": _microseconds(compiled(gradient, batch), count)[1]}
-    noise = np.random.default_rng(1).normal(size=batch[moved].shape)
-    batch = {**batch, moved: batch[moved] * (1 + 0.01 * noise)}
-    yield {"warm": _microseconds(compiled(solve, batch, found), count)[1]}
+    yield {"solved": int(np.sum(found.success & is_minimum))}
+    yield {"false": int(np.sum(found.success & ~is_minimum))}
+    timed = {
+        "µs": cold,
+        "gradient": compiled(jax.grad(lambda batch: jnp.sum(solve(batch).x ** 2)), batch),
+        "warm": compiled(solve, {**batch, moved: batch[moved] * (1 + 0.01 * noise)}, found),
+    }
+    # In turns, since their ratios matter and the machine's speed drifts.
+    rounds = [{name: _microseconds(run, count)[1] for name, run in timed.items()} for _ in range(3)]
+    yield {name: min(times[name] for times in rounds) for name in timed}
 
 
 def measure(name: str, solver: str) -> Iterator[dict[str, Any]]:

@@ -1,5 +1,7 @@
 """What a solve with nonlinear constraints finds, against closed forms and other solvers."""
 
+import itertools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -277,6 +279,32 @@ def test_functions_go_beside_every_other_term(name, lenient):
     assert all(z.any() for z in found.z_cones)
     assert_close(found.x, reference(V), 2e-5)
     assert_close(change.x, (reference(V + 1e-2 * M[0]) - reference(V - 1e-2 * M[0])) / 2e-2, 3e-3)
+
+
+@pytest.mark.parametrize("term", ["l1", "penalty"])
+@thorough
+def test_a_penalty_alone_is_an_objective(term):
+    """The point of least norm in a small disc around (3, 0) has the multiplier weight/(2r)."""
+
+    @jax.jit
+    def solution(weight, r):
+        terms = {"l1": weight, "penalty": spinjax.prox.GroupLasso(weight, np.zeros(2, int))}
+        rows = [NonlinearConstraint(lambda x: jnp.sum((x - 3 * I[0]) ** 2), ub=r * r)]
+        return spinjax.solve_qp(None, np.zeros(2), constraints=rows, **{term: terms[term]})
+
+    for weight, r in itertools.product([1e-4, 1.0, 1e4], [1e-2, 1.0]):
+        found = solution(weight, r)
+        assert found.success
+        assert_close((found.x, 2 * r * found.z_constraints[0] / weight), ((3 - r) * I[0], 1), 1e-5)
+
+
+@thorough
+def test_linear_rows_beside_a_function_conflict_only_beyond_the_tolerance():
+    G = np.array([I[1], -I[1]])
+    run = jax.jit(lambda gap: solve_eagerly(posed([1, 0], disc(1)), G=G, h=0.6 * G[:, 1] - gap * I[0]))
+    assert run(1e-3).status == Status.INFEASIBLE and not run(1e-3).z_constraints[0].any()
+    assert run(1e-9).success
+    assert_close(run(1e-9).x, np.array([-0.8, 0.6]), 1e-8)
 
 
 @thorough

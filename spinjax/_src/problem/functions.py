@@ -25,9 +25,8 @@ class Entry(NamedTuple):
     """One of the user's functions, with a flat result."""
 
     values: Closure
-    forces: (
-        Closure  # (x, z) ↦ ∇c(x)'z; traced beside c, so that what its rules close over is a leaf
-    )
+    # (x, z) ↦ ∇c(x)'z. It is traced beside c, so that what its rules close over is a leaf.
+    forces: Closure
     lower: Array
     upper: Array
 

@@ -106,7 +106,7 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
         support = jnp.concatenate([support, -z_cone * cones.offset.ravel()])
     cost_terms = P_x_terms = magnitudes.hessian.apply(jnp.abs(x))
     gap = x * sum(penalties, trial.gradient)
-    if not isinstance(problem.objective, Quadratic):
+    if not isinstance(problem.objective, Quadratic) or trial.constants is not None:
         cost_terms = magnitudes.hessian.apply(jnp.abs(from_nearest_end(problem, x)))
         # There is no dual objective, and complementarity takes the gap's place.
         gap = -x * (Kt_z + z_box + subgradient)

@@ -106,11 +106,10 @@ def convexified(
         raised = _SHIFT_FACTOR * jnp.maximum(last.shift, _FIRST_SHIFT * size)
         shift = jnp.where(is_shifted, raised, tolerance)
         factor = cholesky.factor(_augmented(H, held, penalty, shift))
-        tries = jnp.where(
-            penalty < most * size, last.tries, jnp.maximum(last.tries, len(penalties) - 1)
-        )
-        failed = ~all_finite(diagonal_of(factor))
-        return _Attempt(tries + 1, penalty, shift, held, factor, failed)
+        # Once σ is at its limit, the shifts are next.
+        skipped = jnp.where(penalty < most * size, 0, count(len(penalties) - 1))
+        tries = jnp.maximum(last.tries, skipped) + 1
+        return _Attempt(tries, penalty, shift, held, factor, ~all_finite(diagonal_of(factor)))
 
     none = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(rows))
     first = _Attempt(count(), size, tolerance, none, H, jnp.array(True))

@@ -86,5 +86,5 @@ def least(problem: Problem, at: Linearisation, units: Units) -> Array:
 def headroom(at: Linearisation, z: Array, units: Units) -> Array:
     """See `Weights`. Where J itself is zero, the curvature of c stands for a force."""
     forces, unit = matmul(jnp.abs(z), jnp.abs(at.J)) + units.curved, units.scaling.x
-    found = by_precision(z, *_DOMINANCE) * largest(at.gradient * unit) / largest(forces * unit)
+    found = by_precision(z, *_DOMINANCE) * units.largest_slope / largest(forces * unit)
     return jnp.where(found >= 0, found, jnp.inf)

@@ -33,7 +33,7 @@ from spinjax._src.tracing.loops import updated_if
 from spinjax._src.tracing.trees import count, select
 
 # The first damping keeps a step without curvature to one natural unit. A full step divides it by
-# a factor. A shortened one multiplies it by up to another, and leaves it in this range.
+# a factor. A shortened one multiplies it by up to another, from and to these limits.
 _FIRST_DAMPING, _DAMPING_DECREASE, _DAMPING_INCREASE = 1.0, 4.0, 16.0
 _LEAST_RAISED_DAMPING, _MOST_DAMPING = 0.1, 1e4
 # A step stalls if it leaves this share of the weighted violation.
@@ -74,9 +74,8 @@ def _change(run: Run, step: Step) -> Array:
 
 
 def _damping(last: Array, step_length: Array) -> Array:
-    raised = jnp.maximum(last, _LEAST_RAISED_DAMPING) * jnp.minimum(
-        1 / step_length, _DAMPING_INCREASE
-    )
+    factor = jnp.minimum(1 / step_length, _DAMPING_INCREASE)
+    raised = factor * jnp.maximum(last, _LEAST_RAISED_DAMPING)
     return jnp.where(step_length == 1, last / _DAMPING_DECREASE, jnp.minimum(raised, _MOST_DAMPING))
 
 
@@ -236,7 +235,8 @@ class SequentialIteration:
         change, last_change = model.trend.change, run.model.trend.change
         error = change * jnp.where(last_change < 1, jnp.fmin(change / last_change, 1), 1)
         new = _checked(problem, setting, state, step, error)
-        state, verdict = iteration.reviewed(setting.problem, setting, state, step, new)
+        linearised = self.subproblem(problem, run.model)
+        state, verdict = iteration.reviewed(linearised, setting, state, step, new)
 
         # Residuals may grow for many steps on the way to a solution.
         is_moving = (change > by_precision(change, *_AT_REST)) & step.answer.met & ~state.is_solved

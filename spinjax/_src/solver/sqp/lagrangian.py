@@ -44,6 +44,7 @@ class Units(NamedTuple):
     scaling: Scaling
     least_x: Array  # the least unit that each variable has had
     linear: Array  # ∇f - ∇²f·`from_nearest_end`, which stands for the q of a QP
+    largest_slope: Array  # of the whole objective, for the unit of any variable
     rows: Array  # of c: the terms of a step of natural size, plus the distance from a bound
     prices: Array  # the least weight on the violation of each
     curved: Array  # √(∇²(z'c)·|z|'violation): a force of this size moves x far enough to matter
@@ -66,11 +67,13 @@ def _within_reach(problem: Problem, at: Linearisation, reach: Array) -> Problem:
     return at._replace(values=at.values - excess + jnp.clip(excess, -within, within)).of(problem)
 
 
-def _size_of_f(problem: Problem, linear: Array, hessian: Array, unit: Array) -> Array:
-    slopes = jnp.abs(linear) + jnp.abs(diagonal_of(hessian)) * unit
+def _cost_of_penalties(problem: Problem, unit: Array) -> Array:
+    """What the unit of each variable costs in the L1 term and the penalty."""
+    values = (block.term.value(unit) for block in problem.coupled if block.is_on_x)
+    cost = jnp.full_like(unit, positive_or(sum(values, 0 * unit[0]) / len(unit), 0))
     if problem.box is not None and problem.box.soft is not None:
-        slopes += problem.box.soft.weight
-    return reductions([slopes * unit / len(unit)])[0]
+        cost += problem.box.soft.weight * unit
+    return cost
 
 
 def units(
@@ -86,17 +89,19 @@ def units(
     # A violation says how large x must be only as far as c is straight: J vanishes at its minimum.
     reach = jnp.sqrt(price) / jnp.sqrt(of_c)
     nearer = _within_reach(problem, at, reach)
-    linear, C = (
-        at.gradient - matmul(hessians.of_f, from_nearest_end(problem, x)),
-        nearer.C.magnitudes(),
-    )
+    linear = at.gradient - matmul(hessians.of_f, from_nearest_end(problem, x))
+    C = nearer.C.magnitudes()
     most = _MOST_UNIT_GROWTH * jnp.maximum(sizes, last.least_x)
     sizes = jnp.maximum(sizes, positive_or(jnp.sqrt(price) / jnp.sqrt(diagonal * len(x)), 0))
     scaling = local_model.units(nearer, C, x, sizes, at.gradient, linear, diagonal, most)
 
+    unit, of_penalties = scaling.x, _cost_of_penalties(problem, scaling.x)
+    slopes = jnp.abs(linear) + jnp.abs(diagonal_of(hessians.of_f)) * unit
+    of_f, largest_slope = reductions(
+        [(slopes * unit + of_penalties) / len(x)], [jnp.abs(at.gradient) * unit + of_penalties]
+    )
     # Without an objective the multipliers tend to zero, and the unit of cost must not follow them.
-    unit, of_f = scaling.x, _size_of_f(problem, linear, hessians.of_f, scaling.x)
-    cost = jnp.where(of_f > 0, scaling.cost, jnp.maximum(scaling.cost, 1))
+    cost = jnp.maximum(scaling.cost, jnp.where(of_f > 0, jnp.mean(of_penalties), 1))
     least = jnp.where(of_f > 0, scaling.least, 1)
 
     distance = positive_or(jnp.minimum(*(jnp.abs(at.values - end) for end in ends)), 0)
@@ -108,6 +113,7 @@ def units(
         scaling=Scaling(unit, replaced(scaling.slack, ROWS, slack), cost, least),
         least_x=jnp.minimum(last.least_x, unit),
         linear=linear,
+        largest_slope=largest_slope,
         rows=rows,
         prices=_LEAST_PRICE * positive_or(of_f, 1) / rows,
         curved=jnp.sqrt(of_c) * jnp.sqrt(price),

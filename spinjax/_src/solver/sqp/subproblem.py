@@ -54,14 +54,19 @@ class Subproblem(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, plan: Plan, x: Array) -> "Subproblem":
         """What comes before the first, so that a true one is traced once."""
-        one, ones, rows = (
-            jnp.ones_like(x[0]),
-            jnp.ones_like(x),
-            jnp.ones(problem.nonlinear.size, x.dtype),
-        )
-        slack, square = jax.tree.map(jnp.ones_like, problem.zeros()[1]), ones[:, None] * ones[None]
+        one, ones = jnp.ones_like(x[0]), jnp.ones_like(x)
+        rows, square = jnp.ones(problem.nonlinear.size, x.dtype), ones[:, None] * ones[None]
+        scaling = Scaling(ones, jax.tree.map(jnp.ones_like, problem.zeros()[1]), one, one)
         return cls(
-            units=Units(Scaling(ones, slack, one, one), jnp.inf * ones, ones, rows, rows, ones),
+            units=Units(
+                scaling,
+                least_x=jnp.inf * ones,
+                linear=ones,
+                largest_slope=one,
+                rows=rows,
+                prices=rows,
+                curved=ones,
+            ),
             curvature=ones_like(jax.eval_shape(lambda: curvature_of(Dense(square), plan, x))),
             hessian_terms=square,
             correction=ones,
@@ -126,16 +131,13 @@ def following(
     sizes = jnp.maximum(jnp.abs(at.x), trend.least_sizes)
     units = lagrangian.units(problem, at, hessians, growth * z, sizes, last.units)
     headroom = elastic_mode.headroom(at, growth * z, units)
-    weights = last.weights.revised(
-        problem, z, growth, elastic_mode.least(problem, at, units), headroom
-    )
+    least = elastic_mode.least(problem, at, units)
+    weights = last.weights.revised(problem, z, growth, least, headroom)
     scaling, linearised = units.scaling, weights.on(at.of(problem))
     to_natural = scaling.x / scaling.cost
     # A minimum of the violation must not rest on a row that only the objective holds.
-    of_f = jnp.where(
-        weights.is_dominant, _OBJECTIVE_MULTIPLIER * largest(at.gradient * to_natural), 0
-    )
-    weak = jnp.maximum(of_f, by_precision(z, *_WEAK_MULTIPLIER))
+    of_f = _OBJECTIVE_MULTIPLIER * units.largest_slope / scaling.cost
+    weak = jnp.maximum(jnp.where(weights.is_dominant, of_f, 0), by_precision(z, *_WEAK_MULTIPLIER))
 
     form = SlackForm.of(linearised)
     residual = (at.gradient + form.adjoint(form.pack(multipliers))) * to_natural
@@ -146,11 +148,10 @@ def following(
     held = functools.partial(held_rows.held, linearised, at.x, multipliers, scaling, weak)
     size = jnp.maximum(largest(terms), _LEAST_CURVATURE)
     found = convexification.convexified(H, size, held, residual, trend.change, trend.iteration)
+    B = cholesky.add_diagonal(found.B, trend.damping * largest(residual))
     return Subproblem(
         units=units,
-        curvature=_curvature(
-            cholesky.add_diagonal(found.B, trend.damping * largest(residual)), scaling, plan
-        ),
+        curvature=_curvature(B, scaling, plan),
         hessian_terms=hessians.terms,
         correction=found.correction / to_natural,
         weights=weights,
