@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import spinjax
-from benchmarks import conic_workloads, workloads
+from benchmarks import conic_workloads, nonlinear_workloads, workloads
 from tests.helpers import first_by_default, thorough
 from tests.tracing.test_single_kernel import marked_calls
 
@@ -33,6 +33,14 @@ def test_a_batch_is_one_kernel_within_its_budget(name):
     assert "stablehlo.while" not in forward[: forward.index("func.func private")]
     for text, budget in zip((forward, backward), BUDGETS[name], strict=True):
         assert 0.7 * budget < text.count(" = stablehlo.") <= budget
+
+
+@thorough
+def test_a_batch_with_nonlinear_constraints_is_within_its_budget():
+    model, batch, _ = nonlinear_workloads.ellipsoids()
+    assert (
+        4700 < jax.jit(jax.vmap(model.solve)).lower(batch).as_text().count(" = stablehlo.") <= 6700
+    )
 
 
 @thorough

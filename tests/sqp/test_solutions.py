@@ -301,7 +301,9 @@ def test_a_penalty_alone_is_an_objective(term):
 @thorough
 def test_linear_rows_beside_a_function_conflict_only_beyond_the_tolerance():
     G = np.array([I[1], -I[1]])
-    run = jax.jit(lambda gap: solve_eagerly(posed([1, 0], disc(1)), G=G, h=0.6 * G[:, 1] - gap * I[0]))
+    run = jax.jit(
+        lambda gap: solve_eagerly(posed([1, 0], disc(1)), G=G, h=0.6 * G[:, 1] - gap * I[0])
+    )
     assert run(1e-3).status == Status.INFEASIBLE and not run(1e-3).z_constraints[0].any()
     assert run(1e-9).success
     assert_close(run(1e-9).x, np.array([-0.8, 0.6]), 1e-8)

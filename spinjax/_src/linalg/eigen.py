@@ -82,11 +82,11 @@ def eigh(matrices: Array, tolerance: float = 0.0) -> tuple[Array, Array]:
         values, vectors = jnp.linalg.eigh(matrices)
         return values, vectors
     size = positive_or(jnp.max(jnp.abs(matrices), axis=(1, 2), keepdims=True), 1)
+    # Each entry of a row may keep a rounding error, however many sweeps follow.
+    radius = max(tolerance, matrices.shape[1] * epsilon(size))
 
     def proceed(state: _Sweep) -> Array:
-        return jnp.any(_off_diagonal(state.matrices) > max(tolerance, epsilon(size))) & (
-            state.sweeps < _MOST_SWEEPS
-        )
+        return jnp.any(_off_diagonal(state.matrices) > radius) & (state.sweeps < _MOST_SWEEPS)
 
     identity = jnp.broadcast_to(np.eye(matrices.shape[1], dtype=size.dtype), matrices.shape)
     end = loop(proceed, _sweep, _Sweep((matrices + matrices.mT) / (2 * size), identity, count()))
