@@ -112,14 +112,17 @@ def _verdicts(model: Model) -> tuple[str, int, str]:
     judge = nonlinear_checks.judge(model)
 
     def verdict(is_claimed: bool, x: Any, otherwise: str) -> str:
-        is_right = is_claimed and nonlinear_checks.is_a_minimum(judge(x, None))
+        is_right = nonlinear_checks.is_a_minimum(judge(x, None))
         return "right" if is_right else "false" if is_claimed else otherwise
 
     found = jax.device_get(model.solve(None))
     peer = nonlinear_peers.slsqp_solver(model, None)(None)
+    status = spinjax.Status(int(found.status)).name
+    own = verdict(True, found.x, status) if found.success else status
+    # At this tolerance SLSQP often reports a failure at the right x, so its flag need not agree.
+    verdicts = own, int(found.stats.outer_iterations), verdict(peer.success, peer.x, "failed")
     jax.clear_caches()
-    own = verdict(found.success, found.x, spinjax.Status(int(found.status)).name)
-    return own, int(found.stats.outer_iterations), verdict(peer.success, peer.x, "failed")
+    return verdicts
 
 
 def _public_table(pattern: str, most_variables: int) -> str:
