@@ -28,8 +28,9 @@ _DECAY = 2.0
 _DOMINANCE = 1e8, 1e4
 # They count as such from this factor below.
 _NEARLY_DOMINANT = 2.0
-# Below this violation in natural units, the least weights grow as it falls, by up to this factor.
-_SMALL_VIOLATION, _MOST_FACTOR = 0.1, 100.0
+# Below this violation in natural units, a least weight grows as it falls: by up to the first factor
+# for its own row's, and the second for that of all rows.
+_SMALL_VIOLATION, _MOST_ROW_FACTOR, _MOST_FACTOR = 0.1, 10.0, 100.0
 # A multiplier is at its weight from this share of it.
 _AT_THE_WEIGHT = 0.99
 
@@ -79,8 +80,10 @@ class Weights(NamedTuple):
 
 def least(problem: Problem, at: Linearisation, units: Units) -> Array:
     """The least weights. Near the constraints their linearisation is good, and is not relaxed."""
-    violation = largest(problem.of_functions(problem.rows.ends).violation(at.values) / units.rows)
-    return units.prices * jnp.clip(_SMALL_VIOLATION / violation, 1, _MOST_FACTOR)
+    violations = problem.of_functions(problem.rows.ends).violation(at.values) / units.rows
+    of_each = jnp.clip(_SMALL_VIOLATION / violations, 1, _MOST_ROW_FACTOR)
+    of_all = jnp.minimum(_SMALL_VIOLATION / largest(violations), _MOST_FACTOR)
+    return units.prices * jnp.maximum(of_each, of_all)
 
 
 def headroom(at: Linearisation, z: Array, units: Units) -> Array:
