@@ -85,6 +85,19 @@ def test_a_quantile_fit_is_not_bound_by_what_cvxpy_infers():
     assert_close((value, w.value), (2.432, np.array([0.88, 0.56])), 1e-9)
 
 
+@pytest.mark.skipif(
+    not hasattr(cp.settings, "DIFFENGINE_CANON_BACKEND"), reason="before CVXPY 1.10"
+)
+@pytest.mark.filterwarnings("ignore:You are solving a parameterized problem that is not DPP")
+def test_cvxpys_backend_without_tensors_is_avoided_or_refused():
+    x, a = cp.Variable(), cp.Parameter(value=3.0)
+    problem = cp.Problem(cp.Minimize(cp.square(x - a * a)))
+    problem.solve(solver=Solver())
+    assert_close(x.value, 9, 1e-9)
+    with pytest.raises(ValueError, match="canon_backend='DIFFENGINE' cannot be honoured"):
+        cp.Problem(cp.Minimize(cp.square(x))).solve(solver=Solver(), canon_backend="DIFFENGINE")
+
+
 def test_bounds_are_kept_and_a_rewarded_epigraph_is_unbounded():
     x, t, price = cp.Variable(bounds=[1, 2]), cp.Variable(), cp.Parameter(value=1.0)
     problem = cp.Problem(cp.Minimize(price * t), [x <= t, -x <= t])

@@ -45,6 +45,7 @@ class Interface(ConicSolver):
         constraints.PowCone3D,
     ]
     EXP_CONE_ORDER: ClassVar = [0, 1, 2]
+    REQUIRES_PARAM_TENSORS = True  # which `program_of` reads; CVXPY 1.10 may leave them out
 
     def name(self) -> str:
         return _Name("SPINJAX")
@@ -60,6 +61,14 @@ class Interface(ConicSolver):
             "@misc{spinapg, author = {Yang, Lei and Lin, Meixia}, title = {Inexact Accelerated"
             " Proximal Gradient Method Revisit: An Economical Variant via Shadow Points}}"
         )
+
+    def apply(self, problem: Any) -> Any:
+        if not hasattr(problem, "A"):
+            raise ValueError(
+                "canon_backend='DIFFENGINE' cannot be honoured, since it does not give the data as"
+                " a function of the parameters: leave canon_backend out, or use 'SCIPY' or 'COO'"
+            )
+        return super().apply(problem)
 
     def solve_via_data(self, *arguments: Any, **options: Any) -> Outcome:
         raise TypeError("this interface only canonicalises: solve with spinjax.cvxpy.Solver()")
