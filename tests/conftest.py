@@ -61,6 +61,12 @@ def optimised():
 
 
 @pytest.fixture
+def nnx():
+    """Flax's NNX reads JAX's internals, so a new JAX can break its import."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.fixture
 def float32():
     """JAX's default configuration."""
     with jax.enable_x64(False):

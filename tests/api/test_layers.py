@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 
 import spinjax
 from tests.helpers import assert_close, random_like, thorough
@@ -104,7 +104,7 @@ def simplex_loss(linear):
 
 
 @thorough
-def test_the_layer_trains_inside_a_flax_module(float32, lenient):
+def test_the_layer_trains_inside_a_flax_module(float32, lenient, nnx):
     class Model(nnx.Module):
         def __init__(self):
             self.linear = nnx.Linear(3, 4, rngs=nnx.Rngs(0))

@@ -133,7 +133,7 @@ def test_a_diagonal_that_spans_ten_orders(exponents):
 
 
 def test_a_triangular_p_warns_and_others_do_not():
-    for triangle in np.triu(P), np.tril(P), scipy.sparse.triu(P):
+    for triangle in np.triu(P), np.tril(P), scipy.sparse.coo_array(np.triu(P)):
         with pytest.warns(UserWarning, match=r"OSQP.*P \+ P.T"):
             jax.eval_shape(lambda P=triangle: solve_eagerly(SMALL, P=P))
     with warnings.catch_warnings():

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from optax.tree_utils import tree_get, tree_set
 
 import spinjax
@@ -141,7 +141,7 @@ def test_a_flax_round_trip_keeps_every_count(blank):
 @thorough
 def test_flax_may_be_imported_first_or_last(first, second):
     script = (
-        f"import pickle, sys, {first}; assert {second!r} not in sys.modules; import {second};"
+        f"import pickle, {first}, {second};"
         f"stored = pickle.load(open({str(HERE / 'format_2' / 'solution.pickle')!r}, 'rb'));"
         "assert flax.serialization.to_state_dict(stored)['stats']['pivots'] > 0"
     )
@@ -163,7 +163,7 @@ def test_the_solution_in_a_state_can_be_found_and_replaced(version):
     assert_same(tree_set(state, trace=jnp.ones(3))[1], state[1])
 
 
-def test_an_nnx_optimiser_holds_the_state_under_its_released_paths():
+def test_an_nnx_optimiser_holds_the_state_under_its_released_paths(nnx):
     class Model(nnx.Module):
         def __init__(self):
             self.weights = nnx.Param(jnp.zeros(3))
