@@ -110,10 +110,8 @@ def test_planted_problems_are_right_in_any_units(precision, oracle):
     for is_convex, least in (True, 39), (False, 35):
         found = planted_nonlinear.verdicts(seeds, precision, is_convex, oracle)
         verdicts = [verdict for *_, verdict in found]
-        assert not {"false", "wrong x"} & set(verdicts) and verdicts.count("right") >= least
-        if "wrong gradient" in verdicts and (precision, oracle) == ("float32", "newton"):
-            pytest.xfail("with some roundings, seed 13 stops 7e-4 from a nearly singular minimum")
-        assert "wrong gradient" not in verdicts
+        assert not {"false", "wrong x", "wrong gradient"} & set(verdicts)
+        assert verdicts.count("right") >= least
 
 
 @pytest.mark.parametrize(("name", "least"), [("ellipsoids-20", 32), ("arm-7", 28)])

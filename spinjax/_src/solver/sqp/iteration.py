@@ -244,7 +244,11 @@ class SequentialIteration:
         state = state._replace(run=state.run._replace(progress=progress))
         # Where the Hessian is singular, residuals fall for ever and stay large beside their terms.
         has_settled = (error <= setting.accuracy.x) | (change >= last_change)
-        verdict = verdict._replace(is_final=verdict.is_final | (has_settled & new.report.solved))
+        # The oracle's verdict of no progress does not count: the next subproblem is another one.
+        is_exact = verdict.is_final & (
+            state.incumbent.report.backward_error <= setting.backward_goal
+        )
+        verdict = verdict._replace(is_final=is_exact | (has_settled & new.report.solved))
         if problem.functions is not None:
             state = _ended_if_infeasible(problem, setting, state, new)
         return iteration.concluded(setting, state, step, verdict)
