@@ -30,7 +30,7 @@ def lowered(name, gradient=False, platform="cpu"):
 def test_a_batch_is_one_kernel_within_its_budget(name):
     forward, backward = lowered(name), lowered(name, gradient=True)
     assert len(marked_calls(forward)) == 1 and "custom_call" not in forward
-    assert "stablehlo.while" not in forward[: forward.index("func.func private")]
+    assert forward[: forward.index("func.func private")].count("stablehlo.while") <= 1  # of blocks
     for text, budget in zip((forward, backward), BUDGETS[name], strict=True):
         assert 0.7 * budget < text.count(" = stablehlo.") <= budget
 

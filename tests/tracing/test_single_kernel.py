@@ -1,3 +1,4 @@
+import math
 import re
 
 import jax
@@ -6,8 +7,18 @@ import numpy as np
 import pytest
 
 import spinjax
+from benchmarks import workloads
+from spinjax._src.tracing import batching
 from spinjax._src.tracing.single_kernel import in_one_kernel
-from tests.helpers import assert_close, full_problem, solve_eagerly, stack
+from tests.helpers import (
+    assert_close,
+    full_problem,
+    reference_x,
+    solve_eagerly,
+    stack,
+    take,
+    thorough,
+)
 
 ONES = np.ones((3, 3))
 
@@ -25,6 +36,38 @@ def test_a_batch_of_qps_is_one_marked_call_that_holds_every_loop():
     (call,) = marked_calls(text)
     main = text[text.index("@main") : text.index("func.func private")]
     assert call in main and "stablehlo.while" not in main and "stablehlo.while" in text
+
+
+@pytest.mark.parametrize("shape", [(4096,), (2, 2048), (2048, 2)], ids=str)
+def test_the_marked_call_of_a_large_batch_has_small_operands(shape):
+    """jaxlib 0.12.2 would ignore the mark otherwise."""
+    solve = jax.vmap(solve_eagerly) if len(shape) == 1 else jax.vmap(jax.vmap(solve_eagerly))
+    batch = {k: v.reshape(*shape, *v.shape[1:]) for k, v in workloads.layer(8, 4096).items()}
+    (call,) = marked_calls(jax.jit(solve).lower(batch).as_text())
+    shapes = re.findall(r"tensor<([\dx]+)xf64>", call)
+    assert 2**16 < 8 * sum(math.prod(map(int, own.split("x"))) for own in shapes) < 2**17
+
+
+@pytest.mark.parametrize("most", [1, 3, 4])
+@thorough
+def test_blocks_solve_each_member_once(most, monkeypatch, capsys):
+    monkeypatch.setattr(batching, "_block_size", lambda *_: most)
+    batch = stack([full_problem(seed) for seed in range(7)])
+    shared = {name: batch[name][0] for name in "PAGbh"} | {"h_lower": None}
+    batch = {name: value for name, value in batch.items() if name not in shared}
+    found = jax.jit(jax.vmap(lambda own: solve_eagerly(own | shared, progress=most == 3)))(batch)
+    del shared["h_lower"]
+    assert_close(found.x, np.array([reference_x(take(batch, i) | shared) for i in range(7)]), 1e-6)
+    jax.effects_barrier()
+    lines = capsys.readouterr().out.count("iteration")
+    assert lines == (most == 3) * int(found.stats.outer_iterations.sum())
+
+
+def test_no_product_of_a_solve_asks_a_cpu_for_its_precision():
+    """jaxlib 0.12.2 would take nine times as long."""
+    fit = jax.jit(lambda M: spinjax.minimize(lambda x: jnp.cosh(M @ x - 1).sum(), ONES[0]).x)
+    text = fit.lower(ONES).as_text()
+    assert "stablehlo.dot_general" in text and "HIGHEST" not in text
 
 
 def test_the_mark_survives_compilation_with_unread_constant_and_empty_operands():

@@ -13,11 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.fingerprint import bare
 from spinjax._src.tracing.kernels import library_free, once
+from spinjax._src.tracing.rewriting import rewritten
 from spinjax._src.tracing.trees import flatten
 
 _LOOPS = {"while", "scan"}
@@ -93,26 +94,15 @@ def _marked(function: Callable[..., list[Any]], *operands: Any) -> list[Any]:
     return once((witness, results))[1]  # the mark is on what made the witness, which must stay
 
 
-def _with_marked_loops(item: Any) -> Any:
-    """A parameter of an equation. In a jaxpr, the outermost loops that can be marked are."""
-    if type(item) is tuple:
-        return tuple(map(_with_marked_loops, item))
-    if not hasattr(item, "eqns"):
-        return item
-    jaxpr = bare(item).replace(eqns=list(map(_with_marks, item.eqns)))
-    return jaxpr if isinstance(item, Jaxpr) else item.replace(jaxpr=jaxpr)
-
-
-def _with_marks(equation: JaxprEqn) -> JaxprEqn:
+def _with_marks(equation: JaxprEqn) -> JaxprEqn | None:
+    """Marks the outermost loops that can be."""
     name, params = equation.primitive.name, equation.params
     if name in _LOOPS and equation.outvars and _needs_no_library(equation):
         loop = functools.partial(equation.primitive.bind, **params)
         call = jax.jit(functools.partial(_marked, loop))
         (wrapped,) = jax.make_jaxpr(call)(*(atom.aval for atom in equation.invars)).eqns
         return wrapped.replace(invars=equation.invars, outvars=equation.outvars)
-    if name in _CALLS:
-        return equation.replace(params={k: _with_marked_loops(own) for k, own in params.items()})
-    return equation
+    return None if name in _CALLS else equation
 
 
 def can_be_marked() -> bool:
@@ -127,9 +117,16 @@ def in_one_kernel(function: Callable[[Any], Any], operand: Any) -> Any:
     with library_free(True):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(operand)
     jaxpr, leaves = bare(traced), jax.tree.leaves(operand)
-    types = (variable.aval for variable in jaxpr.invars)
+    closed_over = [own for own in traced.consts if isinstance(own, jax.core.Tracer)]
+
+    def call(*operands: Any) -> list[Any]:
+        source = iter(operands)
+        consts = [next(source) if isinstance(c, jax.core.Tracer) else c for c in traced.consts]
+        return jax.core.eval_jaxpr(jaxpr, consts, *source)
+
+    types = map(jax.typeof, [*closed_over, *leaves])
     if all(map(_is_plain_array, types)) and all(map(_needs_no_library, jaxpr.eqns)):
-        results = _marked(functools.partial(jax.core.eval_jaxpr, jaxpr, traced.consts), *leaves)
+        results = _marked(call, *closed_over, *leaves)
     else:
-        results = jax.core.eval_jaxpr(_with_marked_loops(jaxpr), traced.consts, *leaves)
+        results = jax.core.eval_jaxpr(rewritten(jaxpr, _with_marks), traced.consts, *leaves)
     return flatten(shapes)[1].unflatten(results)
