@@ -63,10 +63,13 @@ def _in_chunks(member: Callable[[list[Array]], Any], batch: list[Array], chunk: 
 
 
 def _in_blocks(member: Callable[[list[Array]], Any], batch: list[Array], most: int) -> Any:
-    """One call of a kernel for each block. The last one overlaps the one before, and skips that."""
+    """One call of a kernel for each block.
+
+    If no length near `most` divides the batch, the last block skips its overlap with the others.
+    """
     size = batch[0].shape[0]
-    blocks = math.ceil(size / most)
-    length = math.ceil(size / blocks)
+    length = next((own for own in range(most, most // 2, -1) if size % own == 0), most)
+    blocks = math.ceil(size / length)
     overlap = blocks * length - size
 
     def in_turn(block: tuple[Array, list[Array]]) -> Any:
