@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import dataclasses
-import enum
 import html
 from typing import Any, NamedTuple
 
@@ -10,42 +9,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
 
+from spinjax._src import summary
+from spinjax._src.status import Status  # pickles look for it here
 from spinjax._src.storage import export, flax
 from spinjax._src.storage.record import Record
-
-
-class Status(enum.IntEnum):
-    """How a solve ended. `Solution.status` is an integer array that compares with these.
-
-    >>> sol = spinjax.solve_qp([[1.0]], [1.0], lb=1.0, ub=0.0)
-    >>> spinjax.Status(int(sol.status)).name
-    'INFEASIBLE'
-    """
-
-    SOLVED = 0
-    MAX_ITER = 1
-    INFEASIBLE = 2
-    UNBOUNDED = 3
-    NONCONVEX = 4
-    INVALID_DATA = 5
-    LOCALLY_INFEASIBLE = 6
-
-
-_ADVICE = {
-    Status.MAX_ITER: "the tolerance was not met; raise max_iter, loosen tol or rtol, use float64,"
-    " or continue with init=",
-    Status.INFEASIBLE: "no point meets the constraints; the nonzero entries of y, z, z_box and"
-    " z_cones mark those in conflict, and elastic= relaxes the rows of A and G",
-    Status.UNBOUNDED: "the objective falls without end along the direction x; add bounds or a"
-    " regulariser",
-    Status.NONCONVEX: "the objective has negative curvature; check its sign, or add a multiple of"
-    " the identity to P, or ask for a local minimum with local=True",
-    Status.INVALID_DATA: "look in the data for NaN, an infinity that is not a bound, a negative"
-    " weight, or a function that is not finite at x0",
-    Status.LOCALLY_INFEASIBLE: "the violation of the constraints has a positive local minimum at x;"
-    " the nonzero entries of z_constraints mark those in conflict. Unless they are convex, another"
-    " x0 may do; elastic= relaxes them",
-}
 
 
 class SolveError(RuntimeError):
@@ -104,7 +71,8 @@ class Solution:
     ∂(penalties)(x). They are positive at an upper bound and negative at a lower one.
 
     Attributes:
-        x: The minimiser. If `UNBOUNDED`, a direction of endless descent.
+        x: The minimiser. If `UNBOUNDED`, a direction of endless descent. If `INFEASIBLE`, it has
+            no meaning.
         objective: The objective at x, penalties included.
         y: Multipliers of A, shape (rows of A,).
         z: Multipliers of G, shape (rows of G,).
@@ -150,29 +118,62 @@ class Solution:
         with jax.transfer_guard("allow"):  # of the constant
             return self.status == Status.SOLVED.value
 
-    def raise_on_failure(self) -> "Solution":
-        """Returns the solution if every member is `SOLVED`, and raises `SolveError` otherwise."""
+    def _concrete_status(self, caller: str) -> np.ndarray:
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError(
-                "raise_on_failure needs a concrete status: call it outside jit and vmap, or branch"
-                " on sol.success with jnp.where"
+                f"{caller} needs a concrete status: call it outside jit and vmap, or branch on"
+                " sol.success with jnp.where"
             )
-        status = np.asarray(self.status)
-        failed = np.argwhere(status != Status.SOLVED)
-        if len(failed):
-            where = f"\nfirst failed member: {failed[0].tolist()}" if status.ndim else ""
-            raise SolveError("\n".join(_status_lines(status)) + where)
+        return np.asarray(self.status)
+
+    def raise_on_failure(self) -> "Solution":
+        """Returns the solution if every member is `SOLVED`, and raises `SolveError` otherwise."""
+        if np.any(self._concrete_status("raise_on_failure") != Status.SOLVED):
+            raise SolveError(summary.failure(self))
         return self
 
+    def conflicts(self) -> Any:
+        """The constraints that cannot be met together: those with a part in the certificate.
+
+        Returns:
+            A dictionary of arrays of indices, without the keys that have none: the rows under "A"
+            and "G", the entries of the raveled x under "lb" and "ub", and the items of those lists
+            under "cones" and "constraints". It is empty unless the status is `INFEASIBLE` or
+            `LOCALLY_INFEASIBLE`, and also if an interval such as [lb, ub] is empty by itself.
+            A batch gives a list with one for each member.
+
+        >>> sol = spinjax.solve_qp(jnp.eye(2), jnp.zeros(2), G=[[1, -1], [1, 1]], h=[5, -1], lb=0)
+        >>> sol.conflicts()
+        {'G': array([1]), 'lb': array([0, 1])}
+        """
+        status = self._concrete_status("conflicts")
+        if status.ndim:
+            on_the_host = jax.device_get(self)
+            return [summary.member(on_the_host, (i,)).conflicts() for i in range(len(status))]
+        if status not in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+            return {}
+        z_box = np.asarray(self.z_box)
+        marks = {
+            "A": self.y,
+            "G": self.z,
+            "lb": z_box < 0,
+            "ub": z_box > 0,
+            "cones": [np.any(np.asarray(z)) for z in self.z_cones],
+            "constraints": [np.any(np.asarray(z)) for z in self.z_constraints],
+        }
+        found = {name: np.flatnonzero(np.asarray(mark)) for name, mark in marks.items()}
+        return {name: indices for name, indices in found.items() if len(indices)}
+
     def __repr__(self) -> str:
-        rows = _summary(self)
+        rows = summary.table(self)
         if rows is None:
             fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
             return f"Solution({fields})"
-        return "\n".join(["Solution", *(f"  {name:<16} {text}" for name, text in rows)])
+        width = 1 + max(len(name) for name, _ in rows)
+        return "\n".join(["Solution", *(f"  {name:<{width}} {text}" for name, text in rows)])
 
     def _repr_html_(self) -> str | None:
-        rows = _summary(self)
+        rows = summary.table(self)
         if rows is None:
             return None
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
@@ -190,48 +191,3 @@ jax.tree_util.register_pytree_with_keys(
 flax.register(Solution, vars)
 export.register(Solution, "spinjax.Solution")
 export.register(History, "spinjax.History")
-
-
-def _status_lines(status: np.ndarray) -> list[str]:
-    lines = []
-    for code, number in zip(*np.unique(status, return_counts=True), strict=True):
-        kind = Status(int(code))
-        label = f"{number} of {status.size} {kind.name}" if status.ndim else kind.name
-        lines.append(f"{label}: {_ADVICE[kind]}" if kind in _ADVICE else label)
-    return lines
-
-
-def _summary(solution: Solution) -> list[tuple[str, str]] | None:
-    """Rows of a table, or None if the leaves are tracers or other stand-ins for results."""
-    leaves = jax.tree.leaves(solution)
-    concrete = all(
-        isinstance(leaf, Array | np.ndarray | np.generic) and not isinstance(leaf, jax.core.Tracer)
-        for leaf in leaves
-    )
-    status = np.asarray(solution.status) if concrete else np.empty(0)
-    if not status.size or status.dtype.kind != "i" or not np.isin(status, list(Status)).all():
-        return None
-
-    def spread(values: Array, form: str) -> str:
-        finite = np.asarray(values)[np.isfinite(values)]
-        if not status.ndim or not finite.size:
-            return format(np.ravel(values)[0], form)
-        return f"{finite.min():{form}} to {finite.max():{form}}"
-
-    def brief(x: Array) -> str:
-        if status.ndim or x.ndim > 1:
-            return f"{x.dtype}{list(x.shape)}"
-        return np.array2string(np.asarray(x), precision=6, threshold=8, max_line_width=200)
-
-    counts = [
-        f"{name.removesuffix('_iterations')} {spread(getattr(solution.stats, name), 'd')}"
-        for name in Stats()._asdict()
-    ]
-    return [
-        *(("" if i else "status", line) for i, line in enumerate(_status_lines(status))),
-        ("x", ", ".join(map(brief, jax.tree.leaves(solution.x)))),
-        ("objective", spread(solution.objective, ".9g")),
-        ("primal_residual", spread(solution.primal_residual, ".1e")),
-        ("dual_residual", spread(solution.dual_residual, ".1e")),
-        ("iterations", ", ".join(counts)),
-    ]

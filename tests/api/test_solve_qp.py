@@ -248,7 +248,9 @@ def test_history_and_progress_follow_the_iterations(capsys):
     assert_close(history.objective[k - 1], solution.objective, 1e-12)
     assert sum(history.newton_iterations) == solution.stats.newton_iterations
     assert sum(history.cg_iterations) == solution.stats.cg_iterations
-    printed = [int(line.split()[1]) for line in capsys.readouterr().out.splitlines()]
+    first, *lines = capsys.readouterr().out.splitlines()
+    assert first.startswith("compiling")
+    printed = [int(line.split()[1]) for line in lines]
     assert sorted(printed) == sorted({*range(5, k, 5), k})
 
     figure = spinjax.plot.convergence({"diagonal": solution})

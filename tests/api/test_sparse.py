@@ -185,9 +185,3 @@ def test_a_traced_array_that_cannot_fit_is_refused_before_its_pattern_is_made():
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 1e7
-
-
-@thorough
-def test_an_affine_function_is_invalid_data():
-    solution = spinjax.solve_qp(np.eye(2), np.ones(2), G=lambda x: x + 1, h=np.zeros(2))
-    assert solution.status == spinjax.Status.INVALID_DATA

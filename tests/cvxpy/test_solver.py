@@ -98,6 +98,14 @@ def test_cvxpys_backend_without_tensors_is_avoided_or_refused():
         cp.Problem(cp.Minimize(cp.square(x))).solve(solver=Solver(), canon_backend="DIFFENGINE")
 
 
+def test_bounds_that_cross_have_a_certificate():
+    x = cp.Variable(2)
+    rules = [2 * x >= [2, -9], x <= 0.5, 4 * x[0] <= 0, x[0] >= 0.2, cp.sum(x) <= 7]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), rules)
+    assert problem.solve(solver=Solver()) == np.inf and problem.status == cp.INFEASIBLE
+    assert np.hstack([rule.dual_value for rule in rules]).tolist() == [0.5, 0, 0, 0, 0.25, 0, 0]
+
+
 def test_bounds_are_kept_and_a_rewarded_epigraph_is_unbounded():
     x, t, price = cp.Variable(bounds=[1, 2]), cp.Variable(), cp.Parameter(value=1.0)
     problem = cp.Problem(cp.Minimize(price * t), [x <= t, -x <= t])

@@ -6,7 +6,7 @@ from spinjax._src.linalg import cholesky, refinement
 from spinjax._src.linalg.gram import Nonzeros
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.sparse_saddle import saddle_of
-from spinjax._src.linalg.vectors import highest, typical
+from spinjax._src.linalg.vectors import highest, power_of_two, typical
 from tests.helpers import assert_close, first_by_default, random_like, thorough
 from tests.linalg.test_krylov import SIDES, with_spectra
 
@@ -63,3 +63,10 @@ def test_the_cheap_maximum_and_mean_are_right(dtype):
         )
         mean = typical(np.append(values, np.array([0, np.inf], dtype)), 0.0)
         np.testing.assert_allclose(mean, np.exp(np.log(values).mean()), rtol=0.07)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_power_of_two_is_zero_only_for_zero(dtype):
+    info = np.finfo(dtype)
+    given = np.array([0, info.smallest_subnormal, info.tiny / 3, info.tiny, 0.75, 5, np.inf], dtype)
+    assert jax.jit(power_of_two)(given).tolist() == [0, *[info.tiny] * 3, 0.5, 4, np.inf]

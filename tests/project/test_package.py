@@ -37,7 +37,7 @@ LAYERS = [
     {"term"},
     {"cones"},
     {"prox"},
-    {"problem", "solution"},
+    {"problem", "solution", "status", "summary"},
     {"apg"},
     {"method"},
     {"oracles"},

@@ -103,6 +103,18 @@ def test_a_large_batch_gets_a_program_of_its_own():
 
 
 @thorough
+def test_off_a_cpu_only_a_single_problem_takes_the_shared_program(monkeypatch):
+    batch = workloads.layer(3, 5)
+    expected = jax.vmap(padded)(batch)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with compilations() as found:
+        padded(take(batch, 0))
+        assert not found
+        assert_close(jax.vmap(padded)(batch).x, expected.x, 1e-12)
+    assert len(found) == 1
+
+
+@thorough
 def test_results_lie_on_the_device_that_the_data_is_committed_to():
     device, problem = jax.devices()[2], full_problem()
     solution = padded({**problem, "q": jax.device_put(problem["q"], device)})

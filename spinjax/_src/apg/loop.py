@@ -13,6 +13,11 @@ from spinjax._src.tracing.trees import count
 
 T = TypeVar("T")
 
+_ITERATION_LINE = (
+    "iteration {:>6}  objective {:< 16.9g}  kkt {:.1e}  infeasibility {:.1e}  newton {}  cg {}"
+)
+_PATH_LINE = "  path step {:>4}  error {:.1e}  target {:.1e}"
+
 
 class Monitor(NamedTuple):
     """How many iterations to record, and how often to print one. Zero turns either off."""
@@ -32,15 +37,24 @@ class Monitor(NamedTuple):
         if self.progress:
             jax.debug.callback(print)
 
+    def announce_compilation(self) -> None:
+        if self.progress:
+            print("compiling the solver, which takes some seconds for each new shape", flush=True)
 
-def _print_line(iteration: Array, entry: History, due: Array) -> None:
-    if due:
-        print(
-            f"iteration {iteration:>6}  objective {entry.objective:< 16.9g}  kkt {entry.kkt:.1e}"
-            f"  infeasibility {entry.infeasibility:.1e}  newton {entry.newton_iterations}"
-            f"  cg {entry.cg_iterations}",
-            flush=True,
-        )
+    def print_path_step(self, is_taken: Array, step: Array, error: Array, target: Array) -> None:
+        """Of the interior-point start, which is most of the work of the iteration that holds it."""
+        if self.progress:
+            _print_if(is_taken & (step % self.progress == 0), _PATH_LINE, step, error, target)
+
+
+def _print_if(due: Array, line: str, *values: Any) -> None:
+    """Under `vmap` the callback is made for every member, so it too is told whether it is due."""
+
+    def show(due: Array, *values: Any) -> None:
+        if due:
+            print(line.format(*values), flush=True)
+
+    lax.cond(due, lambda: jax.debug.callback(show, due, *values), lambda: None)
 
 
 def iterate(
@@ -71,9 +85,7 @@ def iterate(
         if monitor.progress:
             last = ~proceed((after, done + 1, None))
             due = proceed(carry) & (((done + 1) % monitor.progress == 0) | last)
-            lax.cond(
-                due, lambda: jax.debug.callback(_print_line, done + 1, entry, due), lambda: None
-            )
+            _print_if(due, _ITERATION_LINE, done + 1, *entry)
         return after, done + 1, history
 
     return loop(proceed, body, (state, count(), monitor.blank(like)))

@@ -9,12 +9,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from spinjax._src.api.constrain_state import ConstrainState  # pickles look for it here
+from spinjax._src.api.keywords import advising
 from spinjax._src.api.options import Options
 from spinjax._src.api.qp import projection
 from spinjax._src.method import SpinAPG
-from spinjax._src.problem import function_input
-from spinjax._src.problem.arrays import as_array
-from spinjax._src.problem.inputs import Terms
+from spinjax._src.problem import function_input, tree_input
+from spinjax._src.problem.arrays import Reader, working_dtype
+from spinjax._src.problem.inputs import ABSENT, Terms
 from spinjax._src.solution import Solution, Status
 from spinjax._src.tracing.frames import allowing_transfers
 
@@ -28,13 +29,13 @@ def _blank(shapes: Solution) -> ConstrainState:
     return ConstrainState(replace(blank, status=blank.status + Status.INVALID_DATA.value))
 
 
-def _within_bounds(params: Any, updates: Any, lb: Any, ub: Any, dtype: Any) -> Any:
+def _within_bounds(params: Any, updates: Any, terms: Terms, dtype: Any) -> Any:
     """Moves each update that the rounding of params + updates would carry past a bound."""
     applied, unravel = ravel_pytree(jax.tree.map(jnp.add, params, updates))
-    inward = jnp.zeros_like(applied)
-    for name, bound, sign in ("lb", lb, 1), ("ub", ub, -1):
+    inward, reader = jnp.zeros_like(applied), Reader("constrain", dtype)
+    for name, bound, sign in ("lb", terms.lb, 1), ("ub", terms.ub, -1):
         if bound is not None:
-            excess = jnp.ravel(as_array(name, bound)).astype(dtype) - applied.astype(dtype)
+            excess = reader.flat(name, bound, ABSENT[name]) - applied.astype(dtype)
             inward = jnp.where(sign * excess > 0, sign, inward)
 
     def moved(param: Array, update: Array, inward: Array) -> Array:
@@ -44,6 +45,7 @@ def _within_bounds(params: Any, updates: Any, lb: Any, ub: Any, dtype: Any) -> A
     return jax.tree.map(moved, params, updates, unravel(inward))
 
 
+@advising
 def constrain(
     *,
     A: Any = None,
@@ -66,10 +68,11 @@ def constrain(
 ) -> "optax.GradientTransformation":
     """Keeps parameters in a set. Chain it last, and pass `params` to `update`.
 
-    It replaces the updates by project(params + updates) - params. Parameters are an array, or a
-    pytree in `ravel_pytree` order; the keywords are those of `solve_qp`. The functions of
-    `constraints` get the parameters in their own structure. If a projection is not `SOLVED` the
-    updates are zero, and `state.solution.status` says why.
+    It replaces the updates by project(params + updates) - params. The keywords are those of
+    `solve_qp`. The parameters may be a pytree, as `x0` may in `minimize`: then `lb`, `ub` and `l1`
+    may have their structure, the functions of `constraints` get it, and the rest refers to the
+    order of `ravel_pytree`. If a projection is not `SOLVED` the updates are zero, and
+    `state.solution.status` says why.
 
     >>> import optax
     >>> optimiser = optax.chain(optax.sgd(1.0), spinjax.constrain(A=jnp.ones(2), b=1.0, lb=0.0))
@@ -82,22 +85,27 @@ def constrain(
 
     terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones)
     functions = function_input.listed(constraints)
+    terms.warn_if_misaligned()
 
-    def nearest(point: Array, warm: Solution | None, like: Any) -> Solution:
+    def for_the_vector(params: Any, point: Array) -> Terms:
         def unravel(x: Array) -> Any:
-            return ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros_like(leaf, x.dtype), like))[1](
-                x
-            )
+            blank = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, x.dtype), params)
+            return ravel_pytree(blank)[1](x)
 
-        every = terms._replace(constraints=function_input.composed(functions, unravel))
+        reader = Reader("constrain", working_dtype([point, *terms.arrays()]))
+        flat = tree_input.raveled(reader, terms, params)
+        return flat._replace(constraints=function_input.composed(functions, unravel))
+
+    def nearest(point: Array, flat: Terms, warm: Solution | None) -> Solution:
         options = Options(tol, rtol, max_iter, warm, method, smoothing)
-        return projection("constrain", point, every, options)
+        return projection("constrain", point, flat, options)
 
     @allowing_transfers
     def init(params: Any) -> ConstrainState:
         point = ravel_pytree(params)[0]
         if point.size:
-            return _blank(jax.eval_shape(lambda point: nearest(point, None, params), point))
+            flat = for_the_vector(params, point)
+            return _blank(jax.eval_shape(lambda point: nearest(point, flat, None), point))
         # Optax's stand-ins for parameters have no leaves. Only the state's structure matters.
         return _blank(jax.eval_shape(lambda: projection("constrain", 0.0, Terms(), Options())))
 
@@ -110,9 +118,11 @@ def constrain(
         current, unravel = ravel_pytree(params)
         if not current.size:
             return updates, state
-        solution = nearest(current + ravel_pytree(updates)[0], state.solution, params)
+        point = current + ravel_pytree(updates)[0]
+        flat = for_the_vector(params, point)
+        solution = nearest(point, flat, state.solution)
         change = unravel((solution.x - current.astype(solution.x.dtype)).astype(current.dtype))
-        change = _within_bounds(params, change, lb, ub, solution.x.dtype)
+        change = _within_bounds(params, change, flat, solution.x.dtype)
         change = jax.tree.map(lambda leaf: jnp.where(solution.success, leaf, 0), change)
         return change, ConstrainState(solution)
 

@@ -100,6 +100,9 @@ class Solve(Differentiable):
         blank = Result.blank(terms.rows(), terms.lengths(len(x)), x, self.plan.monitor.blank(x))
         return jax.tree.map(jnp.asarray, blank)
 
+    def announce_compilation(self) -> None:
+        self.plan.monitor.announce_compilation()
+
     def tangent(self, result: Result, inputs: Inputs, changes: Inputs) -> Result:
         if inputs.smoothing is None or self.barrier:
             return super().tangent(result, inputs, changes)

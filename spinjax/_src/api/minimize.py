@@ -1,7 +1,6 @@
 """Any smooth convex objective."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,10 +9,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from spinjax._src.api import pipeline
+from spinjax._src.api.keywords import advising
 from spinjax._src.api.options import Options
 from spinjax._src.method import SpinAPG
-from spinjax._src.problem import function_input
-from spinjax._src.problem.arrays import Reader, as_array, working_dtype
+from spinjax._src.problem import function_input, tree_input
+from spinjax._src.problem.arrays import Reader, as_array, is_number_list, working_dtype
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Smooth
 from spinjax._src.solution import Solution
@@ -22,15 +22,7 @@ from spinjax._src.tracing.closure import close
 from spinjax._src.tracing.frames import allowing_transfers
 
 
-def _is_number_list(node: Any) -> bool:
-    """A list of plain numbers, however nested, is one array and not a pytree of scalars."""
-    return (
-        type(node) is list
-        and bool(node)
-        and all(type(entry) in (int, float) or _is_number_list(entry) for entry in node)
-    )
-
-
+@advising
 @allowing_transfers
 def minimize(
     fun: Callable[..., Any],
@@ -74,9 +66,13 @@ def minimize(
             must be convex, unless there are `constraints` or `local` is true. Iterates may be
             infeasible: outside its domain it must return NaN or infinity.
             If the solution may be at the edge of that domain, give the edge as `lb` or `ub`.
-        x0: An array or a pytree of arrays. `Solution.x` has its structure. So has the
-            argument of each of `constraints`. The other constraints, `l1`, `penalty` and `z_box`
-            refer to the vector that `ravel_pytree` makes of it.
+        x0: An array or a pytree of arrays. `Solution.x` has its structure. So has the argument of
+            each of `constraints`. A, G, `cones`, `penalty` and `z_box` refer to the vector that
+            `ravel_pytree` makes of it, in which a dictionary's keys are sorted.
+        lb: In the structure of `x0`, where a leaf may be a scalar, or None for no bound; or one
+            scalar for all; or flat, in the order of `ravel_pytree`.
+        ub: The same.
+        l1: The same.
         args: Further arguments of `fun`.
         lipschitz: A Lipschitz constant of the gradient, if one is known. The diagonal metric
             then starts from it instead of estimating curvature. The dense metric needs none.
@@ -90,9 +86,11 @@ def minimize(
         raise TypeError(f"fun must be a function, got {type(fun).__name__}")
     args = args if isinstance(args, tuple) else (args,)
     terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones, constraints)
-    leaves, structure = jax.tree.flatten(x0, is_leaf=_is_number_list)
+    terms.warn_if_misaligned(**({"x0": x0} if getattr(x0, "ndim", 0) == 1 else {}))
+    named, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
+    leaves = [leaf for _, leaf in named]
     reader = Reader("minimize", working_dtype([*leaves, *jax.tree.leaves(args), *terms.arrays()]))
-    arrays = [reader.cast(as_array("x0", leaf)) for leaf in leaves]
+    arrays = [reader.array(f"x0{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
     start, unravel = ravel_pytree(jax.tree.unflatten(structure, arrays))
 
     def value(x: Array) -> Array:
@@ -106,10 +104,10 @@ def minimize(
     function, _ = close(value, shape, name="fun")
     with meshes.assumed(function):
         objective = Smooth(function, close(jax.grad(value), shape, name="fun")[0])
+    terms = tree_input.raveled(reader, terms, x0)
     terms = terms._replace(constraints=function_input.composed(constraints, unravel))
     options = Options(
         tol, rtol, max_iter, init, method, smoothing, history, progress, lipschitz, local
     )
     because = f"x0 ravels to shape {start.shape}"
-    solution = pipeline.solve(reader, objective, start, terms, options, because)
-    return replace(solution, x=unravel(solution.x))
+    return pipeline.solve(reader, objective, start, terms, options, because, unravel)

@@ -1,5 +1,6 @@
 """The road that every public solve takes: check, plan, and call the primitive."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,20 +10,21 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from spinjax._src import summary
 from spinjax._src.api import options as rules
 from spinjax._src.api import padding
 from spinjax._src.api.jobs import Solve
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives.implicit import Inputs
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
-from spinjax._src.problem import cone_input, function_input, inputs
+from spinjax._src.problem import causes, cone_input, function_input, inputs
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
 from spinjax._src.problem.cone_input import Arrangement
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.problem.result import Result
 from spinjax._src.problem.sparse_input import as_dense, as_sparse
-from spinjax._src.solution import Solution
+from spinjax._src.solution import Solution, Status
 from spinjax._src.solver.setup import Controls, Warm
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.primitive import run
@@ -79,8 +81,30 @@ def _shown(result: Result, terms: Terms, arrangement: Arrangement, results: Shap
     return solution
 
 
+def _explained(
+    solution: Solution, reader: Reader, objective: Objective, terms: Terms, x0: Array
+) -> Solution:
+    """Outside all transformations, a failure that the arguments show is put into words."""
+    cause = None
+    if is_concrete(solution.status) and is_concrete(solution.objective):
+        status = int(solution.status)
+        if status == Status.INVALID_DATA:
+            cause = causes.of_invalid_data(reader, objective, terms, x0)
+        elif status == Status.INFEASIBLE and not solution.conflicts():
+            cause = causes.of_an_empty_interval(terms)
+    if cause is not None:
+        summary.CAUSES[solution] = cause
+    return solution
+
+
 def solve(
-    reader: Reader, objective: Objective, x0: Array, terms: Terms, options: Options, because: str
+    reader: Reader,
+    objective: Objective,
+    x0: Array,
+    terms: Terms,
+    options: Options,
+    because: str,
+    unravel: Callable[[Array], Any] = lambda x: x,
 ) -> Solution:
     """Solves for len(x0) variables; `because` says why there are that many."""
     n, penalty = len(x0), terms.penalty
@@ -122,8 +146,11 @@ def solve(
     data = Inputs(objective, terms, controls, smoothing, pattern)
     if not meshes.manual_axes() or not meshes.typed_parts(data):
         with meshes.assumed(data):
-            return _shown(run(job, data), terms, arrangement, results)
+            solution = _shown(run(job, data), terms, arrangement, results)
+            solution = replace(solution, x=unravel(solution.x))
+            return _explained(solution, reader, objective, terms, x0)
     # A function is traced before the other arguments are seen, so for any x on any device.
     assumed = meshes.manual_axes() - meshes.varying_axes(data)
     solution = _shown(run(job, meshes.vary(data)), terms, arrangement, results)
-    return meshes.agree(solution, assumed)
+    solution = meshes.agree(solution, assumed)
+    return replace(solution, x=unravel(solution.x))

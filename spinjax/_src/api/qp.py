@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from spinjax._src.api import pipeline
+from spinjax._src.api.keywords import advising
 from spinjax._src.api.options import Options
 from spinjax._src.api.planning import DENSE_VARIABLES
 from spinjax._src.linalg.operators import Dense, Diagonal
@@ -26,6 +27,7 @@ from spinjax._src.tracing import meshes
 from spinjax._src.tracing.frames import allowing_transfers
 
 
+@advising
 def solve_qp(
     P: Any,
     q: Any,
@@ -58,8 +60,9 @@ def solve_qp(
         subject to  A x = b,   h_lower ≤ G x ≤ h,   lb ≤ x ≤ ub,   F x + g in each cone,
                     and each of `constraints`
 
-    A matrix may be an array, a SciPy or JAX sparse matrix, or a linear function of x. A bound may
-    be a scalar; ±inf, or a size of 1e20 and more, means no bound.
+    A matrix may be an array, a SciPy or JAX sparse matrix, or a linear function of x. For A and G
+    the function may be affine, and stands for A x or G x. A bound may be a scalar. An entry that is
+    None, ±inf, or of a size of 1e20 and more means no bound.
 
     Args:
         P: Shape (n, n), positive semidefinite; it may be singular, or None for zero. Only its
@@ -99,6 +102,7 @@ def solve_qp(
     """
     terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones, constraints)
     options = Options(tol, rtol, max_iter, init, method, smoothing, history, progress, local=local)
+    terms.warn_if_misaligned(P=P, q=q)
     return solution_of(P, q, terms, options)
 
 
@@ -126,6 +130,7 @@ def projection(caller: str, v: Any, terms: Terms, options: Options) -> Solution:
     return pipeline.solve(reader, objective, start, terms, options, because)
 
 
+@advising
 @allowing_transfers
 def project(
     v: Any,
@@ -160,6 +165,7 @@ def project(
     """
     shaped = function_input.composed(constraints, lambda x: x.reshape(np.shape(v)))
     terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones, shaped)
+    terms.warn_if_misaligned(v=v)
     solution = projection(
         "project", v, terms, Options(tol, rtol, max_iter, init, method, smoothing)
     )

@@ -14,6 +14,7 @@ from spinjax._src.cvxpy import atoms, presolve, stored
 from spinjax._src.cvxpy.canonical import canonicalise
 from spinjax._src.cvxpy.options import Translator, resolved
 from spinjax._src.cvxpy.reduced import Instance
+from spinjax._src.problem import labels
 from spinjax._src.problem.arrays import real_array, working_dtype
 from spinjax._src.solution import Solution
 from spinjax._src.storage import export
@@ -200,6 +201,8 @@ class CvxpyLayer:
                 f"the layer has {len(self._parameters)} parameters ({names}), but was given"
                 f" {len(params)}"
             )
+        named = zip(self._parameters, params, strict=True)
+        labels.warn_if_reordered(labels.all_axes({f"parameter {s.name}": p for s, p in named}))
         values, sizes = [], {}
         for (name, shape, is_complex), param in zip(self._parameters, params, strict=True):
             value = jnp.asarray(param) if is_complex else real_array(f"parameter {name}", param)

@@ -1,7 +1,6 @@
 """The options of the layer and the solver: our own, and those of the solvers that they replace."""
 
 import functools
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from spinjax._src.api.options import Options
 from spinjax._src.cvxpy.host import where
+from spinjax._src.problem.arrays import warn
 from spinjax._src.problem.sparse_input import module_of
 
 _OWN = "tol", "rtol", "max_iter", "method", "smoothing", "history", "progress"
@@ -46,11 +46,10 @@ class Translator:
     def __init__(self, warned: Iterable[str] = ()) -> None:
         self.warned = set(warned)
 
-    def ignore(self, *names: str, depth: int = 3) -> None:
+    def ignore(self, *names: str) -> None:
         if new := [name for name in names if name not in self.warned]:
             self.warned.update(new)
-            message = f"spinjax ignores what it has no use for: {', '.join(new)}"
-            warnings.warn(message, stacklevel=depth)
+            warn(f"spinjax ignores what it has no use for: {', '.join(new)}")
 
     def __call__(self, options: Mapping[str, Any] | None) -> dict[str, Any]:
         """A tolerance comes with a flag that says whether it is only a wish."""
@@ -74,7 +73,7 @@ class Translator:
                 f"the solver option {', '.join(map(repr, unknown))} cannot be honoured: spinjax"
                 f" takes {', '.join(_OWN)}, and the settings of SCS, Clarabel and diffcp"
             )
-        self.ignore(*given, depth=4)
+        self.ignore(*given)
         return found
 
 

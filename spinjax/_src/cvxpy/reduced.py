@@ -184,7 +184,11 @@ class Instance:
             equal.append(
                 (pivots.rows, where(optimal, -own.slope(t) / pivots.values.astype(dtype), 0))
             )
-        pushes = found.z_box[self._place[bounds.columns]] / bounds.values.astype(dtype)
+        places, values = self._place[bounds.columns], bounds.values.astype(dtype)
+        pushes, (lb, ub) = found.z_box[places] / values, (self.posed.terms.lb, self.posed.terms.ub)
+        if lb is not None and ub is not None:  # the two rows of an empty interval are its proof
+            is_empty = (found.status == Status.INFEASIBLE.value) & (lb > ub)
+            pushes = where(is_empty[places], 1 / abs(values), pushes)
         unequal = [
             (reduction.inequalities, found.z),
             (bounds.rows, where(self._gives_bound & (pushes > 0), pushes, 0)),

@@ -147,9 +147,13 @@ def typical(values: Array, default: Array | float) -> Array:
 
 
 def power_of_two(values: Array) -> Array:
-    """Rounds positive numbers down to powers of two, by which a product has no rounding error."""
-    exponent: np.ndarray = np.array(-1 << jnp.finfo(values.dtype).nmant, _integers(values))
-    bits = lax.bitcast_convert_type(values, exponent.dtype) & exponent
+    """Rounds positive numbers down to powers of two, by which a product has no rounding error.
+
+    A denormal, which CUDA keeps, goes up to the least normal number, whose reciprocal is finite.
+    """
+    least: np.ndarray = np.array(1 << jnp.finfo(values.dtype).nmant, _integers(values))
+    bits = lax.bitcast_convert_type(values, least.dtype)
+    bits = jnp.where(bits > 0, jnp.maximum(bits, least), bits) & -least
     return lax.bitcast_convert_type(bits, values.dtype)
 
 

@@ -39,6 +39,9 @@ class _Experiment(Differentiable):
         result = experiment.run(self.problem(given), parameters._replace(valid=valid), *options)
         return result.split(equalities=0)
 
+    def announce_compilation(self) -> None:
+        self.monitor.announce_compilation()
+
 
 def solve(
     P: Any,
@@ -95,6 +98,7 @@ def solve(
     PowerLaw(upsilon, p)
     rule = momentum_rule(momentum, alpha)
 
+    Terms(G=G, h=h, l1=l1).warn_if_misaligned(P=P, q=q)
     reader = Reader("paper.solve", working_dtype([P, q, G, h, l1]))
     matrix, linear, because = reader.quadratic(as_array("P", P), q)
     terms = inputs.checked(

@@ -4,10 +4,13 @@ Only shapes, types and concrete values can be refused here. What is wrong with t
 becomes a status.
 """
 
+import decimal
+import numbers
+import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +26,15 @@ from spinjax._src.tracing.meshes import gathered
 _BATCH_HELP = (
     "To solve a batch, map over its leading axis: jax.vmap(lambda {0}: spinjax.{1}(...))({0}_batch)"
 )
+_NUMBERS = numbers.Real, decimal.Decimal, np.bool_
+
+
+def warn(message: str) -> None:
+    """A warning at the line that called spinjax."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("spinjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def on_the_host(value: Any) -> Any:
@@ -36,6 +48,24 @@ def is_sparse(value: Any) -> bool:
 
 def _is_python(value: Any) -> bool:
     return type(value) in (bool, int, float, list, tuple, range)
+
+
+def is_number_list(node: Any) -> bool:
+    """A list of plain numbers, however nested, is one array and not a pytree of scalars."""
+    return (
+        type(node) is list
+        and bool(node)
+        and all(type(entry) in (int, float) or is_number_list(entry) for entry in node)
+    )
+
+
+def _without_none(value: Any, absent: float) -> Any:
+    """With `absent` for None, in lists too, and in the arrays of objects that those become."""
+    if getattr(value, "dtype", None) == np.dtype(object) or hasattr(value, "columns"):
+        value = np.asarray(value).tolist()
+    if type(value) in (list, tuple):
+        return [_without_none(entry, absent) for entry in value]
+    return absent if value is None else value
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -53,8 +83,11 @@ def real_array(name: str, value: Any) -> Any:
             value = jnp.asarray(value) if traced else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-        if value.dtype == object and all(type(entry) in (int, float) for entry in value.flat):
+        if value.dtype == object and all(isinstance(entry, _NUMBERS) for entry in value.flat):
             value = value.astype(float)
+        elif value.dtype == object:
+            stranger = next(entry for entry in value.flat if not isinstance(entry, _NUMBERS))
+            raise NotRealError(f"{name} must be numeric and real, but it holds {stranger!r:.80}")
     _check_real(name, value.dtype)
     return value
 
@@ -87,11 +120,39 @@ def working_dtype(values: Iterable[Any]) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
 
 
+def has_transpose(function: Callable[[Array], Array], x: Any) -> bool:
+    """A linear function has one, and an affine one may."""
+    try:
+        jax.eval_shape(lambda x: jax.linear_transpose(function, x)(function(x)), x)
+    except Exception:  # JAX reports a missing transpose in several ways
+        return False
+    return True
+
+
+class Argument(NamedTuple):
+    name: str
+    value: Any  # an array or an operator
+    is_bound: bool  # whether it may be infinite
+
+
 class Reader:
-    """Converts the arguments of the public function `caller` to one precision."""
+    """Converts the arguments of the public function `caller` to one precision.
+
+    It keeps them in `arguments`, so that `INVALID_DATA` can be traced to one.
+    """
 
     def __init__(self, caller: str, dtype: np.dtype) -> None:
         self.caller, self.dtype = caller, dtype
+        self.arguments: list[Argument] = []
+
+    def note(self, name: str, value: Any, is_bound: bool = False) -> Any:
+        self.arguments.append(Argument(name, value, is_bound))
+        return value
+
+    def array(self, name: str, value: Any, absent: float | None = None) -> Array:
+        """Of any shape. If `absent` is given, None stands for it."""
+        value = value if absent is None else _without_none(value, absent)
+        return self.note(name, self.cast(as_array(name, value)), absent in (-np.inf, np.inf))
 
     def cast(self, array: Any) -> Array:
         with np.errstate(over="ignore"):  # a bound of 1e300 is meant to become infinite
@@ -104,18 +165,20 @@ class Reader:
     def _batch_help(self, name: str) -> str:
         return _BATCH_HELP.format(name, self.caller)
 
-    def flat(self, name: str, value: Any) -> Array:
+    def flat(self, name: str, value: Any, absent: float | None = None) -> Array:
         """A scalar, a vector, or a matrix of one row or one column, as a scalar or a vector."""
-        array = as_array(name, value)
+        array = self.array(name, value, absent)
         if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape and array.size):
             raise ValueError(
                 f"{name} must be a vector, but has shape {array.shape}. {self._batch_help(name)}"
             )
-        return self.cast(array.reshape(-1) if array.ndim == 2 else array)
+        return array.reshape(-1) if array.ndim == 2 else array
 
-    def vector(self, name: str, value: Any, length: int, because: str) -> Array:
+    def vector(
+        self, name: str, value: Any, length: int, because: str, absent: float | None = None
+    ) -> Array:
         """A vector of the given length, from one or from a scalar."""
-        array = self.flat(name, value)
+        array = self.flat(name, value, absent)
         if array.ndim and array.shape != (length,):
             raise ValueError(
                 f"{name} has shape {np.shape(value)}, but {because}, so it must have shape"
@@ -129,14 +192,14 @@ class Reader:
         array = on_the_host(as_array(name, value))
         if array.ndim:
             raise ValueError(f"{name} must be a scalar, but has shape {array.shape}")
-        return self.cast(array)
+        return self.note(name, self.cast(array))
 
     def operator(self, name: str, value: Any, columns: int, because: str) -> Operator:
         """A dense or sparse matrix or a linear function, with the given number of columns."""
         if isinstance(value, Operator):
             return value
         if callable(value):
-            return self._function(name, value, columns, because)
+            return self.note(name, self._function(name, value, columns, because))
         matrix = value if is_sparse(value) and value.ndim > 1 else as_array(name, value)
         shape = tuple(matrix.shape)
         if len(shape) > 2:
@@ -150,7 +213,7 @@ class Reader:
                 f"{name} has shape {shape}, but {because}, so it must have {columns} columns"
             )
         # A dense matrix is cast later, once its size has been accepted.
-        return self._sparse(name, matrix) if is_sparse(matrix) else Dense(matrix)
+        return self.note(name, self._sparse(name, matrix) if is_sparse(matrix) else Dense(matrix))
 
     def finished(self, operator: Any) -> Any:
         """Casts the entries of a matrix from `operator`, which may copy them."""
@@ -192,18 +255,22 @@ class Reader:
                 f" but calling it failed: {error}"
             ) from error
 
-    def _function(self, name: str, function: Any, columns: int, because: str) -> Operator:
+    def traced_vector(
+        self, name: str, function: Any, columns: int, because: str
+    ) -> tuple[Any, int]:
+        """The same for a function whose value is a vector, with the length of that."""
         closure, result = self.traced(name, function, columns, because)
-        argument = jax.ShapeDtypeStruct((columns,), self.dtype)
         if result.ndim != 1:
-            raise ValueError(f"{name}(x) must return a vector, but returns shape {result.shape}")
-        try:
-            jax.eval_shape(lambda y: jax.linear_transpose(closure, argument)(y), result)
-        except Exception as error:  # JAX reports a missing transpose in several ways
             raise ValueError(
-                f"{name} must be a linear function, but JAX cannot transpose it"
-            ) from error
-        return Function(closure, (result.shape[0], columns))
+                f"{name}(x) must return a vector, but returns shape {result.shape}: add .ravel()"
+            )
+        return closure, result.shape[0]
+
+    def _function(self, name: str, function: Any, columns: int, because: str) -> Operator:
+        closure, rows = self.traced_vector(name, function, columns, because)
+        if not has_transpose(closure, jax.ShapeDtypeStruct((columns,), self.dtype)):
+            raise ValueError(f"{name} must be a linear function, but JAX cannot transpose it")
+        return Function(closure, (rows, columns))
 
 
 def check_not_negative(name: str, value: Array | None) -> None:
@@ -226,9 +293,8 @@ def warn_if_triangular(P: Operator) -> None:
     else:
         return
     if upper != lower:
-        warnings.warn(
+        warn(
             f"P is {'upper' if upper else 'lower'} triangular, and spinjax uses its symmetric part"
             " (P + P.T) / 2. If P holds one triangle of a symmetric matrix, as OSQP expects, pass"
-            " P + P.T - np.diag(np.diag(P)) instead.",
-            stacklevel=5,
+            " P + P.T - np.diag(np.diag(P)) instead."
         )

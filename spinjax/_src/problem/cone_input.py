@@ -7,26 +7,18 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.interpreters import partial_eval
 
 from spinjax._src.cones.constraint import Constraint
 from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.operators import Dense, Function, Operator, Sparse
-from spinjax._src.linalg.vectors import largest, probes
-from spinjax._src.problem import light_cone
+from spinjax._src.problem import affine_input, light_cone
 from spinjax._src.problem.arrays import Reader, as_array, is_concrete, is_sparse, on_the_host
 from spinjax._src.problem.canonical import Block
 from spinjax._src.problem.sparse_input import as_sparse, module_of
-from spinjax._src.tracing import meshes
-from spinjax._src.tracing.fingerprint import bare
 from spinjax._src.tracing.trees import pytree, static
-
-# A function that misses its own linear part by this share of its size is not affine.
-_NOT_AFFINE = 1e-2
 
 
 class _Entry(NamedTuple):
@@ -71,45 +63,17 @@ def listed(cones: Any) -> tuple[Constraint, ...]:
     return tuple(items)
 
 
-def _linear_part(
-    reader: Reader, name: str, function: Any, n: int, because: str
-) -> tuple[Any, Array]:
-    """Of an affine function, and its value at zero. That is NaN if a traced one is not affine."""
-
-    closure, _ = reader.traced(name, function, n, because)
-
-    def derivative(x: Array, u: Array) -> Array:
-        return jax.jvp(closure, (x,), (u,))[1]
-
-    zero = meshes.vary(jnp.zeros(n, reader.dtype))
-    _, (curved, _) = partial_eval.dce_jaxpr(bare(jax.make_jaxpr(derivative)(zero, zero)), [True])
-    problem = f"{name} must be an affine function of x, but it is not"
-    if curved:
-        raise ValueError(f"{problem}: its derivative depends on x")
-    with jax.default_matmul_precision("highest"):
-        offset, affine = _offset(closure, zero)
-    if is_concrete(affine) and not affine and np.isfinite(offset).all():
-        raise ValueError(f"{problem}: it has a step, or a part without a derivative")
-    return (lambda u: derivative(jnp.zeros_like(u), u)), jnp.where(affine, offset, jnp.nan)
-
-
-@jax.jit
-def _offset(function: Any, zero: Array) -> tuple[Array, Array]:
-    probe = zero + probes(1, zero)[0]
-    offset, linear = jax.jvp(function, (zero,), (probe,))
-    miss = largest(function(probe) - offset - linear)
-    return offset, ~(miss > _NOT_AFFINE * largest(offset, linear))
-
-
 def _matrix_and_offset(
     reader: Reader, name: str, F: Any, g: Any, n: int, because: str
 ) -> tuple[Operator, Any]:
     if g is not None:
-        g = reader.cast(as_array(f"{name}.g", g))
+        g = reader.array(f"{name}.g", g)
     if callable(F):
         function = F
         if g is None:
-            function, g = _linear_part(reader, name, F, n, because)
+            closure, _ = reader.traced(name, F, n, because)
+            requirement = f"{name} must be an affine function of x"
+            function, g = affine_input.split(reader, f"{name}.F", closure, n, requirement)
         F = lambda x: jnp.ravel(as_array(f"{name}.F(x)", function(x)))  # noqa: E731
     elif not isinstance(F, Operator) and not (is_sparse(F) and F.ndim == 2):
         F = as_array(f"{name}.F", F)
@@ -119,7 +83,7 @@ def _matrix_and_offset(
                 f"{name}.F has shape {F.shape}, but {name}.g has shape {g.shape} and {because},"
                 f" so it must have shape {(*g.shape, n)} or {(g.size, n)}"
             )
-        F = _reshaped(F, g.size, n)
+        F = _reshaped(reader.note(f"{name}.F", F), g.size, n)
     matrix = reader.operator(f"{name}.F", F, n, because)
     g = np.zeros(matrix.shape[0], reader.dtype) if g is None else g
     if matrix.shape[0] != g.size:

@@ -66,7 +66,7 @@ def composed(constraints: Any, unravel: Callable[[Array], Any]) -> tuple[Nonline
 
 
 def _bound(reader: Reader, name: str, value: Any, absent: float, shape: tuple[int, ...]) -> Array:
-    array = reader.cast(as_array(name, absent if value is None else value))
+    array = reader.array(name, value, absent)
     if not shape and array.size == 1:
         array = array.reshape(())
     try:

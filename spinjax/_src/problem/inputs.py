@@ -10,12 +10,13 @@ from jax import Array
 
 from spinjax._src.linalg.operators import Dense, Function, Identity, Operator, Stack
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.problem import function_input
-from spinjax._src.problem.arrays import Reader, as_array, check_not_negative
+from spinjax._src.problem import affine_input, function_input, labels
+from spinjax._src.problem.arrays import Reader, check_not_negative, is_number_list
 from spinjax._src.problem.canonical import Block, Problem
 from spinjax._src.problem.cone_input import listed
 from spinjax._src.problem.functions import Entry
 from spinjax._src.problem.objective import Objective, Quadratic
+from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.prox.norms import L1
 from spinjax._src.prox.penalty import Penalty
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise, whole_line
@@ -24,7 +25,13 @@ from spinjax._src.tracing.meshes import placed
 from spinjax._src.tracing.trees import select
 
 # A bound of this size or more is no bound. The margin lets 1e20 through in float32.
-_INFINITE = 0.999999e20
+NO_BOUND = 0.999999e20
+# What None stands for, in an entry of each of these.
+ABSENT = {"h": np.inf, "h_lower": -np.inf, "lb": -np.inf, "ub": np.inf, "l1": 0.0}
+
+
+def _is_sequence_of_scalars(value: Any) -> bool:
+    return type(value) in (list, tuple) and all(own is None or np.isscalar(own) for own in value)
 
 
 class Terms(NamedTuple):
@@ -48,7 +55,22 @@ class Terms(NamedTuple):
         """Whatever has a say in the precision, before the check."""
         cones = (part for item in listed(self.cones) for part in vars(item).values())
         bounds = jax.tree.leaves(function_input.listed(self.constraints))
-        return [*self._replace(cones=None, constraints=None), *cones, *bounds]
+        trees = (own for own in (self.lb, self.ub, self.l1) if not _is_sequence_of_scalars(own))
+        leaves = jax.tree.leaves(list(trees), is_leaf=is_number_list)
+        return [*self._replace(cones=None, constraints=None), *cones, *bounds, *leaves]
+
+    def warn_if_misaligned(self, **of_variables: Any) -> None:
+        """Before the check. `of_variables` has the call's other arguments that run over x."""
+        of_variables |= {"lb": self.lb, "ub": self.ub, "l1": self.l1}
+        fields = getattr(self.penalty, "__dict__", {})
+        of_variables |= {f"penalty.{name}": value for name, value in fields.items()}
+        blocks = {
+            "A": (self.A, {"b": self.b}),
+            "G": (self.G, {"h": self.h, "h_lower": self.h_lower}),
+        }
+        for index, cone in enumerate(listed(self.cones)):
+            blocks[f"cones[{index}].F"] = cone.F, {f"cones[{index}].g": cone.g}
+        labels.warn_if_misaligned(of_variables, blocks)
 
     def rows(self) -> tuple[int, int]:
         """The numbers of rows of A, and of G with those of the functions, once checked."""
@@ -81,6 +103,24 @@ class Terms(NamedTuple):
         return [n] * self.has_box + [block.operator.shape[0] for block in self.coupled(n)]
 
 
+def _operator(
+    reader: Reader, name: str, matrix: Any, n: int, because: str
+) -> tuple[Operator, Array | None]:
+    """A matrix; or the linear part of an affine function, with its value at zero."""
+    if isinstance(matrix, Operator) or not callable(matrix):
+        return reader.operator(name, matrix, n, because), None
+    closure, _ = reader.traced_vector(name, matrix, n, because)
+    requirement = f"{name} must be a linear function of x, or an affine one"
+    linear, offset = affine_input.split(reader, name, closure, n, requirement)
+    return reader.operator(name, linear, n, because), offset
+
+
+def _less(side: Array, offset: Array) -> Array:
+    """side - offset. No bound stays no bound, unless the offset is NaN."""
+    xp = module_of(side, offset)
+    return side - xp.where((abs(side) >= NO_BOUND) & ~xp.isnan(offset), 0, offset)
+
+
 def _block(
     reader: Reader, name: str, matrix: Any, sides: dict[str, Any], n: int, because: str
 ) -> list[Any]:
@@ -88,12 +128,12 @@ def _block(
     given = {side: value for side, value in sides.items() if value is not None}
     if matrix is None:
         for side, value in given.items():
-            if as_array(side, value).size:
+            if reader.array(side, value, ABSENT.get(side)).size:
                 raise ValueError(
                     f"{side} of shape {np.shape(value)} was given without its matrix {name}"
                 )
         return [None] * (1 + len(sides))
-    operator = reader.operator(name, matrix, n, because)
+    operator, offset = _operator(reader, name, matrix, n, because)
     m = operator.shape[0]
     if m and not given:
         raise ValueError(
@@ -101,7 +141,12 @@ def _block(
             f" {' or '.join(sides)}"
         )
     reason = f"{name} has shape {operator.shape}"
-    vectors = {side: reader.vector(side, value, m, reason) for side, value in given.items()}
+    vectors = {
+        side: reader.vector(side, value, m, reason, ABSENT.get(side))
+        for side, value in given.items()
+    }
+    if offset is not None:
+        vectors = {side: _less(vector, offset) for side, vector in vectors.items()}
     return [operator, *map(vectors.get, sides)] if m else [None] * (1 + len(sides))
 
 
@@ -132,7 +177,7 @@ def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
         reader, "G", terms.G, {"h": terms.h, "h_lower": terms.h_lower}, n, because
     )
     lb, ub, l1 = (
-        None if value is None else reader.vector(name, value, n, because)
+        None if value is None else reader.vector(name, value, n, because, ABSENT[name])
         for name, value in (("lb", terms.lb), ("ub", terms.ub), ("l1", terms.l1))
     )
     if type(terms.l1) in (int, float) and terms.l1 == 0:
@@ -154,7 +199,7 @@ def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
 
 def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> Array:
     bound = placed(jnp.full(length, absent if value is None else value, dtype))
-    return jnp.where(jnp.abs(bound) >= _INFINITE, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
+    return jnp.where(jnp.abs(bound) >= NO_BOUND, jnp.where(bound > 0, jnp.inf, -jnp.inf), bound)
 
 
 def stacked(
@@ -209,7 +254,7 @@ def canonical(objective: Objective, terms: Terms, n: int, dtype: np.dtype) -> Pr
 
 def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:
     """False if a vector holds NaN, an infinity that is not a bound, or a negative weight."""
-    finite, matrices = [x0, terms.b], [terms.A, terms.G, *(own.operator for own in terms.cones)]
+    finite, matrices = [x0, terms.b], [own.operator for own in terms.cones]
     if isinstance(objective, Quadratic):
         finite.append(objective.q)
         matrices.append(getattr(objective.P, "inner", None))

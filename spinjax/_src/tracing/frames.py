@@ -1,8 +1,8 @@
 """Runs small jobs outside `jit`, in programs that all their shapes share.
 
 The arrays are copied into a `Frame` on the host, since a program to pad them would have to be
-compiled for each shape. The members of a batch go through the same program one by one. It is
-compiled without optimisation, which costs less than a millisecond a member and saves seconds.
+compiled for each shape. On a CPU, the members of a batch go through the same program one by one.
+It is compiled without optimisation, which costs less than a millisecond a member and saves seconds.
 """
 
 import contextlib
@@ -45,14 +45,30 @@ def is_staging() -> bool:
     return isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 
+def _home(leaves: Sequence[Any]) -> Any:
+    """A device that a leaf is committed to, if there is one."""
+    arrays = (a for a in leaves if isinstance(a, Array) and not isinstance(a, jax.core.Tracer))
+    return next((device for a in arrays if a.committed for device in a.devices()), None)
+
+
+def _platform(leaves: Sequence[Any]) -> str:
+    device = _home(leaves) or jax.config.values["jax_default_device"] or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
 def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:
-    """Whether it has few members, and lies on no mesh."""
+    """Whether it lies on no mesh, and has few members; or off a CPU, only one.
+
+    Another device would wait for the host after each member, and has room for all at once.
+    """
     shape = batch_shape(leaves, levels)
     known = not any(map(jax.export.is_symbolic_dim, shape))
     unplaced = all(
         jax.typeof(leaf).sharding.mesh.empty for leaf in leaves if isinstance(leaf, Array)
     )
-    return known and 0 < math.prod(shape) <= _MOST_MEMBERS and unplaced
+    if not (known and unplaced and 0 < math.prod(shape) <= _MOST_MEMBERS):
+        return False
+    return math.prod(shape) == 1 or _platform(leaves) == "cpu"
 
 
 def _places(inner: PyTreeDef, outer: Any) -> list[int]:
@@ -88,8 +104,7 @@ class Embedding:
         self, program: Callable[[Job, Any], Any], leaves: Sequence[Any], levels: Levels
     ) -> list[Array]:
         """The results of all members, on the device that the leaves are committed to, if any."""
-        homes = (leaf.devices() for leaf in leaves if isinstance(leaf, Array) and leaf.committed)
-        (device,), batch = next(homes, [None]), batch_shape(leaves, levels)
+        device, batch = _home(leaves), batch_shape(leaves, levels)
         arrays = list(map(np.asarray, leaves))
         members = []
         with contextlib.nullcontext() if device is None else jax.default_device(device):

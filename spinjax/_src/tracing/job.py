@@ -45,6 +45,10 @@ class Job(abc.ABC):
         """Anything that is quick to trace, and has the types and the effects of the job."""
         return self(inputs)
 
+    def announce_compilation(self) -> None:
+        """Called when a program that holds the job is lowered."""
+        return None
+
     def tangent(self, outputs: Any, inputs: Any, changes: Any) -> Any:
         """The change of the outputs. In both directions None stands for zero."""
         raise NotImplementedError(f"{type(self).__name__} has no derivative")

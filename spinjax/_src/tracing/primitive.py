@@ -82,6 +82,7 @@ def _program(on_a_cpu: bool, call: _Call, levels: Levels, *operands: Array) -> l
 
 
 def _lower(on_a_cpu: bool, context: Any, *operands: Any, call: _Call, levels: Levels) -> Any:
+    call.job.announce_compilation()
     # Inside `shard_map`, JAX may have let an operand vary that a traced function takes as shared.
     pairs = zip(context.avals_in, call.types, strict=True)
     inner = context.replace(avals_in=[now.update(manual_axis_type=was.mat) for now, was in pairs])

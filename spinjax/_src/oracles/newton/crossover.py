@@ -136,6 +136,7 @@ def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Se
         was_stalled=memory.was_stalled,
         by_cg=by_cg,
         lock_step=setting.plan.lock_step,
+        monitor=setting.plan.monitor,
     )
 
 

@@ -23,6 +23,9 @@ _MARGIN_OVER_RESIDUAL, _LEAST_MARGIN, _WIDEST_MARGIN = 10.0, (1e-11, 1e-5), 1e-2
 # Small multipliers may belong to the certificate, or spoil it. So attempts take turns with this
 # many lower limits, from the least to the widest.
 _MARGINS = 4
+# The path gives a multiplier to every inequality. So before those, one attempt begins by dropping
+# all within this margin, which leaves the rows that are in conflict if it succeeds.
+_SPARSE_MARGIN = 5e-2
 # Each pass raises the margin to this power. A tangent plane's error would allow the square.
 _MARGIN_POWER = 1.6
 # After the first few, passes go on only while they change the number of rows.
@@ -59,9 +62,10 @@ def begin(
     is_hidden = jnp.maximum(primal, dual) <= _ROUNDING_ERRORS * epsilon(z) * size
     dz, dual = jnp.where(is_hidden, z / size, dz / dual), jnp.where(is_hidden, size, dual)
     is_farkas, residual = dual > primal, positive_or(largest(form.adjoint(dz)), 0)
-    share = (attempt % _MARGINS).astype(z.dtype) / (_MARGINS - 1)
+    share = (jnp.maximum(attempt - 1, 0) % _MARGINS).astype(z.dtype) / (_MARGINS - 1)
     least = by_precision(z, *_LEAST_MARGIN) ** (1 - share) * _WIDEST_MARGIN**share
     margin = jnp.clip(_MARGIN_OVER_RESIDUAL * residual, least, _WIDEST_MARGIN)
+    margin = jnp.where(attempt == 0, _SPARSE_MARGIN, margin)
     search = Search(
         is_farkas, jnp.where(is_farkas, margin, _FIRST_MARGIN), least, 0 * least, count()
     )

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.bases import Basis
@@ -60,6 +61,7 @@ class Settings(NamedTuple):
     was_stalled: Array
     by_cg: bool
     lock_step: bool
+    monitor: Monitor
 
 
 class State(NamedTuple):
@@ -206,6 +208,9 @@ class _Passes(NamedTuple):
             residual,
             hessian,
             self.settings.lock_step,
+        )
+        self.settings.monitor.print_path_step(
+            state.phase == PATH, path.steps, path.error, self.settings.path_target
         )
         phase = jnp.where(self.follows(path), count(PATH), NEWTON)
         return state._replace(phase=phase, x=path.x, z=path.z, path=path)
