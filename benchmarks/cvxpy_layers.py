@@ -9,7 +9,6 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 import spinjax
 from benchmarks import cvxpy_models, isolated
@@ -27,7 +26,7 @@ _SIZES = {
     "correlation": 6,
 }
 _BATCH, _RELU_SIZES = 256, (20, 200, 1000, 10_000)
-_LAYERS = "spinjax", "by hand", "cvxpylayers", "cvxpylayers with moreau"
+_LAYERS = "spinjax", "by hand", "cvxpylayers"
 
 
 def _relu(n: int, kind: str) -> dict[str, float]:
@@ -60,20 +59,16 @@ def measure(name: str, kind: str) -> Iterator[dict[str, float]]:
     )
     by_hand = jax.vmap(lambda *own: (model.variable(spinjax.solve_qp(**model.by_hand(*own)).x),))
     layer: Any = by_hand if kind == "by hand" else CvxpyLayer(*model[:3])
-    if kind.startswith("cvxpylayers"):
+    if kind == "cvxpylayers":
         from cvxpylayers.jax import CvxpyLayer as Peer
 
-        # CVXPY 1.9.4 hands moreau its cones on single variables apart from the rest, and
-        # cvxpylayers 1.2.0 then drops them. This leaves them among the constraints.
-        SOLVER_MAP_CONIC["MOREAU"].DIR_CONE_KINDS = frozenset()
-        layer = Peer(*model[:3], solver="MOREAU" if "moreau" in kind else None)
+        layer = Peer(*model[:3], solver="MOREAU")  # its default from 1.3 on
 
     def loss(values: list[jax.Array]) -> Any:
         x = layer(*values)[0]
         return jnp.sum(x**2), x
 
-    run = jax.grad(loss, has_aux=True)
-    run = run if kind == "cvxpylayers" else jax.jit(run)  # its default solver cannot be jitted
+    run = jax.jit(jax.grad(loss, has_aux=True))
     jax.block_until_ready(run(values))
     (_, x), seconds = best_time(Timed(lambda: jax.block_until_ready(run(values))))
     errors = []

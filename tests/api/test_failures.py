@@ -126,6 +126,16 @@ def test_invalid_data_names_its_entry(name, value, cause):
     assert error_of(found) == message and message in repr(found)
 
 
+def test_a_derivative_outside_jit_passes_through_invalid_data():
+    def loss(given):
+        found = solve_eagerly(with_entry("q", np.nan), **given)
+        return found.x.sum(), found.status
+
+    for given in {"tol": 1e-6}, {"lb": -1.0}:
+        slopes, status = jax.grad(loss, has_aux=True)(given)
+        assert status == Status.INVALID_DATA and list(slopes.values()) == [0]
+
+
 def test_the_cause_is_no_part_of_a_stored_solution():
     found, clean = (solve_eagerly(with_entry("q", value)) for value in (np.nan, 0))
     assert vars(found).keys() == vars(clean).keys()

@@ -88,10 +88,29 @@ def test_ci_pins_each_declared_lower_bound():
     assert len(bounds) >= 8 and bounds == set(pinned)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+        text = page.read_text(encoding="utf-8")
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (
+                page.name,
+                anchor,
+            )
+
+
+def test_the_glossary_names_files_that_exist():
+    text = (ROOT / "docs" / "glossary.md").read_text(encoding="utf-8")
+    paths = re.findall(r"\| `([\w/]+(?:/|\.py))`", text)
+    assert len(paths) > 30
+    assert all(
+        (ROOT / "spinjax" / "_src" / path).exists() or (ROOT / path).exists() for path in paths
+    )
 
 
 def test_imports_point_down_the_layers():

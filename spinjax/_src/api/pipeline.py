@@ -24,7 +24,7 @@ from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.problem.result import Result
 from spinjax._src.problem.sparse_input import as_dense, as_sparse
-from spinjax._src.solution import Solution, Status
+from spinjax._src.solution import Solution
 from spinjax._src.solver.setup import Controls, Warm
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.primitive import run
@@ -81,22 +81,6 @@ def _shown(result: Result, terms: Terms, arrangement: Arrangement, results: Shap
     return solution
 
 
-def _explained(
-    solution: Solution, reader: Reader, objective: Objective, terms: Terms, x0: Array
-) -> Solution:
-    """Outside all transformations, a failure that the arguments show is put into words."""
-    cause = None
-    if is_concrete(solution.status) and is_concrete(solution.objective):
-        status = int(solution.status)
-        if status == Status.INVALID_DATA:
-            cause = causes.of_invalid_data(reader, objective, terms, x0)
-        elif status == Status.INFEASIBLE and not solution.conflicts():
-            cause = causes.of_an_empty_interval(terms)
-    if cause is not None:
-        summary.CAUSES[solution] = cause
-    return solution
-
-
 def solve(
     reader: Reader,
     objective: Objective,
@@ -148,7 +132,9 @@ def solve(
         with meshes.assumed(data):
             solution = _shown(run(job, data), terms, arrangement, results)
             solution = replace(solution, x=unravel(solution.x))
-            return _explained(solution, reader, objective, terms, x0)
+            if (cause := causes.of(solution, reader, objective, terms, x0)) is not None:
+                summary.CAUSES[solution] = cause
+            return solution
     # A function is traced before the other arguments are seen, so for any x on any device.
     assumed = meshes.manual_axes() - meshes.varying_axes(data)
     solution = _shown(run(job, meshes.vary(data)), terms, arrangement, results)

@@ -4,13 +4,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spinjax._src.linalg.operators import Dense, Function, Sparse
-from spinjax._src.problem.arrays import Argument, Reader
+from spinjax._src.problem.arrays import Argument, Reader, is_concrete
 from spinjax._src.problem.inputs import NO_BOUND, Terms
 from spinjax._src.problem.objective import Objective, Smooth
+from spinjax._src.solution import Solution, Status
 from spinjax._src.tracing.closure import Closure
 
 
@@ -44,14 +46,14 @@ def _of_a_function(name: str, function: Closure, gradient: Any, x0: Array) -> It
     if _is_finite(function(x0)) and _is_finite(gradient):
         return
     part = f"the gradient of {name}" if _is_finite(function(x0)) else name
-    floats = (a for a in function.values if jax.numpy.issubdtype(a.dtype, np.floating))
+    floats = (a for a in function.values if jnp.issubdtype(a.dtype, np.floating))
     has_nan = any(np.isnan(array).any() for array in floats)
     yield f"{part} is not finite at the starting point" + (
         ", and there is a NaN in the data that it reads" if has_nan else ""
     )
 
 
-def of_invalid_data(reader: Reader, objective: Objective, terms: Terms, x0: Array) -> str | None:
+def _of_invalid_data(reader: Reader, objective: Objective, terms: Terms, x0: Array) -> str | None:
     """The first array that has no meaning; or if there is none, each function that has none."""
     faults = (fault for argument in reader.arguments for fault in _of_an_argument(reader, argument))
     if (first := next(faults, None)) is not None:
@@ -66,7 +68,7 @@ def of_invalid_data(reader: Reader, objective: Objective, terms: Terms, x0: Arra
     return ", and ".join(found) or None
 
 
-def of_an_empty_interval(terms: Terms) -> str | None:
+def _of_an_empty_interval(terms: Terms) -> str | None:
     """The first one. Elastic rows may have crossed ends."""
     intervals = [("lb", terms.lb, "ub", terms.ub), ("h_lower", terms.h_lower, "h", terms.h)]
     for index, entry in enumerate(terms.constraints.entries if terms.constraints else ()):
@@ -84,3 +86,19 @@ def of_an_empty_interval(terms: Terms) -> str | None:
         for index in np.argwhere(crosses)[:1]:
             return f"{low}{_place(index)} > {high}{_place(index)}"
     return None
+
+
+def of(
+    solution: Solution, reader: Reader, objective: Objective, terms: Terms, x0: Array
+) -> str | None:
+    """What the arguments show of a failure. Traced ones show nothing."""
+    status = int(solution.status) if is_concrete(solution.status) else None
+    if status not in (Status.INVALID_DATA, Status.INFEASIBLE):
+        return None
+    given = solution, objective, terms, [argument.value for argument in reader.arguments]
+    if not all(map(is_concrete, jax.tree.leaves(given))):
+        return None
+    if status == Status.INFEASIBLE:
+        return None if solution.conflicts() else _of_an_empty_interval(terms)
+    with jax.debug_nans(False), jax.debug_infs(False):
+        return _of_invalid_data(reader, objective, terms, x0)

@@ -112,9 +112,8 @@ def infeasibility(
         found = block.term.support(wanted, _horizon(units, scaling))
         residual = found.change if closes else residual + block.operator.adjoint(found.normal)
         normals[place] = found.normal
-        if (
-            closes and not block.term.probed
-        ):  # rounding would put every finite bound in the conflict
+        if closes and not block.term.probed:
+            # Rounding would put every finite bound in the conflict.
             is_rounding = jnp.abs(found.normal) <= _negligible(z) * sizes
             normals[place] = jnp.where(is_rounding, 0, found.normal)
         terms.append(found.terms)

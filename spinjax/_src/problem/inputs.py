@@ -11,7 +11,7 @@ from jax import Array
 from spinjax._src.linalg.operators import Dense, Function, Identity, Operator, Stack
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.problem import affine_input, function_input, labels
-from spinjax._src.problem.arrays import Reader, check_not_negative, is_number_list
+from spinjax._src.problem.arrays import Reader, check_not_negative, is_number_list, on_the_host
 from spinjax._src.problem.canonical import Block, Problem
 from spinjax._src.problem.cone_input import listed
 from spinjax._src.problem.functions import Entry
@@ -146,7 +146,7 @@ def _block(
         for side, value in given.items()
     }
     if offset is not None:
-        vectors = {side: _less(vector, offset) for side, vector in vectors.items()}
+        vectors = {side: _less(on_the_host(vector), offset) for side, vector in vectors.items()}
     return [operator, *map(vectors.get, sides)] if m else [None] * (1 + len(sides))
 
 
