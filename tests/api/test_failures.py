@@ -81,7 +81,7 @@ def test_cones_and_functions_in_conflict_are_named_by_their_place_in_the_list():
     def ball(radius):
         return cones.SecondOrder(lambda x: jnp.append(radius, x))
 
-    found = spinjax.solve_qp(np.eye(2), np.zeros(2), ub=[-2, 9], cones=[ball(9.0), ball(1.0)])
+    found = spinjax.solve_qp(np.eye(2), np.zeros(2), ub=[-2, 9], cones=[ball(100.0), ball(1.0)])
     assert as_lists(found.conflicts()) == {"ub": [0], "cones": [1]}
     discs = [NonlinearConstraint(lambda x, c=c: (x - c) @ (x - c), ub=r) for c, r in DISCS]
     found = spinjax.solve_qp(np.eye(2), np.zeros(2), constraints=discs)
