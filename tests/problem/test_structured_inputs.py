@@ -145,8 +145,8 @@ def control(start, unit=1.0):
         np.zeros(STEPS, start.dtype),
         A=lambda u: states(start, u)[-1],
         b=jnp.stack([unit / 2, 0 * unit]).astype(start.dtype),
-        G=lambda u: states(start, u)[:, 1],
-        h_lower=-0.8 * unit,
+        G=lambda u: states(start, u),
+        h_lower=[None, -0.8 * unit],
         h=1e20,
     )
 
@@ -195,6 +195,16 @@ def test_a_step_that_only_traced_values_show_is_invalid_data():
     assert found.tolist() == [spinjax.Status.SOLVED, spinjax.Status.INVALID_DATA]
 
 
+def test_the_bounds_of_an_array_of_rows_are_flat_or_broadcast():
+    def rows(h):
+        return spinjax.solve_qp(None, [1, 1], G=lambda x: jnp.stack([x, x, x]) + 1, h=h).z
+
+    for shape in (6,), (3, 2), (3, 1), (2,):
+        assert jax.eval_shape(rows, np.ones(shape)).shape == (6,)
+    with pytest.raises(ValueError, match=r"h has shape \(3,\), but G\(x\) has shape \(3, 2\)"):
+        rows(np.ones(3))
+
+
 def test_a_linear_function_whose_rule_reads_x_is_accepted():
     double = jax.custom_jvp(lambda x: 2 * x)
     double.defjvp(lambda x, u: (2 * x[0], (2 + 0 * x[0]) * u[0]))
@@ -212,7 +222,7 @@ def test_a_nonlinear_function_is_sent_to_constraints(name, function):
     ("keywords", "advice"),
     [
         ({"bounds": [(0, None)]}, r"no bounds=: write lb= and ub=.*zip\(\*bounds\)"),
-        ({"A_ub": 1, "b_ub": 1}, "no A_ub=, b_ub=: write G=A_ub, h=b_ub"),
+        ({"A_ub": 1, "b_ub": 1}, "no A_ub=: write G=A_ub, h=b_ub.*\n.*no b_ub="),
         ({"A_eq": 1}, "no A_eq=: write A=A_eq, b=b_eq"),
         ({"jac": True}, "no jac=: leave it out"),
         ({"other": 1}, "unexpected keyword argument 'other'"),

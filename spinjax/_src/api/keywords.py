@@ -36,11 +36,10 @@ def advising(function: Callable[_P, _T]) -> Callable[_P, _T]:
     @functools.wraps(function)
     def checked(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         if foreign := [name for name in kwargs if name in _ADVICE]:
-            advice = dict.fromkeys(_ADVICE[name] for name in foreign)
-            raise TypeError(
-                f"{function.__name__}() takes no {', '.join(f'{name}=' for name in foreign)}:"
-                f" {'; '.join(advice)}."
-            )
+            lines = [
+                f"{function.__name__}() takes no {name}=: {_ADVICE[name]}." for name in foreign
+            ]
+            raise TypeError("\n".join(lines))
         return function(*args, **kwargs)
 
     return checked

@@ -188,6 +188,21 @@ class Reader:
             return array
         return (np if is_concrete(array) else jnp).broadcast_to(array, (length,))
 
+    def raveled(
+        self, name: str, value: Any, shape: tuple[int, ...], because: str, absent: float | None
+    ) -> Array:
+        """Broadcast to the given shape, and then flat."""
+        array = on_the_host(self.array(name, value, absent))
+        if not shape and array.size == 1:
+            array = array.reshape(())
+        try:
+            return (np if is_concrete(array) else jnp).broadcast_to(array, shape).reshape(-1)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but {because} {shape}, so it must be a scalar or"
+                " broadcast to that"
+            ) from None
+
     def scalar(self, name: str, value: Any) -> Array:
         array = on_the_host(as_array(name, value))
         if array.ndim:
@@ -255,22 +270,13 @@ class Reader:
                 f" but calling it failed: {error}"
             ) from error
 
-    def traced_vector(
-        self, name: str, function: Any, columns: int, because: str
-    ) -> tuple[Any, int]:
-        """The same for a function whose value is a vector, with the length of that."""
+    def _function(self, name: str, function: Any, columns: int, because: str) -> Operator:
         closure, result = self.traced(name, function, columns, because)
         if result.ndim != 1:
-            raise ValueError(
-                f"{name}(x) must return a vector, but returns shape {result.shape}: add .ravel()"
-            )
-        return closure, result.shape[0]
-
-    def _function(self, name: str, function: Any, columns: int, because: str) -> Operator:
-        closure, rows = self.traced_vector(name, function, columns, because)
+            raise ValueError(f"{name}(x) must return a vector, but returns shape {result.shape}")
         if not has_transpose(closure, jax.ShapeDtypeStruct((columns,), self.dtype)):
             raise ValueError(f"{name} must be a linear function, but JAX cannot transpose it")
-        return Function(closure, (rows, columns))
+        return Function(closure, (result.shape[0], columns))
 
 
 def check_not_negative(name: str, value: Array | None) -> None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.problem.arrays import Reader, as_array, is_concrete
+from spinjax._src.problem.arrays import Reader, as_array
 from spinjax._src.problem.functions import Entry, Functions
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.closure import close
@@ -65,19 +65,6 @@ def composed(constraints: Any, unravel: Callable[[Array], Any]) -> tuple[Nonline
     return tuple(map(of_the_vector, listed(constraints)))
 
 
-def _bound(reader: Reader, name: str, value: Any, absent: float, shape: tuple[int, ...]) -> Array:
-    array = reader.array(name, value, absent)
-    if not shape and array.size == 1:
-        array = array.reshape(())
-    try:
-        return (np if is_concrete(array) else jnp).broadcast_to(array, shape).reshape(-1)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} has shape {array.shape}, but its function returns the shape {shape}, so it"
-            " must be a scalar or broadcast to that"
-        ) from None
-
-
 def _entry(
     reader: Reader, name: str, item: NonlinearConstraint, n: int
 ) -> tuple[Entry, tuple[int, ...]]:
@@ -110,8 +97,9 @@ def _entry(
     except Exception as error:
         error.add_note(f"This happened in {name}.fun, which JAX must trace and differentiate.")
         raise
-    lower = _bound(reader, f"{name}.lb", item.lb, -np.inf, shapes[0])
-    upper = _bound(reader, f"{name}.ub", item.ub, np.inf, shapes[0])
+    because = "its function returns the shape"
+    lower = reader.raveled(f"{name}.lb", item.lb, shapes[0], because, -np.inf)
+    upper = reader.raveled(f"{name}.ub", item.ub, shapes[0], because, np.inf)
     return Entry(function, derivative, lower, upper), shapes[0]
 
 

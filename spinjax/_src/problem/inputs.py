@@ -106,13 +106,15 @@ class Terms(NamedTuple):
 def _operator(
     reader: Reader, name: str, matrix: Any, n: int, because: str
 ) -> tuple[Operator, Array | None]:
-    """A matrix; or the linear part of an affine function, with its value at zero."""
+    """A matrix; or the linear part of an affine function, raveled, with its value at zero."""
     if isinstance(matrix, Operator) or not callable(matrix):
         return reader.operator(name, matrix, n, because), None
-    closure, _ = reader.traced_vector(name, matrix, n, because)
+    closure, result = reader.traced(name, matrix, n, because)
     requirement = f"{name} must be a linear function of x, or an affine one"
+    if result.ndim > 1:
+        requirement = f"{name}(x) must return a vector or an array that is affine in x"
     linear, offset = affine_input.split(reader, name, closure, n, requirement)
-    return reader.operator(name, linear, n, because), offset
+    return reader.operator(name, lambda x: linear(x).ravel(), n, because), offset
 
 
 def _less(side: Array, offset: Array) -> Array:
@@ -140,13 +142,16 @@ def _block(
             f"{name} of shape {operator.shape} was given without its right-hand side"
             f" {' or '.join(sides)}"
         )
-    reason = f"{name} has shape {operator.shape}"
-    vectors = {
-        side: reader.vector(side, value, m, reason, ABSENT.get(side))
-        for side, value in given.items()
-    }
-    if offset is not None:
-        vectors = {side: _less(on_the_host(vector), offset) for side, vector in vectors.items()}
+
+    def vector(side: str, value: Any) -> Array:
+        absent, shape = ABSENT.get(side), () if offset is None else offset.shape
+        if len(shape) > 1 and reader.array(side, value, absent).shape != (m,):
+            found = reader.raveled(side, value, shape, f"{name}(x) has shape", absent)
+        else:
+            found = reader.vector(side, value, m, f"{name} has shape {operator.shape}", absent)
+        return found if offset is None else _less(on_the_host(found), offset.ravel())
+
+    vectors = {side: vector(side, value) for side, value in given.items()}
     return [operator, *map(vectors.get, sides)] if m else [None] * (1 + len(sides))
 
 

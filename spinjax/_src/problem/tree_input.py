@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spinjax._src.problem import labels
-from spinjax._src.problem.arrays import Reader, is_concrete, is_number_list, on_the_host
+from spinjax._src.problem.arrays import Reader, is_concrete, is_number_list
 from spinjax._src.problem.inputs import ABSENT, Terms
 from spinjax._src.tracing import meshes
 
@@ -45,14 +45,7 @@ def _is_flat(value: Any, x: Any) -> bool:
 def _for_a_leaf(reader: Reader, name: str, value: Any, leaf: Any, absent: float) -> Any:
     for pair in zip(labels.axes("its part of x", leaf), labels.axes(name, value), strict=False):
         labels.warn_if_reordered(pair[::-1])
-    array = on_the_host(reader.array(name, value, absent))
-    try:
-        return (np if is_concrete(array) else jnp).broadcast_to(array, np.shape(leaf)).ravel()
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} has shape {array.shape}, but its part of x has shape {np.shape(leaf)}, so it"
-            " must be None, a scalar, or broadcast to that"
-        ) from None
+    return reader.raveled(name, value, np.shape(leaf), "its part of x has shape", absent)
 
 
 def _parts(reader: Reader, name: str, value: Any, x: Any, absent: float) -> Iterator[Any]:
