@@ -131,10 +131,14 @@ def count(text: str, trips: dict[str, int]) -> dict[str, Any]:
         for line in bodies[name].splitlines():
             called = re.search(r" call\(.*to_apply=%?([\w.\-]+)", line)
             kernels += visit(called[1], times) if called else 0
-            if branches := re.search(r"branch_computations=\{%?([\w.\-]+), %?([\w.\-]+)\}", line):
+            if " conditional(" in line:
+                if_true, if_false = (
+                    re.findall(rf"{side}_computation=%?([\w.\-]+)", line)[0]
+                    for side in ("true", "false")
+                )
                 taken = trips.get(re.findall(r"loop\d+", line)[-1], 0) if times else 0
                 totals["tests"] += times
-                kernels += max(visit(branches[1], times - taken), visit(branches[2], taken))
+                kernels += max(visit(if_false, times - taken), visit(if_true, taken))
             loop = re.search(r"condition=%?([\w.\-]+), body=%?([\w.\-]+)", line)
             if not loop:
                 continue
