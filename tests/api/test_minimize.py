@@ -157,7 +157,8 @@ def test_a_custom_rule_that_closes_over_new_values_is_seen(kind):
     centres = np.array([[1.0, 2], [5, 7]])
     assert_close([nearest(centre) for centre in centres], list(centres), 1e-9)
     assert_close(jax.jit(jax.vmap(nearest))(centres), centres, 1e-9)
-    text = jax.jit(nearest).lower(centres[0]).as_text()
+    text = jax.jit(nearest).trace(centres[0]).lower(lowering_platforms=("cuda",)).as_text()
+    assert "dot_general" in text
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
 
