@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import spinjax
-from benchmarks import conic_workloads, workloads
+from benchmarks import checks, conic_workloads, workloads
 from spinjax import SpinAPG, Status, cones
 from tests.cones.problems import every_cone
 from tests.helpers import assert_close, needs_data, solve_eagerly, thorough
@@ -65,11 +65,22 @@ def test_a_dense_factor_is_not_planned_beyond_its_memory():
 
 @needs_data
 @thorough
-@pytest.mark.parametrize(
-    "name", ["conic/expdesign_D_8_4", "netlib/lpi_box1", "netlib/lpi_gran", "netlib/lpi_pilot4i"]
-)
+@pytest.mark.parametrize("name", ["conic/expdesign_D_8_4", "netlib/lpi_box1", "netlib/lpi_pilot4i"])
 def test_public_problems_are_right(name, optimised):
     problem, value = conic_workloads.public(workloads.DATA / f"{name}.mat")
     sol = solve_eagerly(problem)
     assert sol.status == (Status.SOLVED if np.isfinite(value) else Status.INFEASIBLE)
     assert sol.objective == pytest.approx(value, abs=1e-7)
+
+
+@needs_data
+@thorough
+def test_nearly_dependent_rows_are_proved_infeasible_whatever_the_rounding(optimised):
+    """The costs have no say in feasibility, but send the path through other rounding errors."""
+    problem, _ = conic_workloads.public(workloads.DATA / "netlib/lpi_gran.mat")
+    solve = jax.jit(lambda q: solve_eagerly(problem, q=q, max_iter=12))
+    for seed in range(4):
+        noise = np.random.default_rng(seed).normal(size=len(problem["q"]))
+        sol = solve(problem["q"] * (1 + 1e-6 * seed * noise))
+        assert sol.status == Status.INFEASIBLE
+        assert checks.farkas_error(problem, sol) < 1e-6

@@ -56,13 +56,20 @@ class Search(NamedTuple):
 def begin(
     form: SlackForm, dx: Array, dz: Array, z: Array, attempt: Array
 ) -> tuple[Search, Array, Array]:
-    """The longer of a step in x and one in the multipliers z becomes the guess, of length 1."""
+    """The longer of a step in x and one in the multipliers z becomes the guess, of length 1.
+
+    After a turn for each margin comes one for z itself, with all its entries. The path keeps z
+    inside the dual cone, so a projection can correct it without changing a sign. That finds the
+    certificates of nearly dependent rows, whose least multipliers are as small as ‖K'dz‖.
+    """
     primal, dual, size = reductions(peaks=[dx, dz, z])
-    # Large multipliers can hide a whole step in their rounding. Then they are the guess.
+    turn = jnp.maximum(attempt - 1, 0) % (_MARGINS + 1)
+    # Large multipliers can hide a whole step in their rounding. Then too they are the guess.
     is_hidden = jnp.maximum(primal, dual) <= _ROUNDING_ERRORS * epsilon(z) * size
-    dz, dual = jnp.where(is_hidden, z / size, dz / dual), jnp.where(is_hidden, size, dual)
-    is_farkas, residual = dual > primal, positive_or(largest(form.adjoint(dz)), 0)
-    share = (jnp.maximum(attempt - 1, 0) % _MARGINS).astype(z.dtype) / (_MARGINS - 1)
+    is_farkas, is_whole = jnp.where(is_hidden, size, dual) > primal, turn == _MARGINS
+    dz = jnp.where(is_hidden | is_whole, z / size, dz / dual)
+    residual = jnp.where(is_whole, 0, positive_or(largest(form.adjoint(dz)), 0))
+    share = (turn % _MARGINS).astype(z.dtype) / (_MARGINS - 1)
     least = by_precision(z, *_LEAST_MARGIN) ** (1 - share) * _WIDEST_MARGIN**share
     margin = jnp.clip(_MARGIN_OVER_RESIDUAL * residual, least, _WIDEST_MARGIN)
     margin = jnp.where(attempt == 0, _SPARSE_MARGIN, margin)
