@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import statuses
+from benchmarks import planted_cones, statuses
 from spinjax import Status, cones
-from tests.helpers import first_by_default, thorough
+from tests.helpers import first_by_default, solve_eagerly, thorough
 
 every_precision = pytest.mark.parametrize("dtype", first_by_default(np.float32, np.float64))
 E = np.eye(3)
@@ -154,3 +154,12 @@ def test_planted_problems_in_any_units(dtype):
     verdicts = [verdict for *_, verdict in found]
     assert set(verdicts) <= {"right", statuses.FINITE, "MAX_ITER"}
     assert verdicts.count("MAX_ITER") <= 3
+
+
+@thorough
+def test_a_ray_is_found_that_leaves_some_rows_very_slowly():
+    solve = jax.jit(solve_eagerly)
+    for seed in 14, 365, 419, 455, 515, 590, 677, 689, 893, 923, 926, 974:
+        case = planted_cones.plant(seed, any_units=True)
+        sol = jax.device_get(solve(case.problem))
+        assert planted_cones.is_right(case, Status(int(sol.status)).name, sol), seed

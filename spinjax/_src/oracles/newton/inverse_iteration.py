@@ -16,7 +16,8 @@ from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.trees import count
 
-# Margins are shares of the guess. At first a ray keeps the rows within this one.
+# Margins are shares of the guess. At first a ray keeps the rows within this one. A row that it
+# leaves more slowly would then stop it, so attempts take turns with margins down to its square.
 _FIRST_MARGIN = 1e-3
 # Farkas multipliers drop those within this many times ‖K'z‖, but within these limits.
 _MARGIN_OVER_RESIDUAL, _LEAST_MARGIN, _WIDEST_MARGIN = 10.0, (1e-11, 1e-5), 1e-2
@@ -73,9 +74,9 @@ def begin(
     least = by_precision(z, *_LEAST_MARGIN) ** (1 - share) * _WIDEST_MARGIN**share
     margin = jnp.clip(_MARGIN_OVER_RESIDUAL * residual, least, _WIDEST_MARGIN)
     margin = jnp.where(attempt == 0, _SPARSE_MARGIN, margin)
-    search = Search(
-        is_farkas, jnp.where(is_farkas, margin, _FIRST_MARGIN), least, 0 * least, count()
-    )
+    power = 1 + (attempt % _MARGINS).astype(z.dtype) / (_MARGINS - 1)
+    of_a_ray = jnp.maximum(_FIRST_MARGIN**power, by_precision(z, *_LEAST_MARGIN))
+    search = Search(is_farkas, jnp.where(is_farkas, margin, of_a_ray), least, 0 * least, count())
     return search, jnp.where(is_farkas, 0, dx / positive_or(primal, 1)), jnp.where(is_farkas, dz, 0)
 
 
