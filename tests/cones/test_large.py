@@ -83,4 +83,5 @@ def test_nearly_dependent_rows_are_proved_infeasible_whatever_the_rounding(optim
         noise = np.random.default_rng(seed).normal(size=len(problem["q"]))
         sol = solve(problem["q"] * (1 + 1e-6 * seed * noise))
         assert sol.status == Status.INFEASIBLE
+        assert sol.objective == np.inf
         assert checks.farkas_error(problem, sol) < 1e-6
