@@ -1,4 +1,4 @@
-"""Programs written against the three releases: 2f13a6b, 0c0befb and 8e70e32."""
+"""Programs written against the four releases: 2f13a6b, 0c0befb, 8e70e32 and 5deae61."""
 
 import copy
 import dataclasses
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 
 import spinjax
 import spinjax.cvxpy
@@ -123,3 +124,42 @@ def test_a_program_for_the_third_release_keeps_working(lenient):
         lambda leaf: leaf[0], (found.variables, found.objective, found.duals[0][1])
     )
     assert_close(first, (np.array([0.6, 0.8]), 16, np.array([-4.8, -6.4])), 1e-8)
+
+
+@thorough
+def test_a_program_for_the_fourth_release_keeps_working(lenient):
+    def nearest(obstacle, init=None):
+        reach = scipy.optimize.NonlinearConstraint(lambda x: jnp.linalg.norm(x["tip"]), 0, 2)
+        clear = spinjax.NonlinearConstraint(lambda x: jnp.sum((x["tip"] - obstacle) ** 2), lb=1.0)
+        solution = spinjax.minimize(
+            lambda x: jnp.sum((x["tip"] - target) ** 2) + (x["grip"] + 1) ** 2,
+            {"tip": target, "grip": 1.0},
+            lb={"tip": None, "grip": 0.0},
+            constraints=[reach, clear],
+            init=init,
+        )
+        return solution.x["tip"], solution
+
+    target = jnp.array([0.5, 0.0])
+    slopes, solution = jax.jacobian(nearest, has_aux=True)(jnp.zeros(2))
+    assert_close((solution.x["grip"], solution.z_constraints), (0, (0, -0.5)), 1e-8)
+    assert_close(
+        (nearest(jnp.zeros(2), solution)[0], slopes), (np.eye(2)[0], np.diag([1, -1])), 1e-8
+    )
+
+    saddle = jnp.array([[0.0, 1.0], [1.0, 0.0]])
+    assert spinjax.solve_qp(saddle, jnp.zeros(2), lb=-1.0, ub=1.0, local=True).objective == -1
+    far = spinjax.NonlinearConstraint(lambda x: jnp.sum((x - 3) ** 2), ub=1.0)
+    failed = spinjax.solve_qp(jnp.eye(2), jnp.zeros(2), ub=1.0, constraints=[far])
+    assert failed.status == spinjax.Status.LOCALLY_INFEASIBLE and failed.objective == np.inf
+    assert_close(failed.x, np.ones(2), 1e-8)
+    assert {key: rows.tolist() for key, rows in failed.conflicts().items()} == {
+        "ub": [0, 1],
+        "constraints": [0],
+    }
+
+    levels = spinjax.solve_qp(jnp.eye(3), -jnp.ones(3), G=lambda x: 5 + jnp.cumsum(x), h=6.5)
+    assert_close(levels.x, np.full(3, 0.5), 1e-8)
+    invalid = spinjax.solve_qp(jnp.eye(2), jnp.zeros(2), ub=[1.0, jnp.nan])
+    with pytest.raises(spinjax.SolveError, match=r"INVALID_DATA: ub\[1\] is NaN"):
+        invalid.raise_on_failure()

@@ -23,7 +23,7 @@ from tests.helpers import assert_close, thorough
 from tests.storage import write
 
 HERE = Path(__file__).parent
-every_format = pytest.mark.parametrize("version", [1, 2, 3])
+every_format = pytest.mark.parametrize("version", [1, 2, 3, 4])
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
     pytest.mark.usefixtures("lenient"),
@@ -33,7 +33,7 @@ pytestmark = [
 @pytest.fixture(scope="module")
 def shapes():
     with jax.numpy_dtype_promotion("standard"):
-        return jax.eval_shape(lambda: write.results() | write.conic_results())
+        return jax.eval_shape(write.every_result)
 
 
 @pytest.fixture
@@ -44,7 +44,8 @@ def blank(shapes):
 
 def written(version, blank):
     """The templates of what that release could write."""
-    return {name: like for name, like in blank.items() if version > 2 or "conic" not in name}
+    since = {"conic": 3, "nonlinear": 4}
+    return {k: like for k, like in blank.items() if version >= since.get(k.split("_")[0], 1)}
 
 
 def unpickled(version, name):
@@ -72,7 +73,20 @@ def test_pickles_have_todays_layout_and_their_own_values(version, blank):
     for solution in (found["conic_solution"], found["conic_state"].solution) if version > 2 else ():
         expected = np.array([[0.6, 0.8, 2], [4, -2.4, -3.2]])
         assert_close([solution.x, *solution.z_cones], list(expected), 1e-7)
+    if version > 3:
+        for solution in found["nonlinear_solution"], found["nonlinear_state"].solution:
+            assert solution.z_cones == ()
+            expected = np.array([0.6, 0.8, 2]), np.array([2.0])
+            assert_close((solution.x, *solution.z_constraints), expected, 1e-7)
     assert_same(pickle.loads(pickle.dumps(found)), found)
+
+
+@thorough
+def test_the_pickled_multipliers_of_a_function_are_a_warm_start():
+    stored, point = unpickled(4, "nonlinear_solution"), jnp.array([3.0, 4.0, 0.0])
+    again = spinjax.solve_qp(jnp.eye(3), -point, **write.in_a_disc_by_a_function(), init=stored)
+    assert again.success and again.stats.outer_iterations <= 2 < stored.stats.outer_iterations
+    assert_close((again.x, again.z_constraints), (stored.x, stored.z_constraints), 1e-9)
 
 
 @every_format
@@ -129,7 +143,7 @@ def test_flax_bytes_open(version, blank):
 
 def test_a_flax_round_trip_keeps_every_count(blank):
     for name, like in blank.items():
-        value = jax.tree.map(lambda leaf: leaf + 1, unpickled(3, name))
+        value = jax.tree.map(lambda leaf: leaf + 1, unpickled(4, name))
         for form in write.for_flax, lambda whole: whole:
             stored = serialization.to_bytes(form(value))
             assert_same(serialization.from_bytes(form(like), stored), form(value))
@@ -148,7 +162,7 @@ def test_flax_may_be_imported_first_or_last(first, second):
     subprocess.run([sys.executable, "-c", script], cwd=HERE.parents[1], check=True, timeout=120)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, "fresh"])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, "fresh"])
 def test_the_solution_in_a_state_can_be_found_and_replaced(version):
     fresh = write.optimiser().init(jnp.zeros(3))
     state = fresh if version == "fresh" else unpickled(version, "state")

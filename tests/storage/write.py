@@ -4,7 +4,7 @@
     PYTHONPATH=../release python tests/storage/write.py tests/storage/format_1
 
 Run it with the oldest supported JAX, SciPy and CVXPY, whose pickles the later ones open. A release
-writes as much as it has the features for. Format 4 differs from 3 in `layers.pickle` alone.
+writes as much as it has the features for.
 """
 
 import importlib.util
@@ -55,14 +55,31 @@ def in_a_disc():
     return {"A": np.array([0.0, 0, 1]), "b": 2.0, "G": np.ones(3), "h": 9.0, "cones": [disc]}
 
 
-def conic_results():
-    """The projection of (3, 4, 0) is (0.6, 0.8, 2), with the multiplier (4, -2.4, -3.2)."""
+def in_a_disc_by_a_function():
+    disc = spinjax.NonlinearConstraint(lambda x: jnp.sum(x[:2] ** 2, keepdims=True), ub=1.0)
+    return {**in_a_disc(), "cones": None, "constraints": [disc]}
+
+
+def on_the_disc(kind, constraints):
+    """The projection of (3, 4, 0) is (0.6, 0.8, 2).
+
+    The cone's multiplier is (4, -2.4, -3.2), and the function's is 2.
+    """
     origin, point = jnp.zeros(3), jnp.array([3.0, 4.0, 0.0])
-    step = spinjax.constrain(**in_a_disc())
+    step = spinjax.constrain(**constraints)
     return {
-        "conic_solution": spinjax.solve_qp(jnp.eye(3), -point, **in_a_disc()),
-        "conic_state": step.update(point, step.init(origin), origin)[1],
+        f"{kind}_solution": spinjax.solve_qp(jnp.eye(3), -point, **constraints),
+        f"{kind}_state": step.update(point, step.init(origin), origin)[1],
     }
+
+
+def every_result():
+    found = results()
+    if hasattr(spinjax, "cones"):
+        found |= on_the_disc("conic", in_a_disc())
+    if hasattr(spinjax, "NonlinearConstraint"):
+        found |= on_the_disc("nonlinear", in_a_disc_by_a_function())
+    return found
 
 
 RELU_POINT = np.sin(np.arange(300.0))
@@ -106,7 +123,7 @@ def for_flax(value):
 
 
 def write(folder):
-    found = results() | (conic_results() if hasattr(spinjax, "cones") else {})
+    found = every_result()
     for name, value in found.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
         equinox.tree_serialise_leaves(folder / f"{name}.eqx", value)
