@@ -2,32 +2,50 @@
 
 import importlib
 import json
+import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 _MARK = "measured: "
 
 
+def stream(
+    module: str, arguments: list[Any], seconds: float, environment: Mapping[str, str] | None = None
+) -> Iterator[dict[str, Any]]:
+    """What `module.measure(*arguments)` yields, as it arrives; then any failure of the process."""
+    command = [sys.executable, "-m", "benchmarks.isolated", module, json.dumps(arguments)]
+    options: dict[str, Any] = {"cwd": Path(__file__).parents[1], "text": True}
+    options |= {"env": {**os.environ, **(environment or {})}, "stdout": subprocess.PIPE}
+    with (
+        tempfile.TemporaryFile("w+", encoding="utf-8", errors="replace") as errors,
+        subprocess.Popen(command, stderr=errors, **options) as process,
+    ):
+        timer = threading.Timer(seconds, process.kill)
+        timer.start()
+        try:
+            for line in process.stdout:
+                if line.startswith(_MARK):
+                    yield json.loads(line.removeprefix(_MARK))
+            if process.wait() and timer.finished.wait(0.1):
+                yield {"failure": f"over {seconds:g} s"}
+            elif process.returncode:
+                errors.seek(0)
+                lines = errors.read().strip().splitlines() or [f"exit {process.returncode}"]
+                last = next((line for line in lines[::-1] if "Error" in line), lines[-1])
+                yield {"failure": last[:200]}
+        finally:
+            timer.cancel()
+            process.kill()
+
+
 def run(module: str, arguments: list[Any], seconds: float) -> dict[str, Any]:
     """Merges what `module.measure(*arguments)` yields before it ends, fails or runs out of time."""
-    command = [sys.executable, "-m", "benchmarks.isolated", module, json.dumps(arguments)]
-    pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, cwd=Path(__file__).parents[1], text=True, **pipes) as process:
-        try:
-            output, errors = process.communicate(timeout=seconds)
-            lines = errors.strip().splitlines() or ["no message"]
-            last = next((line for line in lines[::-1] if "Error" in line), lines[-1])
-            result = {"failure": last[:200]} if process.returncode else {}
-        except subprocess.TimeoutExpired:
-            process.kill()
-            output, result = process.communicate()[0], {"failure": f"over {seconds:g} s"}
-    for line in output.splitlines():
-        if line.startswith(_MARK):
-            result |= json.loads(line.removeprefix(_MARK))
-    return result
+    return {k: v for part in stream(module, arguments, seconds) for k, v in part.items()}
 
 
 if __name__ == "__main__":

@@ -28,4 +28,4 @@ def describe_machine() -> str:
 
 def measure() -> Iterator[dict[str, str]]:
     """The description, for `benchmarks.isolated`."""
-    yield {"machine": describe_machine()}
+    yield {"machine": describe_machine(), "platform": jax.default_backend()}

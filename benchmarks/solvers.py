@@ -49,20 +49,24 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Timed:
     return Timed(lambda: jax.block_until_ready(program(*arguments)), time.perf_counter() - started)
 
 
-def mapped(solve: Callable[[Data, float], Any], job: Job, gradient: bool = False) -> Timed:
-    """Plain jit(vmap(...)); or with the gradient of ‖x‖² in all the dense data."""
-
-    constant = {name: value for name, value in job.shared.items() if scipy.sparse.issparse(value)}
-    arrays = {name: value for name, value in job.shared.items() if name not in constant}
+def batched(solve: Callable[[Data], Any], gradient: bool) -> Callable[[Data, Data], Any]:
+    """From own and shared data to the batch of x; or to the gradient of ‖x‖² in both, and x."""
 
     def forward(own: Data, shared: Data) -> Any:
-        return jax.vmap(lambda member: solve({**constant, **shared, **member}, job.tol))(own)
+        return jax.vmap(lambda member: solve({**shared, **member}))(own)
 
     def loss(own: Data, shared: Data) -> Any:
         x = forward(own, shared)
         return jnp.sum(x**2), x
 
-    function = jax.grad(loss, argnums=(0, 1), has_aux=True) if gradient else forward
+    return jax.grad(loss, argnums=(0, 1), has_aux=True) if gradient else forward
+
+
+def mapped(solve: Callable[[Data, float], Any], job: Job, gradient: bool = False) -> Timed:
+    """Plain jit(vmap(...)); or with the gradient in all the dense data."""
+    constant = {name: value for name, value in job.shared.items() if scipy.sparse.issparse(value)}
+    arrays = {name: value for name, value in job.shared.items() if name not in constant}
+    function = batched(lambda data: solve({**constant, **data}, job.tol), gradient)
     return compiled(function, job.own, arrays)
 
 

@@ -32,12 +32,6 @@ class Workload(NamedTuple):
     layer: bool = False  # whether spinjax and qpax also run it in float32, and with gradients
 
 
-def _shared(n: int) -> tuple[Data, Data]:
-    batch = workloads.layer(n)
-    qs = batch.pop("q")
-    return {"q": qs}, workloads.member(batch, 0)
-
-
 def _stacked(problems: list[Data]) -> tuple[Data, Data]:
     return {name: np.stack([problem[name] for problem in problems]) for name in problems[0]}, {}
 
@@ -62,7 +56,9 @@ def _workloads() -> dict[str, Workload]:
                 "dense", lambda sizes=(n, batch, l1): (workloads.paper(*sizes), {}), main, not l1
             )
     for n in 50, 100:
-        found[f"shared-{n}"] = Workload("dense", lambda n=n: _shared(n), (*main[:3], "daqp-update"))
+        found[f"shared-{n}"] = Workload(
+            "dense", lambda n=n: workloads.shared(n), (*main[:3], "daqp-update")
+        )
     for robot in ("LIPMWALK", "WHLIPBAL") if workloads.DATA.is_dir() else ():
 
         def series(robot: str = robot) -> tuple[Data, Data]:
@@ -89,13 +85,13 @@ def _workloads() -> dict[str, Workload]:
     return found
 
 
-def best_time(timed: Timed) -> tuple[Any, float]:
-    """The answer, and the shortest time."""
+def best_time(timed: Timed, seconds: float = _SECONDS) -> tuple[Any, float]:
+    """The answer, and the shortest time of the runs that fit in about so many seconds."""
     times: list[float] = []
     while (
         not times
-        or (sum(times) < _SECONDS and len(times) < 200)
-        or (len(times) < 3 and times[0] < _SECONDS * 2)
+        or (sum(times) < seconds and len(times) < 200)
+        or (len(times) < 3 and times[0] < seconds * 2)
     ):
         started = time.perf_counter()
         answer = timed.run()

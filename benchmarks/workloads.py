@@ -43,6 +43,13 @@ def member(batch: Data, index: int) -> Data:
     return {name: value[index] for name, value in batch.items()}
 
 
+def shared(n: int, batch: int | None = None) -> tuple[Data, Data]:
+    """Layer problems that differ only in q: what varies, and what is shared."""
+    problems = layer(n, batch)
+    qs = problems.pop("q")
+    return {"q": qs}, member(problems, 0)
+
+
 def notebook() -> list[Data]:
     """Small problems of ten shapes, as someone might try them one after another."""
     sizes = 2, 3, 4, 5, 7, 9, 12, 16, 20, 28

@@ -45,8 +45,9 @@ _ITERATIONS_PER_VARIABLE, _ITERATIONS_WITH_L1 = 4, 1000
 # Up to these sizes, the active-set oracle is the faster one. Beyond them its matrices leave the
 # cache, and its steps are bound by memory.
 ACTIVE_SET_VARIABLES, _ACTIVE_SET_ENTRIES = 256, 1_000_000
-# In lock step its launches grow with n, and at about this size they pass those of Newton's oracle.
-_LOCK_STEP_VARIABLES = 64
+# In lock step its launches grow with n. From about this size they outweigh the fewer waits for the
+# host that it has than Newton's oracle.
+_LOCK_STEP_VARIABLES = 32
 # Seconds for each multiplication of a dense Newton step.
 _DENSE_PRODUCT = 1e-10
 # The seconds, for each stored entry, that a sparse Newton step may take before CG is the better

@@ -24,7 +24,7 @@ from spinjax._src.linalg.saddle import ByColumns, Factor, Saddle
 from spinjax._src.linalg.vectors import largest, matmul, positive_or
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.kernels import library_free
-from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.loops import loop, repeat
 from spinjax._src.tracing.meshes import vary
 from spinjax._src.tracing.trees import count
 
@@ -141,13 +141,15 @@ class System(NamedTuple):
         top, bottom = jnp.split(side, [self.hessian.shape[0]])
         return jnp.concatenate(self.factored.solve(top, bottom / self.rows._pivots))
 
-    def refined(self, side: Array, start: Array, steps: Array, is_free: Array) -> Array:
+    def refined(self, side: Array, start: Array, steps: Array | int, is_free: Array) -> Array:
         """After so many steps of iterative refinement. Unknowns that are not free stay zero."""
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             correction = self.precondition(side - self.apply(state[1]))
             return state[0] + 1, jnp.where(is_free, state[1] + correction, 0)
 
+        if isinstance(steps, int):
+            return repeat(steps, lambda _, state: step(state), (count(), start), unrolled=True)[1]
         return loop(lambda state: state[0] < steps, step, (count(), start))[1]
 
     def by_krylov(self, side: Array, start: Array, z_unit: Array) -> Array:

@@ -24,6 +24,9 @@ from spinjax._src.tracing import context, meshes
 from spinjax._src.tracing.fingerprint import bare, fingerprint
 from spinjax._src.tracing.trees import pytree, static
 
+# A GPU's products have three digits in float32, unless they ask for more.
+full_precision = functools.partial(jax.default_matmul_precision, "highest")
+
 
 class _Program:
     """A jaxpr that is compared by what it, and its derivative rules, compute."""
@@ -100,7 +103,7 @@ def close(
         traced, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
         return bare(traced), list(traced.consts), result
 
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         jaxpr, arrays, result = trace()
         if context.needs_its_caller(jaxpr):
             with jax.disable_jit():  # which shows the operations inside a jitted helper

@@ -2,7 +2,8 @@
 
 The arrays are copied into a `Frame` on the host, since a program to pad them would have to be
 compiled for each shape. On a CPU, the members of a batch go through the same program one by one.
-It is compiled without optimisation, which costs less than a millisecond a member and saves seconds.
+There it is compiled without optimisation, which costs less than a millisecond a member and saves
+seconds.
 """
 
 import contextlib
@@ -51,9 +52,9 @@ def _home(leaves: Sequence[Any]) -> Any:
     return next((device for a in arrays if a.committed for device in a.devices()), None)
 
 
-def _platform(leaves: Sequence[Any]) -> str:
+def is_on_a_cpu(leaves: Sequence[Any]) -> bool:
     device = _home(leaves) or jax.config.values["jax_default_device"] or jax.default_backend()
-    return device if isinstance(device, str) else device.platform
+    return (device if isinstance(device, str) else device.platform) == "cpu"
 
 
 def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:
@@ -68,7 +69,7 @@ def is_small_batch(leaves: Sequence[Any], levels: Levels) -> bool:
     )
     if not (known and unplaced and 0 < math.prod(shape) <= _MOST_MEMBERS):
         return False
-    return math.prod(shape) == 1 or _platform(leaves) == "cpu"
+    return math.prod(shape) == 1 or is_on_a_cpu(leaves)
 
 
 def _places(inner: PyTreeDef, outer: Any) -> list[int]:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -67,6 +68,8 @@ def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
 
 def updated_if(condition: Array, update: Callable[[], T], state: T) -> T:
     """`update()` if `condition` holds, or else `state`. A batch skips it if no member needs it."""
+    if isinstance(condition, np.bool_):
+        return update() if condition else state
     if library_free.value:  # one kernel takes its members in turn
         return branch(condition, update, lambda: state)
     needed = _in_any_member(condition)

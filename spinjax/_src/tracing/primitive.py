@@ -6,8 +6,9 @@ the primitive because `jax.custom_jvp` is dropped when a differentiated `lax.sca
 invariants, which breaks second derivatives.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from jax.interpreters.batching import fancy_primitive_batchers
 from jax.tree_util import PyTreeDef
 
 from spinjax._src.tracing import batching, devices, frames, meshes, single_kernel
+from spinjax._src.tracing.closure import full_precision
 from spinjax._src.tracing.job import Job, Levels, batch_shape, mapped
 from spinjax._src.tracing.linear import Linear
 from spinjax._src.tracing.trees import flatten, numbered, structure_of
@@ -34,13 +36,18 @@ class _Call:
     def __init__(self, job: Job, tree: PyTreeDef, types: Sequence[Any], x64: bool) -> None:
         self.job, self.tree, self.types, self.x64 = job, tree, types, x64
         inputs = tree.unflatten(types)
-        self.bound = any(part.on_mesh for part in meshes.typed_parts(inputs))
+        self.functions = meshes.typed_parts(inputs)
+        self.bound = any(function.on_mesh for function in self.functions)
         outline, self.results = jax.make_jaxpr(job.outline, return_shape=True)(inputs)
         self.effects, frame = outline.effects, job.frame(inputs)
         self.embedding = frame and frames.Embedding(frame, tree, self.results)
 
     def __repr__(self) -> str:
         return type(self.job).__name__
+
+    def is_framed(self, operands: Sequence[Any], levels: Levels) -> bool:
+        """Whether, outside `jit`, it runs in a program that it shares with others."""
+        return bool(self.embedding) and frames.is_small_batch(operands, levels)
 
 
 _call = functools.lru_cache(maxsize=256)(_Call)
@@ -86,10 +93,14 @@ def _lower(on_a_cpu: bool, context: Any, *operands: Any, call: _Call, levels: Le
     # Inside `shard_map`, JAX may have let an operand vary that a traced function takes as shared.
     pairs = zip(context.avals_in, call.types, strict=True)
     inner = context.replace(avals_in=[now.update(manual_axis_type=was.mat) for now, was in pairs])
-    has_one_device = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    with jax.enable_x64(call.x64), single_kernel.partitioned(not has_one_device):
+    module = context.module_context
+    has_one_device = getattr(module.axis_context, "num_devices", None) == 1
+    # A program that is exported for one device may come to run on several.
+    is_pinned = on_a_cpu and has_one_device and module.lowering_parameters.for_export
+    pinned = single_kernel.replicated if is_pinned else list
+    with jax.enable_x64(call.x64), full_precision(), single_kernel.partitioned(not has_one_device):
         program = mlir.lower_fun(functools.partial(_program, on_a_cpu, call, levels))
-        results = program(inner, *operands)
+        results = pinned(program(inner, *pinned(operands)))
     context.set_tokens_out(inner.tokens_out)
     return results
 
@@ -99,7 +110,8 @@ def _bind(operands: Sequence[Array], call: _Call, levels: Levels) -> list[Array]
 
 
 _optimised = jax.jit(_bind, static_argnums=(1, 2))
-_shared = jax.jit(run, static_argnums=0, compiler_options=frames.QUICK)
+_shared = jax.jit(run, static_argnums=0)
+_shared_on_a_cpu = jax.jit(run, static_argnums=0, compiler_options=frames.QUICK)
 
 
 @_primitive.def_impl
@@ -112,12 +124,20 @@ def _evaluate(*operands: Array, call: _Call, levels: Levels) -> list[Array]:
         jax.debug_infs(False),
         jax.transfer_guard("allow"),  # options are in NumPy, and a frame is filled on the host
     ):
-        if call.embedding and frames.is_small_batch(operands, levels):
-            return call.embedding.run(_shared, operands, levels)
+        if call.embedding and call.is_framed(operands, levels):
+            program = _shared_on_a_cpu if frames.is_on_a_cpu(operands) else _shared
+            return call.embedding.run(program, operands, levels)
         return _optimised(operands, call, levels)
 
 
 _tangent = jax.jit(lambda job, *args: job.tangent(*args), static_argnums=0)
+
+
+@contextlib.contextmanager
+def _differentiating(operands: Sequence[Any]) -> Iterator[None]:
+    """Outside `jit` a derivative runs at once, and holds absent bounds as infinities."""
+    with meshes.assumed(operands), full_precision(), jax.debug_infs(False), jax.debug_nans(False):
+        yield
 
 
 def _is_change(tangent: Any) -> bool:
@@ -130,11 +150,9 @@ def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels)
     moving, read = job.moving(numbered(structure), numbered(call.tree))
     read = set(jax.tree.leaves(read))
     changes = [own if i in read and _is_change(own) else None for i, own in enumerate(tangents)]
-    # A derivative that may share a program stays one operation. Any other is traced in place, where
-    # the sum over a batch that a shared parameter needs becomes a matrix product.
-    whole = (
-        call.embedding and not isinstance(job, Linear) and frames.is_small_batch(operands, levels)
-    )
+    # A derivative stays one operation if it may share a program; or if it holds a user's function,
+    # whose reverse rules JAX would otherwise trace in the caller's precision.
+    whole = not isinstance(job, Linear) and (call.functions or call.is_framed(operands, levels))
 
     def member(leaves: list[Any]) -> list[Any]:
         point = structure.unflatten(leaves[2 * size :]), call.tree.unflatten(leaves[:size])
@@ -148,11 +166,25 @@ def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels)
     found = [None] * len(results)
     if any(change is not None for change in changes):
         every = tuple((*level, *level, *[True] * len(results)) for level in levels)
-        # Outside `jit` this runs at once, and keeps absent bounds as infinities for the way back.
-        with meshes.assumed(operands), jax.debug_infs(False), jax.debug_nans(False):
+        with _differentiating(operands):
             found = mapped(member, every)([*operands, *changes, *results])
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [zero if own is None else own for own, zero in zip(found, zeros, strict=True)]
+
+
+def _transposed_in_place(call: _Call, levels: Levels, operands: Any, cotangents: Any) -> list[Any]:
+    """For the whole batch, so that the sum which a shared parameter needs is a matrix product."""
+    is_linear = list(map(ad.is_undefined_primal, operands))
+
+    def forward(linear: list[Any]) -> list[Any]:
+        leaves = [a if b is None else b for a, b in zip(operands, linear, strict=True)]
+        found = mapped(lambda own: jax.tree.leaves(call.job(call.tree.unflatten(own))), levels)
+        pairs = zip(found(leaves), cotangents, strict=True)
+        return [result for result, back in pairs if not isinstance(back, ad.Zero)]
+
+    types = [own.aval if flag else None for own, flag in zip(operands, is_linear, strict=True)]
+    given = [back for back in cotangents if not isinstance(back, ad.Zero)]
+    return jax.linear_transpose(forward, types)(given)[0]
 
 
 def _transpose(cotangents: Any, *operands: Any, call: _Call, levels: Levels) -> list[Any]:
@@ -165,6 +197,10 @@ def _transpose(cotangents: Any, *operands: Any, call: _Call, levels: Levels) -> 
     given = [None if isinstance(own, ad.Zero) else own for own in cotangents]
     if all(own is None for own in given):
         return [None] * len(operands)
+
+    if call.functions:
+        with _differentiating(fixed):
+            return _transposed_in_place(call, levels, operands, cotangents)
 
     def member(leaves: list[Any]) -> list[Any]:
         back = structure_of(call.results).unflatten(leaves[len(fixed) :])

@@ -7,13 +7,14 @@ library or another device. So each is checked against a list of operations that 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.mlir.dialects import sdy
 
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.fingerprint import bare
@@ -103,6 +104,18 @@ def _with_marks(equation: JaxprEqn) -> JaxprEqn | None:
         (wrapped,) = jax.make_jaxpr(call)(*(atom.aval for atom in equation.invars)).eqns
         return wrapped.replace(invars=equation.invars, outvars=equation.outvars)
     return None if name in _CALLS else equation
+
+
+def replicated(values: Sequence[Any]) -> list[Any]:
+    """Pins lowered values whole on each device, so that XLA puts no communication between them."""
+
+    def pinned(value: Any) -> Any:
+        whole = [sdy.DimensionShardingAttr.get([], is_closed=True)] * value.type.rank
+        return sdy.sharding_constraint(
+            value, sdy.TensorShardingAttr.get(sdy.MeshAttr.get([]), whole)
+        )
+
+    return list(map(pinned, values))
 
 
 def can_be_marked() -> bool:

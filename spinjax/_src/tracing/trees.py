@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
@@ -28,7 +29,9 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
+    """`jnp.where` over two pytrees of one structure. A NumPy flag chooses at once."""
+    if isinstance(condition, np.bool_):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 

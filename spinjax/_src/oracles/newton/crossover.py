@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
@@ -132,7 +133,7 @@ def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Se
         goal=setting.backward_goal if has_cones else None,
         failures=memory.failures,
         always_finish=is_troubled,
-        krylov=None if by_cg else is_troubled | (memory.reductions > 0),
+        krylov=np.False_ if by_cg else is_troubled | (memory.reductions > 0),
         was_stalled=memory.was_stalled,
         by_cg=by_cg,
         lock_step=setting.plan.lock_step,

@@ -2,16 +2,19 @@
 
     from     when                                                  to
     PATH     it meets its target, spends its steps or diverges     NEWTON
-    NEWTON   it ends, and there may be no solution                 CERTIFY
+    NEWTON   it ends, and there may be no solution                 SUSPECT
     NEWTON   it ends otherwise                                     DONE
+    SUSPECT  it has made its step into a guess at a certificate    CERTIFY
     CERTIFY  its last pass is done                                 DONE
 
 A cold call begins in PATH, and a warm one in NEWTON. The phases differ in the weights and bases of
-the rows, and in their right sides. So a program holds one factorisation and one projection, and
-members of a batch that are in different phases share both.
+the rows, and in their right sides. So a CPU's program holds one factorisation and one projection.
+
+A GPU would wait for the host at each branch between phases. So a batch in lock step first takes the
+path, and then the plain Newton steps, each in a loop whose `Work` is known when it is traced.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +37,7 @@ from spinjax._src.problem import kkt
 from spinjax._src.tracing.loops import computed_if, loop, updated_if, when
 from spinjax._src.tracing.trees import count, select
 
-PATH, NEWTON, CERTIFY, DONE = range(4)
+PATH, NEWTON, SUSPECT, CERTIFY, DONE = range(5)
 
 # Path steps between two looks at the KKT conditions and the certificates.
 _PATH_STEPS = 15
@@ -57,7 +60,7 @@ class Settings(NamedTuple):
     goal: Array | None  # with cones, the error to go on to
     failures: Array  # of Newton's steps, in the calls before
     always_finish: Array  # whether Newton's steps are tried from a path that has not arrived
-    krylov: Array | None  # whether they are solved to working precision
+    krylov: Any  # whether they are solved to working precision
     was_stalled: Array
     by_cg: bool
     lock_step: bool
@@ -77,6 +80,14 @@ class State(NamedTuple):
     cg_steps: Array
 
 
+class Work(NamedTuple):
+    """What a pass has to do. A flag in NumPy leaves the other case out of the program."""
+
+    on_path: Any
+    certifying: Any
+    by_krylov: Any
+
+
 class _Face(NamedTuple):
     """The linearisation of prox_g, for NEWTON and CERTIFY."""
 
@@ -88,8 +99,18 @@ class _Face(NamedTuple):
     bases: tuple[Basis, ...]
 
 
-def _face(model: Model, state: State, image: Array) -> _Face:
-    certifying = state.phase == CERTIFY
+class _Linearisation(NamedTuple):
+    cones: list[Any]  # on the path
+    face: _Face  # off it
+    image: Array  # Kx
+    dual_residual: Array
+
+    @property
+    def residuals(self) -> tuple[Array, Array]:
+        return self.face.s - self.image, self.dual_residual
+
+
+def _face(model: Model, state: State, image: Array, certifying: Array) -> _Face:
     form = inverse_iteration.receded(model.form, certifying)
     k = jnp.where(certifying, 1, semismooth.stiffness(model.form, image, state.z))
     v = image + state.z / k
@@ -139,57 +160,84 @@ class _Passes(NamedTuple):
         is_open = (path.error > self.settings.path_target) & (path.steps < self.last_path_step)
         return is_open & (path.kappa < self.largest_kappa) & ~path.numerical_error
 
-    def advance(self, state: State) -> State:
-        model, form, phase = self.model, self.model.form, state.phase
-        on_path, image = phase == PATH, form.apply(state.x)
+    def work(self, state: State) -> Work:
+        on_path = np.False_ if self.settings.lock_step else state.phase == PATH
+        return Work(on_path, state.phase == CERTIFY, self.settings.krylov)
 
-        # Linearise.
-        (first, *images), path = form.by_term(image), state.path
-        sides = self.constraints.sides.linearised(first, path.pairs[0], path.dual_regularisation)
-        own = list(zip(self.constraints.cones, images, path.pairs[1:], strict=True))
-        cones = computed_if(on_path, lambda: [part.linearised(v, pair) for part, v, pair in own])
-        face = computed_if(~on_path, lambda: _face(model, state, image))
+    def advance(self, state: State) -> State:
+        """A pass of any phase."""
+        state = updated_if(state.phase == SUSPECT, lambda: self.certifying(state), state)
+        work, phase = self.work(state), state.phase
+        state, at = self.linearised(work, state)
+        state = updated_if(~work.on_path, lambda: self.judged(work, state, at), state)
+        goes_on = (state.phase == phase) & (phase != DONE)
+        return updated_if(goes_on, lambda: self.stepped(work, state, at), state)
+
+    def in_lock_step(self, state: State) -> State:
+        """Takes the path and then plain Newton steps, and leaves the rare phases to `advance`."""
+        path, plain = Work(np.True_, np.False_, np.False_), Work(*[np.False_] * 3)
+
+        def judged(state: State) -> tuple[State, _Linearisation]:
+            state, at = self.linearised(plain, state)
+            return self.judged(plain, state, at), at
+
+        state = loop(
+            lambda state: state.phase == PATH,
+            lambda state: self.stepped(path, *self.linearised(path, state)),
+            state,
+        )
+        is_plain = ~self.settings.krylov
+        end, _ = loop(
+            lambda pair: (pair[0].phase == NEWTON) & is_plain,
+            lambda pair: judged(self.stepped(plain, *pair)),
+            judged(state),
+        )
+        return select(is_plain, end, state)
+
+    def linearised(self, work: Work, state: State) -> tuple[State, _Linearisation]:
+        model, form, path = self.model, self.model.form, state.path
+        image = form.apply(state.x)
+        own = list(
+            zip(self.constraints.cones, form.by_term(image)[1:], path.pairs[1:], strict=True)
+        )
+        cones = computed_if(work.on_path, lambda: [part.linearised(v, s) for part, v, s in own])
+        face = computed_if(~work.on_path, lambda: _face(model, state, image, work.certifying))
         y = jnp.where(model.y_follows_path, path.x, model.y)
         y_slack = jnp.where(model.y_follows_path & (state.newton_steps == 0), image, state.y_slack)
-        z = jnp.where(on_path, state.z, face.z + model.proximal_weight * (face.s - y_slack))
+        z = jnp.where(work.on_path, state.z, face.z + model.proximal_weight * (face.s - y_slack))
         dual_residual = model.hessian.apply(state.x - model.origin) + model.gradient
         dual_residual += model.ridge * (state.x - y) + form.adjoint(z)
-        residuals = face.s - image, dual_residual
-        state = state._replace(y_slack=y_slack)
-        state = updated_if(~on_path, lambda: self._transition(state, face, residuals), state)
+        return state._replace(y_slack=y_slack), _Linearisation(cones, face, image, dual_residual)
 
-        def factor_and_step() -> State:
-            parts: tuple[Linearised, ...] = sides, *cones
-            rows = kkt.Rows(*face.rows, by_precision(z, *semismooth.DUAL_REGULARISATION))
-            weights = jnp.concatenate([part.weights for part in parts])
-            bases = select(on_path, tuple(part.basis for part in cones), face.bases)
-            ridge, jitter = self._regularisation(state)
-            factored = kkt.factor(
-                form.rotated(bases),
-                model.saddle,
-                ridge,
-                jnp.where(on_path, weights, rows.weights),
-                jitter,
-            )
-            after = updated_if(
-                on_path, lambda: self._path_step(state, parts, factored, dual_residual), state
-            )
-            return updated_if(
-                ~on_path, lambda: self._newton_step(after, face, rows, factored, residuals), after
-            )
+    def stepped(self, work: Work, state: State, at: _Linearisation) -> State:
+        form, path, on_path = self.model.form, state.path, work.on_path
+        first = form.by_term(at.image)[0]
+        sides = self.constraints.sides.linearised(first, path.pairs[0], path.dual_regularisation)
+        parts: tuple[Linearised, ...] = sides, *at.cones
+        rows = kkt.Rows(*at.face.rows, by_precision(first, *semismooth.DUAL_REGULARISATION))
+        weights = jnp.where(
+            on_path, jnp.concatenate([part.weights for part in parts]), rows.weights
+        )
+        bases = select(on_path, tuple(part.basis for part in at.cones), at.face.bases)
+        ridge, jitter = self._regularisation(work, state)
+        factored = kkt.factor(form.rotated(bases), self.model.saddle, ridge, weights, jitter)
+        after = updated_if(
+            on_path, lambda: self._path_step(state, parts, factored, at.dual_residual), state
+        )
+        return updated_if(
+            ~on_path, lambda: self._newton_step(work, after, at, rows, factored), after
+        )
 
-        return updated_if((state.phase == phase) & (phase != DONE), factor_and_step, state)
-
-    def _regularisation(self, state: State) -> tuple[Array, Array]:
+    def _regularisation(self, work: Work, state: State) -> tuple[Array, Array]:
         """The factor's ridge and jitter."""
-        model, on_path = self.model, state.phase == PATH
+        model, on_path = self.model, work.on_path
         of_the_path = jnp.where(model.y_follows_path, 0, model.proximal_weight)
         of_the_path += by_precision(state.x, *central_path.PRIMAL_REGULARISATION)
         of_a_step = by_precision(state.x, *semismooth.PRIMAL_REGULARISATION)
         ridge = jnp.where(on_path, of_the_path, of_a_step)
         jitter = jnp.where(on_path, state.path.jitter, cholesky.JITTER)
         if isinstance(model.saddle, Sparsely):
-            needs_more = (state.phase == CERTIFY) | (on_path & bool(model.form.cones))
+            needs_more = work.certifying | (on_path & bool(model.form.cones))
             jitter = jnp.where(needs_more, _SPARSE_JITTER * jitter, jitter)
         return model.shift + ridge, jitter
 
@@ -216,28 +264,23 @@ class _Passes(NamedTuple):
         return state._replace(phase=phase, x=path.x, z=path.z, path=path)
 
     def _newton_step(
-        self,
-        state: State,
-        face: _Face,
-        rows: kkt.Rows,
-        factored: kkt.Factored,
-        residuals: tuple[Array, Array],
+        self, work: Work, state: State, at: _Linearisation, rows: kkt.Rows, factored: kkt.Factored
     ) -> State:
         """NEWTON solves for the residuals from zero, and CERTIFY for zero from its guess."""
         model, settings, form = self.model, self.settings, factored.form
-        certifying = state.phase == CERTIFY
+        certifying, face, residuals = work.certifying, at.face, at.residuals
         bottom = rows.active * form.into(jnp.where(certifying, state.z, residuals[0]))
         given = jnp.concatenate([jnp.where(certifying, state.x, -residuals[1]), bottom])
         side, start = jnp.where(certifying, 0, given), jnp.where(certifying, given, 0)
         system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
         usual = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
-        steps = jnp.where(certifying, count(inverse_iteration.REFINEMENTS), usual)
+        steps = select(certifying, count(inverse_iteration.REFINEMENTS), usual)
         is_free = ~certifying | (state.search.is_farkas == (np.arange(len(side)) >= len(state.x)))
         found, cg_steps = system.refined(side, start, steps, is_free), count()
-        if settings.krylov is not None:
+        if work.by_krylov is not np.False_:
             expects_large_z = settings.always_finish & (settings.failures % 2 == 1) & ~certifying
             z_unit = jnp.where(expects_large_z, epsilon(side) ** -0.5, jnp.ones_like(side[0]))
-            wanted = settings.krylov & (state.phase != PATH)
+            wanted = work.by_krylov & (state.phase != PATH)
             found = when(wanted, lambda found: system.by_krylov(side, found, z_unit), found)
         if settings.by_cg:
             side = jnp.where(state.phase == NEWTON, side, 0)
@@ -255,21 +298,23 @@ class _Passes(NamedTuple):
             cg_steps=state.cg_steps + cg_steps,
         )
 
-    def _transition(self, state: State, face: _Face, residuals: tuple[Array, Array]) -> State:
-        """Judges the point of NEWTON or CERTIFY that `face` belongs to."""
-        settings, form, steps = self.settings, self.model.form, state.newton_steps
+    def judged(self, work: Work, state: State, at: _Linearisation) -> State:
+        """With the phase that follows the present point of NEWTON or CERTIFY."""
+        settings, form, steps, face = self.settings, self.model.form, state.newton_steps, at.face
         trial = state.newton._replace(x=state.x, s=face.s, z=face.z, is_free=face.is_free)
-        trial = semismooth.measured(trial, state.newton, residuals, settings.limits, steps)
+        trial = semismooth.measured(trial, state.newton, at.residuals, settings.limits, steps)
         newton, proceeds = semismooth.accepted(trial, state.newton, steps, settings.goal)
         arrived = settings.is_cold & (state.path.error <= settings.path_target)
         most = _CURVED_STEPS if form.cones else _COLD_STEPS
         if_cold = jnp.where(arrived | settings.always_finish, count(most), 0)
         proceeds &= steps < jnp.where(settings.is_cold, if_cold, max(most, _WARM_STEPS))
-        # A path that arrives at its first target has shown no sign of a certificate.
-        is_suspect = (~newton.met | settings.was_stalled) & ~(arrived & (settings.failures == 0))
-        phase = jnp.where(proceeds, NEWTON, jnp.where(is_suspect, count(CERTIFY), DONE))
+        # A path has shown no sign of a certificate if it arrives at its first target, or at any
+        # from which Newton's steps succeed.
+        is_sound = arrived & (newton.met | (settings.failures == 0))
+        is_suspect = (~newton.met | settings.was_stalled) & ~is_sound
+        phase = jnp.where(proceeds, NEWTON, jnp.where(is_suspect, count(SUSPECT), DONE))
 
-        certifying = state.phase == CERTIFY
+        certifying = work.certifying
         is_sharp = certifying & (state.search.margin == 0)
         phase = jnp.where(certifying, jnp.where(is_sharp, count(DONE), CERTIFY), phase)
         after = state._replace(phase=phase, newton=select(certifying, state.newton, newton))
@@ -279,15 +324,15 @@ class _Passes(NamedTuple):
                 z=jnp.where(is_sharp & is_conic, face.z, state.z),
                 ray_slack=face.s[form.separable :],
             )
+        return after
 
-        def begin_to_certify() -> State:
-            x, z = reached(after, self.start, settings.is_cold)
-            search, x, z = inverse_iteration.begin(
-                form, x - self.start[0], z - self.start[1], z, settings.failures
-            )
-            return after._replace(x=x, z=z, search=search)
-
-        return updated_if(~certifying & (phase == CERTIFY), begin_to_certify, after)
+    def certifying(self, state: State) -> State:
+        """With a first guess at a certificate."""
+        x, z = reached(state, self.start, self.settings.is_cold)
+        search, x, z = inverse_iteration.begin(
+            self.model.form, x - self.start[0], z - self.start[1], z, self.settings.failures
+        )
+        return state._replace(phase=count(CERTIFY), x=x, z=z, search=search)
 
 
 def reached(state: State, start: tuple[Array, Array], is_cold: Array) -> tuple[Array, Array]:
@@ -320,4 +365,6 @@ def run(
         newton_steps=count(),
         cg_steps=count(),
     )
+    if settings.lock_step:
+        first = passes.in_lock_step(first)
     return loop(lambda state: state.phase != DONE, passes.advance, first)

@@ -1,0 +1,1 @@
+"""Checks and times spinjax on JAX's default device: `python -m benchmarks.device`."""

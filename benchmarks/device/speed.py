@@ -1,0 +1,132 @@
+"""Times batches on the default device, beside qpax.
+
+Programs are compiled side by side and stored in a folder. Then one process at a time loads and
+times them, so that nothing else runs meanwhile.
+"""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from benchmarks import conic_workloads, solvers, workloads
+from benchmarks.device.correctness import guarded
+from benchmarks.solvers import TOLERANCES
+from benchmarks.speed import best_time
+from benchmarks.workloads import Data
+
+# A larger batch repeats this many problems, which the CPU has solved.
+_DISTINCT = 1024
+# The least time for which a program is run again and again.
+_SECONDS = 0.1
+# Of spinjax's largest error in x; and of the gradient's, in all but a hundredth of the members, for
+# rounding may decide whether a row is active.
+_LIMITS = {"float64": (1e-7, 1e-6), "float32": (2e-3, 2e-2)}
+
+WORKLOADS: dict[str, Callable[[int], tuple[Data, Data]]] = {
+    "layer-8": lambda batch: (workloads.layer(8, batch), {}),
+    "layer-20": lambda batch: (workloads.layer(20, batch), {}),
+    "layer-50": lambda batch: (workloads.layer(50, batch), {}),
+    "shared-50": lambda batch: workloads.shared(50, batch),
+    "socp-20": lambda batch: (conic_workloads.socp(batch), {}),
+}
+
+
+class Program(NamedTuple):
+    workload: str
+    precision: str
+    while_buffers: bool  # whether XLA runs loops in command buffers, without the host
+    batch: int
+    solver: str
+    gradient: bool
+
+    def path(self, folder: str) -> Path:
+        return Path(folder, " ".join(map(str, self)))
+
+    def function(self) -> Callable[[Data, Data], Any]:
+        solve, tol = solvers.MAPPED["dense"][self.solver], TOLERANCES[self.precision]
+        return solvers.batched(lambda data: solve(data, tol), self.gradient)
+
+
+@functools.cache
+def _problems(workload: str) -> tuple[Data, Data]:
+    return WORKLOADS[workload](_DISTINCT)
+
+
+def _arguments(workload: str, precision: str, batch: int) -> tuple[Data, Data]:
+    own, shared = jax.tree.map(lambda leaf: jnp.asarray(leaf, precision), _problems(workload))
+    return jax.tree.map(lambda leaf: leaf[jnp.arange(batch) % _DISTINCT], own), shared
+
+
+def _x_and_slope(found: Any, gradient: bool) -> list[Any]:
+    """x; and if there is a gradient, its part for q."""
+    return [found[1], found[0][0]["q"]] if gradient else [found]
+
+
+def _stored_reference(workload: str, folder: str) -> None:
+    program = Program(workload, "float64", False, _DISTINCT, "spinjax", True)
+    with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64(True):
+        found = jax.jit(program.function())(*_arguments(workload, "float64", _DISTINCT))
+    np.save(Path(folder, f"{workload}.npy"), _x_and_slope(found, True))
+
+
+def _stored(program: Program, folder: str) -> dict[str, Any]:
+    shapes = jax.eval_shape(lambda: _arguments(program.workload, program.precision, program.batch))
+    started = time.perf_counter()
+    compiled = jax.jit(program.function()).lower(*shapes).compile()
+    seconds = time.perf_counter() - started
+    program.path(folder).write_bytes(serialize_executable.serialize(compiled)[0])
+    return {"compile_seconds": seconds}
+
+
+def _timed(program: Program, folder: str, arguments: tuple[Data, Data]) -> dict[str, Any]:
+    x = arguments[0]["q"]
+    trees = (arguments, {}), (arguments, x) if program.gradient else x
+    compiled = serialize_executable.deserialize_and_load(
+        program.path(folder).read_bytes(),
+        *map(jax.tree.structure, trees),
+        execution_devices=jax.devices()[:1],
+    )
+
+    def run() -> Any:
+        return _x_and_slope(jax.block_until_ready(compiled(*arguments)), program.gradient)
+
+    run()
+    found, seconds = best_time(solvers.Timed(run), _SECONDS)
+    reference = np.load(Path(folder, f"{program.workload}.npy"))
+    pairs = zip(
+        jax.device_get(found), reference[:, np.arange(program.batch) % _DISTINCT], strict=False
+    )
+    misses = [np.nan_to_num(abs(own - right).max(axis=1), nan=np.inf) for own, right in pairs]
+    errors = {"x": float(misses[0].max())}
+    if program.gradient:
+        errors["gradient_error"] = float(np.quantile(misses[1], 0.99, method="higher"))
+    limits = zip(errors.items(), _LIMITS[program.precision], strict=False)
+    wrong = [name for (name, error), limit in limits if error > limit and program.solver != "qpax"]
+    return {"seconds": seconds, **errors} | ({"failure": f"wrong: {wrong}"} if wrong else {})
+
+
+def measure(stage: str, folder: str, listed: list[Any]) -> Iterator[dict[str, Any]]:
+    """The programs share their workload and their precision."""
+    programs = [Program(*fields) for fields in listed]
+    workload, precision, *_ = programs[0]
+    jax.config.update("jax_enable_x64", precision == "float64")
+    if stage == "reference":
+        _stored_reference(workload, folder)
+        return
+    if stage == "time":  # JAX loads its libraries when it lowers a call, and a stored one is not
+        jnp.linalg.cholesky(jnp.eye(2))
+    arguments = functools.lru_cache(1)(functools.partial(_arguments, workload, precision))
+    for program in programs:
+        if stage == "compile":
+            yield guarded(program._asdict(), functools.partial(_stored, program, folder))
+        elif program.path(folder).exists():
+            yield guarded(
+                program._asdict(), lambda own=program: _timed(own, folder, arguments(own.batch))
+            )
