@@ -49,8 +49,8 @@ def outcome(case: Case, precision: str, copies: int = 1) -> dict[str, Any]:
     (device,) = found.x.devices()
     multipliers = found.y, found.z, found.z_box, found.z_cones, found.z_constraints
     parts = (_by_member(own, len(found.x)) for own in (found.x, multipliers, gradient))
-    found = {"status": np.asarray(found.status), "platform": device.platform}
-    return found | dict(zip(_QUANTITIES, parts, strict=True))
+    quantities = dict(zip(_QUANTITIES, parts, strict=True))
+    return {"status": np.asarray(found.status), "platform": device.platform, **quantities}
 
 
 def _by_member(tree: Any, members: int) -> np.ndarray:

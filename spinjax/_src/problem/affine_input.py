@@ -15,7 +15,7 @@ from jax.interpreters import partial_eval
 from spinjax._src.linalg.vectors import largest, probes
 from spinjax._src.problem.arrays import Reader, has_transpose, is_concrete, on_the_host
 from spinjax._src.tracing import meshes
-from spinjax._src.tracing.closure import Closure
+from spinjax._src.tracing.closure import Closure, full_precision
 from spinjax._src.tracing.fingerprint import bare
 
 # A function that misses its own linear part by this share of its size is not affine.
@@ -54,7 +54,7 @@ def split(
     # A custom rule may read x for nothing. What JAX can transpose is affine all the same.
     if reads_x and not has_transpose(function, zero):
         raise refusal("its derivative depends on x")
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         offset, is_affine = map(on_the_host, _offset(function, zero))
     if is_concrete(is_affine) and not np.all(is_affine):
         raise refusal("it has a step, or a part without a derivative")

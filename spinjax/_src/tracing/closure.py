@@ -37,14 +37,14 @@ class _Program:
         live, _ = partial_eval.dce_jaxpr(whole, [True], instantiate=True)
         self.call = functools.partial(jax.core.eval_jaxpr, live, ())
         self.effects, self.shapes = live.effects, [(arg.shape, arg.dtype) for arg in args]
-        self._key = fingerprint(live, values, args)
-        self._hash = hash(self._key)
+        self.key = fingerprint(live, values, args)
+        self._hash = hash(self.key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        return isinstance(other, _Program) and self.key == other.key
 
 
 @pytree
@@ -57,6 +57,10 @@ class Closure(meshes.Typed):
 
     def __call__(self, *args: Array) -> Array:
         return self.program.call(*self.values, *meshes.vary(args))[0]
+
+    @property
+    def has_reverse_rule(self) -> bool:
+        return self.program.key.has_reverse_rule
 
     def declare_effects(self) -> None:
         if self.program.effects:

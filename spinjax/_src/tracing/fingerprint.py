@@ -9,7 +9,7 @@ import contextlib
 import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ def _of_parameter(item: Any, seen: set[str]) -> Any:
 def _of_parameters(operation: str, parameters: dict[str, Any], seen: set[str]) -> Hashable:
     """Adds to `seen` the names of those that it leaves out."""
     left_out = _TRACED_ELSEWHERE.get(operation, set())
-    seen |= left_out
+    seen |= left_out & parameters.keys()
     return tuple(
         (name, _of_parameter(value, seen))
         for name, value in parameters.items()
@@ -129,7 +129,12 @@ def _derivative(function: _Function, places: list[int], reverse: bool, *inputs: 
     )
 
 
-def fingerprint(jaxpr: Jaxpr, values: Sequence[Array], args: Sequence[Array]) -> Hashable:
+class Fingerprint(NamedTuple):
+    parts: Hashable
+    has_reverse_rule: bool  # that is, a `jax.custom_vjp`
+
+
+def fingerprint(jaxpr: Jaxpr, values: Sequence[Array], args: Sequence[Array]) -> Fingerprint:
     """Of a jaxpr of the closed-over `values` and then `args`, and of its custom derivative rules.
 
     JAX traces such a rule only when it is first needed, and then keeps the result. Asking for it
@@ -140,6 +145,7 @@ def fingerprint(jaxpr: Jaxpr, values: Sequence[Array], args: Sequence[Array]) ->
     ways = [(places, reverse) for places in (every, [len(values)]) for reverse in (True, False)]
     function: _Function = lambda *inputs: jax.core.eval_jaxpr(jaxpr, (), *inputs)[0]  # noqa: E731
     parts = [_of_jaxpr(jaxpr, seen)]
+    has_reverse_rule = "bwd" in seen
     for _ in range(_ORDERS):
         for places, reverse in ways if seen & _RULES else ():
             derivative = functools.partial(_derivative, function, places, reverse)
@@ -152,4 +158,4 @@ def fingerprint(jaxpr: Jaxpr, values: Sequence[Array], args: Sequence[Array]) ->
         function, seen = derivative, set()
         # Rules that only the values reach have not been seen, unless they moved too.
         parts += [_of_jaxpr(traced, seen), places == every or Identity(traced)]
-    return tuple(parts)
+    return Fingerprint(tuple(parts), has_reverse_rule)

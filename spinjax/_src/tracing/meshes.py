@@ -16,6 +16,11 @@ class Typed:
 
     on_mesh: bool  # whether those types name a mesh
 
+    @property
+    def has_reverse_rule(self) -> bool:
+        """Whether the program holds a `jax.custom_vjp`."""
+        return False
+
     def declare_effects(self) -> None:
         """Tells JAX of the program's effects, such as printing."""
 

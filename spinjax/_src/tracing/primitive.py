@@ -6,9 +6,8 @@ the primitive because `jax.custom_jvp` is dropped when a differentiated `lax.sca
 invariants, which breaks second derivatives.
 """
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -36,8 +35,9 @@ class _Call:
     def __init__(self, job: Job, tree: PyTreeDef, types: Sequence[Any], x64: bool) -> None:
         self.job, self.tree, self.types, self.x64 = job, tree, types, x64
         inputs = tree.unflatten(types)
-        self.functions = meshes.typed_parts(inputs)
-        self.bound = any(function.on_mesh for function in self.functions)
+        functions = meshes.typed_parts(inputs)
+        self.bound = any(function.on_mesh for function in functions)
+        self.has_reverse_rule = any(function.has_reverse_rule for function in functions)
         outline, self.results = jax.make_jaxpr(job.outline, return_shape=True)(inputs)
         self.effects, frame = outline.effects, job.frame(inputs)
         self.embedding = frame and frames.Embedding(frame, tree, self.results)
@@ -133,13 +133,6 @@ def _evaluate(*operands: Array, call: _Call, levels: Levels) -> list[Array]:
 _tangent = jax.jit(lambda job, *args: job.tangent(*args), static_argnums=0)
 
 
-@contextlib.contextmanager
-def _differentiating(operands: Sequence[Any]) -> Iterator[None]:
-    """Outside `jit` a derivative runs at once, and holds absent bounds as infinities."""
-    with meshes.assumed(operands), full_precision(), jax.debug_infs(False), jax.debug_nans(False):
-        yield
-
-
 def _is_change(tangent: Any) -> bool:
     return not isinstance(tangent, ad.Zero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
@@ -150,9 +143,11 @@ def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels)
     moving, read = job.moving(numbered(structure), numbered(call.tree))
     read = set(jax.tree.leaves(read))
     changes = [own if i in read and _is_change(own) else None for i, own in enumerate(tangents)]
-    # A derivative stays one operation if it may share a program; or if it holds a user's function,
-    # whose reverse rules JAX would otherwise trace in the caller's precision.
-    whole = not isinstance(job, Linear) and (call.functions or call.is_framed(operands, levels))
+    # A derivative stays one operation if it may share a program; or if it has a `jax.custom_vjp`,
+    # which JAX could not batch, and would transpose in the caller's precision. Any other is traced
+    # in place, where the sum over a batch that a shared parameter needs is a matrix product.
+    whole = call.has_reverse_rule or call.is_framed(operands, levels)
+    whole &= not isinstance(job, Linear)
 
     def member(leaves: list[Any]) -> list[Any]:
         point = structure.unflatten(leaves[2 * size :]), call.tree.unflatten(leaves[:size])
@@ -166,25 +161,16 @@ def _differentiate(operands: Any, tangents: Any, *, call: _Call, levels: Levels)
     found = [None] * len(results)
     if any(change is not None for change in changes):
         every = tuple((*level, *level, *[True] * len(results)) for level in levels)
-        with _differentiating(operands):
+        # Outside `jit` this runs at once, and keeps absent bounds as infinities for the way back.
+        with (
+            meshes.assumed(operands),
+            full_precision(),
+            jax.debug_infs(False),
+            jax.debug_nans(False),
+        ):
             found = mapped(member, every)([*operands, *changes, *results])
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [zero if own is None else own for own, zero in zip(found, zeros, strict=True)]
-
-
-def _transposed_in_place(call: _Call, levels: Levels, operands: Any, cotangents: Any) -> list[Any]:
-    """For the whole batch, so that the sum which a shared parameter needs is a matrix product."""
-    is_linear = list(map(ad.is_undefined_primal, operands))
-
-    def forward(linear: list[Any]) -> list[Any]:
-        leaves = [a if b is None else b for a, b in zip(operands, linear, strict=True)]
-        found = mapped(lambda own: jax.tree.leaves(call.job(call.tree.unflatten(own))), levels)
-        pairs = zip(found(leaves), cotangents, strict=True)
-        return [result for result, back in pairs if not isinstance(back, ad.Zero)]
-
-    types = [own.aval if flag else None for own, flag in zip(operands, is_linear, strict=True)]
-    given = [back for back in cotangents if not isinstance(back, ad.Zero)]
-    return jax.linear_transpose(forward, types)(given)[0]
 
 
 def _transpose(cotangents: Any, *operands: Any, call: _Call, levels: Levels) -> list[Any]:
@@ -197,10 +183,6 @@ def _transpose(cotangents: Any, *operands: Any, call: _Call, levels: Levels) -> 
     given = [None if isinstance(own, ad.Zero) else own for own in cotangents]
     if all(own is None for own in given):
         return [None] * len(operands)
-
-    if call.functions:
-        with _differentiating(fixed):
-            return _transposed_in_place(call, levels, operands, cotangents)
 
     def member(leaves: list[Any]) -> list[Any]:
         back = structure_of(call.results).unflatten(leaves[len(fixed) :])
