@@ -3,7 +3,8 @@
 The kernels in each loop come from the optimised program. The loops' trips come from running the
 same lock-step program on the CPU. These are counts, and say nothing certain about speed.
 
-Needs `pip install ".[benchmark,gpu-compile]"`, a download of about 1 GB.
+Needs `pip install ".[gpu-compile]"`, which takes 0.7 GB; and qpax or CVXPY for their paths. The
+exit status is 1 if a path fails, or is over its budget.
 """
 
 import argparse
@@ -43,6 +44,12 @@ _PATHS = (
     "horizon-100 ldl",
     "lasso-20 cvxpy",
 )
+# The most launches and tests of a forward pass in float32. The active set's are qpax's counts.
+BUDGETS = {
+    "layer-20 active-set": (1227, 31),
+    "layer-20 newton": (1700, 60),
+    "layer-50 newton": (1700, 60),
+}
 
 
 def _program(path: str, precision: str) -> tuple[Callable[[Any], Any], Any]:
@@ -180,13 +187,16 @@ def measure(path: str, precision: str, gradient: bool) -> Iterator[dict[str, Any
     yield {**count(compiled.as_text(), trips), "peak": peak}
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_compile", description=__doc__)
     parser.add_argument("--paths", nargs="+", choices=_PATHS, default=_PATHS, metavar="PATH")
     parser.add_argument("--precisions", nargs="+", default=["float32", "float64"])
     parser.add_argument("--passes", nargs="+", default=["forward", "backward"])
+    parser.add_argument("--budgets", action="store_true", help="only what has a budget")
     arguments = parser.parse_args()
-    rows = []
+    if arguments.budgets:
+        arguments.paths, arguments.precisions, arguments.passes = BUDGETS, ["float32"], ["forward"]
+    rows, faults = [], []
     for precision in arguments.precisions:
         for path in arguments.paths:
             for kind in arguments.passes:
@@ -196,11 +206,18 @@ def main() -> None:
                     entries = [f"{found[name]:,}" for name in ("launches", "tests", "outside")]
                     entries += [f"{found[name] / 1e6:,.0f}" for name in ("moved", "peak")]
                     entries.append(", ".join(found["loops"]))
+                most = BUDGETS.get(path) if (precision, kind) == ("float32", "forward") else None
+                if "failure" in found:
+                    faults.append(f"{path} failed: {found['failure']}")
+                elif most and (found["launches"] > most[0] or found["tests"] > most[1]):
+                    faults.append(f"{path} is over its budget of launches and tests, {most}")
                 rows.append([path, precision, kind, *entries])
                 print(*rows[-1], sep=" | ", flush=True)
     header = "launches|loop tests|kernels outside loops|MB moved|peak MB"
     print(markdown(f"path|precision|pass|{header}|kernels × trips of each loop", rows))
+    print(*faults, sep="\n")
+    return int(bool(faults))
 
 
 if __name__ == "__main__":
-    main()
+    raise SystemExit(main())

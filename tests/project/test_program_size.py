@@ -44,7 +44,7 @@ def test_a_batch_with_nonlinear_constraints_is_within_its_budget():
 
 
 @thorough
-def test_all_phases_share_one_factorisation_and_the_derivative_has_one_more():
-    """The first tests the Hessian's convexity."""
+def test_in_lock_step_the_path_and_the_plain_steps_have_a_factorisation_of_their_own():
+    """The others are for the Hessian's convexity, the rare phases and the derivative."""
     counts = [lowered("socp-20", gradient, "cuda").count("potrf") for gradient in (False, True)]
-    assert counts == [2, 3]
+    assert counts == [4, 5]

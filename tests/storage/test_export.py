@@ -7,8 +7,9 @@ import pytest
 import scipy.sparse
 
 import spinjax
+from benchmarks import workloads
 from spinjax.cvxpy import CvxpyLayer
-from tests.helpers import assert_close, thorough
+from tests.helpers import assert_close, reference_x, take, thorough
 from tests.storage.test_formats import unpickled
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -44,3 +45,13 @@ def test_a_layer_is_serialised_with_a_symbolic_batch_size():
     found = reopened(CvxpyLayer(problem, [t], [x]).solve, shape).call(points)
     assert found.success.all()
     assert_close(found.variables[0], points - points.mean(axis=1, keepdims=True), 1e-9)
+
+
+@thorough
+def test_a_solve_that_is_exported_for_one_device_runs_on_several():
+    batch = workloads.layer(8, 8)
+    exported = reopened(jax.vmap(lambda problem: spinjax.solve_qp(**problem).x), batch)
+    assert "xla_cpu_small_call" in exported.mlir_module()
+    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    found = jax.jit(exported.call)(jax.device_put(batch, jax.NamedSharding(mesh, jax.P("i"))))
+    assert_close(found, np.array([reference_x(take(batch, i)) for i in range(8)]), 1e-9)

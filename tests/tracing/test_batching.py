@@ -13,6 +13,7 @@ from jax.sharding import AxisType, PartitionSpec
 
 import spinjax
 from benchmarks import workloads
+from benchmarks.device import cases
 from benchmarks.lock_step import in_lock_step
 from tests.helpers import assert_close, first_by_default, reference_x, solve_eagerly, take, thorough
 
@@ -103,6 +104,15 @@ def test_the_cuda_program_runs_in_lock_step_in_full_precision_and_off_the_host(f
     assert not [target for target in targets if re.search("callback|lapack|cpu", target)]
     factored = re.findall(r"(?:cholesky|potrf).*tensor<([\dx]+)xf32>", text)
     assert "37x8x8" in factored and "8x8x8" not in factored
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("inner", first_by_default(lambda function: function, jax.jit))
+def test_the_derivative_rules_of_a_users_functions_have_full_precision_too(float32, inner):
+    case = cases.CASES["derivative-rules"]()
+    loss = inner(lambda batch: jax.vmap(case.solve)(batch).x.sum())
+    text = jax.jit(jax.grad(loss)).trace(case.batch).lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
 

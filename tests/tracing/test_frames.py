@@ -109,9 +109,11 @@ def test_off_a_cpu_only_a_single_problem_takes_the_shared_program(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with compilations() as found:
         padded(take(batch, 0))
-        assert not found
+        assert len(found) == 1  # not the CPU's, which is compiled without optimisation
+        padded(full_problem())
+        assert len(found) == 1
         assert_close(jax.vmap(padded)(batch).x, expected.x, 1e-12)
-    assert len(found) == 1
+    assert len(found) == 2
 
 
 @thorough
