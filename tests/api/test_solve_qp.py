@@ -9,9 +9,11 @@ import pytest
 import spinjax
 from benchmarks import checks, workloads
 from spinjax import SpinAPG, Status
+from spinjax._src.api import planning
 from spinjax._src.api.options import Options
 from spinjax._src.api.qp import projection
 from spinjax._src.problem.inputs import Terms
+from spinjax._src.solution import Stats
 from tests import helpers
 from tests.helpers import (
     assert_close,
@@ -285,3 +287,15 @@ def test_float32_solves_the_layer_workloads(float32, n):
     assert solution.x.dtype == np.float32 and solution.success.all()
     expected = [reference_x(take(batch, i)) for i in range(len(solution.x))]
     np.testing.assert_allclose(solution.x, expected, rtol=0, atol=5e-5)
+
+
+def test_a_history_has_room_for_a_first_try_in_the_diagonal_metric():
+    def history(q):
+        return spinjax.solve_qp(np.eye(200), q, penalty=spinjax.prox.L1(0.1), history=True).history
+
+    assert len(jax.eval_shape(history, np.ones(200)).kkt) == planning._ITERATIONS_WITH_L1 > 300
+
+
+def test_stats_that_differ_in_pivots_differ():
+    assert Stats(1, 2, 3, 4, 5) == Stats(1, 2, 3, 4, 5) == (1, 2, 3, 4)
+    assert Stats(1, 2, 3, 4, 5) != Stats(1, 2, 3, 4, 6)

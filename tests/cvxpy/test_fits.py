@@ -1,6 +1,7 @@
 """Fits in raw calendar years, whose normal equations lose all their digits."""
 
 import math
+from dataclasses import replace
 
 import cvxpy as cp
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from spinjax import Status
+from spinjax._src.cvxpy import conditioning
 from spinjax._src.cvxpy.basis import separating
 from spinjax.cvxpy import CvxpyLayer, Solver
 from tests.helpers import assert_close, thorough
@@ -176,3 +179,18 @@ def test_a_batch_of_fits_is_differentiated_on_an_explicit_mesh():
     assert_close(
         jax.device_get(gradient)[3], 2 * np.outer(residual, [1 - 2000 * slope, slope]), 1e-7
     )
+
+
+@thorough
+def test_a_cone_that_rounding_leaves_violated_is_no_solution(monkeypatch):
+    X, _, _, k, noise = years(10, 1)
+    w, y = cp.Variable(2), cp.Parameter(10)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X @ w - y)), [cp.SOC(cp.Constant(100), w)])
+    assert CvxpyLayer(problem, [y], [w]).solve(k + noise).success
+    undone = conditioning._Change.undone
+
+    def rounded(*arguments):
+        return replace(found := undone(*arguments), x=(1 + 1e-6) * found.x)
+
+    monkeypatch.setattr(conditioning._Change, "undone", rounded)
+    assert CvxpyLayer(problem, [y], [w]).solve(k + noise).status == Status.MAX_ITER

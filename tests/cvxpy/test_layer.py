@@ -200,7 +200,6 @@ def test_what_cannot_be_done_is_named():
         ((A, BS), {}, "has 3 parameters"),
         ((A.T, BS, 0.0), {}, r"must have shape \(3, 2\)"),
         ((A, BS, np.zeros(4)), {}, "one batch size"),
-        ((A, BS, 0.0), {"warm_start": True}, "init=earlier"),
         ((A, BS, 0.0), {"solver_args": {"eps": -1}}, "tol must be non-negative"),
     ]:
         with pytest.raises(ValueError, match=message):
@@ -216,3 +215,27 @@ def test_without_cvxpy_the_import_names_the_extra():
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
     assert result.stdout == "ok\n" and "spinjax[cvxpy]" in result.stderr
+
+
+@thorough
+def test_a_rewarded_epigraph_is_unbounded_unless_it_is_infeasible():
+    x, t, price, most = cp.Variable(), cp.Variable(), cp.Parameter(), cp.Parameter()
+    rules = [t >= x, t >= -x, x >= 0, x <= most]
+    problem = cp.Problem(cp.Minimize(price * t + (x - 1) ** 2), rules)
+    layer = CvxpyLayer(problem, [price, most], [x, t])
+    prices, limits = np.array([1.0, -1.0, -1.0]), np.array([2.0, 2.0, -1.0])
+    found = layer.solve(prices, limits)
+    assert found.status.tolist() == [Status.SOLVED, Status.UNBOUNDED, Status.INFEASIBLE]
+    assert_close(np.array(found.variables)[:, :2], np.array([[0.5, 0], [0.5, 1]]), 1e-9)
+    assert found.objective[1] == -np.inf
+    slopes = jax.grad(lambda prices: jnp.nansum(layer(prices, limits)[0]))(prices)
+    assert_close(slopes, np.array([-0.5, 0, 0]), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "p, approx, value", [(6, False, 64), (6, True, np.nan), (3, False, np.nan)]
+)
+def test_a_power_of_a_negative_parameter_has_cvxpys_domain(p, approx, value, without_a_solve):
+    x, t = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(x), [x >= cp.power(t, p, approx=approx)])
+    np.testing.assert_allclose(CvxpyLayer(problem, [t], [x])(-2.0)[0], value)

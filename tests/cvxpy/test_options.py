@@ -1,3 +1,4 @@
+import functools
 import os
 import pickle
 import subprocess
@@ -42,6 +43,16 @@ def test_other_solvers_settings_are_taken_with_one_warning(float32):
     ]
     with pytest.raises(ValueError, match="cannot be reached in float32"):
         layer(T, solver_args={"tol": 1e-12})
+
+
+@pytest.mark.filterwarnings("ignore:spinjax ignores")
+def test_a_program_for_cvxpylayers_default_solver_runs():
+    settings = {"device": "cpu", "ipm_settings": {"tol_feas": 1e-7, "diff_method": "exact"}}
+    assert Translator()(settings)["tol"] == 1e-7
+    call = functools.partial(capped(solver_args=settings), warm_start=True)
+    assert jax.eval_shape(call, T)[0].shape == T.shape
+    with pytest.raises(ValueError, match="warm_start=True cannot be honoured"):
+        capped(solver="DIFFCP")(T, warm_start=True)
 
 
 @pytest.mark.filterwarnings("ignore:spinjax ignores")

@@ -6,7 +6,7 @@ from cvxpy.tests import solver_test_helpers as standard
 
 from benchmarks import cvxpy_models
 from spinjax import SpinAPG
-from spinjax.cvxpy import Solver
+from spinjax.cvxpy import CvxpyLayer, Solver
 from tests.cvxpy.test_layer import by_clarabel
 from tests.helpers import assert_close, compilations, thorough
 
@@ -96,6 +96,19 @@ def test_cvxpys_backend_without_tensors_is_avoided_or_refused():
     assert_close(x.value, 9, 1e-9)
     with pytest.raises(ValueError, match="canon_backend='DIFFENGINE' cannot be honoured"):
         cp.Problem(cp.Minimize(cp.square(x))).solve(solver=Solver(), canon_backend="DIFFENGINE")
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_what_becomes_integer_or_goes_to_a_nonlinear_solver_is_refused():
+    x, t = cp.Variable(), cp.Parameter(value=1.4)
+    objective = cp.Minimize((x - t) ** 2)
+    problem = cp.Problem(objective, [cp.FiniteSet(x, [0, 1, 3])])
+    with pytest.raises(cp.SolverError, match="integer"):
+        problem.solve(solver=Solver())
+    with pytest.raises(ValueError, match="integer"):
+        CvxpyLayer(problem, [t], [x])
+    with pytest.raises(cp.SolverError, match="nlp=True cannot be honoured"):
+        cp.Problem(objective).solve(solver=Solver(), nlp=True)
 
 
 def test_bounds_that_cross_have_a_certificate():

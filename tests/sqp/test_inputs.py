@@ -41,7 +41,7 @@ def test_without_constraints_a_solution_has_the_leaves_that_it_had():
         (NonlinearConstraint(jnp.sum, ub=np.zeros(3)), ValueError, r"\[1\].ub has shape \(3,\)"),
         (NonlinearConstraint(jnp.sum, ub="one"), (TypeError, ValueError), r"\[1\].ub"),
         (NonlinearConstraint(lambda x: None), ValueError, r"\[1\].fun must return one array"),
-        (NonlinearConstraint(lambda x: [x[0], x[1]]), ValueError, r"\[1\].fun .* jnp.stack"),
+        (NonlinearConstraint(lambda x: [x[0], x]), ValueError, r"\[1\].fun .* jnp.hstack"),
         (NonlinearConstraint(lambda x: x[0] <= 1), ValueError, r"\[1\].fun .* returns bool"),
         (NonlinearConstraint(np.ones(3)), TypeError, r"\[1\].fun must be a function"),
         (NonlinearConstraint(np.linalg.norm), TypeError, r"happened in constraints\[1\].fun"),
@@ -74,3 +74,14 @@ def test_a_warm_start_must_have_the_same_constraints():
     other = jax.tree.map(jnp.zeros_like, shapes([DISC, DISC]))
     with pytest.raises(ValueError, match=r"z_constraints of shapes \(\(\), \(\)\)"):
         shapes([DISC], init=other)
+
+
+def test_scipys_lists_and_arrays_of_one_entry_are_taken():
+    rows = scipy.optimize.NonlinearConstraint(lambda x: [x[0] * x[1], x[2], 1.0], 0, [1, 2, 3])
+    box = scipy.optimize.Bounds(0, 1)
+
+    def solution(x0):
+        return spinjax.minimize(lambda x: x[:1] ** 2, x0, lb=box.lb, ub=box.ub, constraints=rows)
+
+    found = jax.eval_shape(solution, np.zeros(3))
+    assert (found.objective.shape, found.z_constraints[0].shape) == ((), (3,))

@@ -95,10 +95,10 @@ def minimize(
 
     def value(x: Array) -> Array:
         result = fun(unravel(x), *args)
-        shapes = jax.tree.map(jnp.shape, result)
-        if not isinstance(result, Array | float | int) or shapes != ():
+        if not isinstance(result, Array | float | int) or jnp.size(result) != 1:
+            shapes = jax.tree.map(jnp.shape, result)
             raise ValueError(f"fun must return a scalar, but returns a result of shape {shapes}")
-        return reader.cast(jnp.asarray(as_array("the result of fun", result)))
+        return reader.cast(jnp.asarray(as_array("the result of fun", result))).reshape(())
 
     shape = jax.ShapeDtypeStruct(start.shape, reader.dtype)
     function, _ = close(value, shape, name="fun")

@@ -120,13 +120,11 @@ def plan(
     default = _DENSE_ITERATIONS if hessian_metric else _DIAGONAL_ITERATIONS
     max_iter = iteration_limit(default if options.max_iter is None else options.max_iter)
     period = _DENSE_PROGRESS if hessian_metric else _DIAGONAL_PROGRESS
-    trial = None
+    trial, longest = None, max_iter
     if iterations := planning.diagonal_iterations(method, choice, penalty, n):
-        trial = (
-            iteration_limit(iterations)
-            if options.max_iter is None
-            else max_iter.clip(max=iterations)
-        )
+        if options.max_iter is None:
+            longest = iteration_limit(max(default, iterations))
+        trial = longest.clip(max=iterations)
     chosen = Plan(
         size=n,
         dtype=dtype,
@@ -136,7 +134,7 @@ def plan(
         elimination=elimination,
         momentum=momentum_rule(method.momentum, method.alpha),
         restart=bool(method.restart),
-        monitor=monitor(options.history, options.progress, max_iter, period),
+        monitor=monitor(options.history, options.progress, longest, period),
         lock_step_oracle=planning.lock_step_oracle(method, choice, n),
         tries_diagonal=trial is not None,
         local=is_local,

@@ -166,6 +166,10 @@ class Cones(Coupled):
         smoothing = None if self.smoothing is None else self.smoothing / cost
         return replace(self, offset=self.offset / self.by_cone(unit), smoothing=smoothing)
 
+    def moved(self, shift: Array) -> "Cones":
+        """s ↦ g(s - shift)."""
+        return replace(self, offset=self.offset - self.by_cone(shift))
+
     def _arguments(self, v: Array, step: Array, margin: Any) -> tuple[Array, Array | None]:
         inner = self.by_cone(v - margin * self.centre().primal.ravel()) + self.offset
         # A failed member's NaN must not reach the derivative of what its batch shares.
@@ -214,11 +218,11 @@ class Cones(Coupled):
     def has_meaning(self, s: Array) -> Array:
         return all_finite(self.offset)
 
-    def complementarity(self, s: Array, z: Array, cost: Array) -> Array:
-        """For each entry, |z's| of its cone over the terms of that product."""
+    def complementarity(self, s: Array, z: Array, cost: Array, locality: Array) -> Array:
+        """For each entry, |z's| of its cone over the local terms of that product."""
         s, z = self.by_cone(s), self.by_cone(z)
         product = jnp.sum(z * (s + self.offset), axis=1)
         if self.smoothing is not None:
             product += self.smoothing * self.degree
         terms = jnp.sum(jnp.abs(z) * (jnp.abs(s) + jnp.abs(self.offset)), axis=1)
-        return jnp.repeat(jnp.abs(product) / (cost + terms), self.size)
+        return jnp.repeat(jnp.abs(product) / (cost + locality * terms), self.size)

@@ -16,11 +16,11 @@ def _non_negative(x: Array) -> Array:
     return jnp.where(x < 0, jnp.nan, x)
 
 
-def _power(x: Array, p: float) -> Array:
-    """A negative x is in CVXPY's domain only if p is 0 or a power of two, such as 1, 2 or 4."""
+def _power(x: Array, p: float, is_exact: bool = False) -> Array:
+    """A negative x is in CVXPY's domain if p is 0, 1, 2, 4, 8, ...; if exact, any even p > 0."""
     if p != int(p):
         return x**p
-    is_entire = p == 0 or (p > 0 and int(p).bit_count() == 1)
+    is_entire = p == 0 or (p > 0 and (int(p).bit_count() == 1 or (is_exact and p % 2 == 0)))
     return (x if is_entire else _non_negative(x)) ** int(p)
 
 

@@ -28,6 +28,7 @@ from spinjax._src.cvxpy.presolve import Roles
 from spinjax._src.cvxpy.squares import Squares
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import epsilon, largest
+from spinjax._src.problem import cone_input
 from spinjax._src.problem.arrays import Reader
 from spinjax._src.problem.optimality import row_allowance
 from spinjax._src.problem.sparse_input import module_of
@@ -153,19 +154,26 @@ class _Change(NamedTuple):
 
 
 def _confirmed(found: Solution, posed: Posed, options: Options, changed: Array) -> Solution:
-    """Rounding in T u must leave each of the user's rows within the tolerance."""
-    terms, x = posed.terms, found.x
-    if not len(terms.b) + len(terms.h):
-        return found
-    rows = concatenated([terms.A.entries, terms.G.entries])
-    excess = product(rows, x) - concatenated([terms.b, terms.h])
+    """Rounding in T u must leave each of the user's rows and cones within the tolerance."""
+    terms, x, reader = posed.terms, frozen(found.x), Reader("CvxpyLayer", found.x.dtype)
+    tol, rtol = tolerances(reader, options)
+
+    def image(matrix: Any) -> tuple[Array, Array]:
+        size = product(abs(frozen(matrix)), abs(x))
+        return product(frozen(matrix), x), row_allowance(tol, rtol, size, jnp.ones_like(x[0]))
+
+    rows, allowed = image(concatenated([terms.A.entries, terms.G.entries]))
+    excess = rows - frozen(concatenated([terms.b, terms.h]))
     violation = jnp.where(np.arange(len(rows)) < len(terms.b), abs(excess), jnp.maximum(excess, 0))
-    tol, rtol = tolerances(Reader("CvxpyLayer", x.dtype), options)
-    allowed = row_allowance(tol, rtol, product(abs(rows), abs(x)))
+    holds = jnp.all(violation <= allowed)
+    blocks: Any = cone_input.read(reader, [own.stated() for own in terms.cones], len(x), "")[0]
+    for F, term in lax.stop_gradient(blocks):
+        v, allowed = image(F.entries)
+        holds &= term.contains(v + term.offset.ravel(), term.evened(allowed), jnp.ones_like(v))
     changed &= found.success
-    status = jnp.where(changed & jnp.any(violation > allowed), Status.MAX_ITER.value, found.status)
+    status = jnp.where(changed & ~holds, Status.MAX_ITER.value, found.status)
     residual = jnp.maximum(found.primal_residual, jnp.where(changed, largest(violation), 0))
-    return replace(found, status=status, primal_residual=lax.stop_gradient(residual))
+    return replace(found, status=status, primal_residual=residual)
 
 
 def solve(

@@ -46,6 +46,7 @@ class Interface(ConicSolver):
     ]
     EXP_CONE_ORDER: ClassVar = [0, 1, 2]
     REQUIRES_PARAM_TENSORS = True  # which `program_of` reads; CVXPY 1.10 may leave them out
+    REFUSAL: ClassVar[type[Exception]] = ValueError
 
     def name(self) -> str:
         return _Name("SPINJAX")
@@ -67,6 +68,11 @@ class Interface(ConicSolver):
             raise ValueError(
                 "canon_backend='DIFFENGINE' cannot be honoured, since it does not give the data as"
                 " a function of the parameters: leave canon_backend out, or use 'SCIPY' or 'COO'"
+            )
+        if problem.is_mixed_integer():
+            raise self.REFUSAL(
+                "CVXPY states this problem with integer or boolean variables, as it does a"
+                " FiniteSet, and spinjax does not take those"
             )
         return super().apply(problem)
 

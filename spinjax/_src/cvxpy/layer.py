@@ -84,7 +84,7 @@ class CvxpyLayer:
         verbose: Whether CVXPY prints how it canonicalises.
         canon_backend: CVXPY's backend for that.
         solver_args: Defaults for `solve_qp`'s `tol`, `rtol`, `max_iter`, `method`, `smoothing`,
-            `history` and `progress`. The settings of SCS, Clarabel and diffcp are taken too.
+            `history` and `progress`. Settings of Moreau, SCS, Clarabel and diffcp are taken too.
 
     >>> import cvxpy as cp
     >>> x, target = cp.Variable(2, bounds=[1, 5]), cp.Parameter(2)
@@ -170,7 +170,7 @@ class CvxpyLayer:
 
         A member that does not end `SOLVED` is NaN, and has zero derivative.
         """
-        if warm_start and self._solver == "MOREAU":  # with which alone cvxpylayers takes it
+        if warm_start and self._solver in (None, "MOREAU"):  # as cvxpylayers takes it
             self._translated.ignore("warm_start=True")
         elif warm_start:
             raise ValueError(

@@ -37,7 +37,10 @@ _CLARABEL = """chordal_decomposition_compact chordal_decomposition_complete_dual
     reduced_tol_infeas_rel reduced_tol_ktratio static_regularization_constant
     static_regularization_enable static_regularization_proportional time_limit tol_infeas_abs
     tol_infeas_rel tol_ktratio"""
-_IGNORED = frozenset(f"{_DIFFCP} {_SCS} {_CLARABEL}".split())
+_MOREAU = """active_set_settings auto_tune batch_size cudss_ir_steps cudss_pivot_enable device
+    device_id diff_method diff_smoothing_mu diff_smoothing_step_factor enable_grad max_lu_nnz solver
+    warm_start_no_retry yolo yolo_num_iters"""
+_IGNORED = frozenset(f"{_DIFFCP} {_SCS} {_CLARABEL} {_MOREAU}".split())
 
 
 class Translator:
@@ -54,6 +57,8 @@ class Translator:
     def __call__(self, options: Mapping[str, Any] | None) -> dict[str, Any]:
         """A tolerance comes with a flag that says whether it is only a wish."""
         given = {_RENAMED.get(name, name): value for name, value in (options or {}).items()}
+        if (nested := given.pop("ipm_settings", None)) is not None:  # Moreau's, or its object
+            given = dict(nested) | given
         if "elastic" in given:
             raise ValueError(
                 "elastic cannot be honoured, since it would relax the rows that CVXPY adds too:"
@@ -71,7 +76,7 @@ class Translator:
         if unknown := [name for name in given if name not in _IGNORED]:
             raise ValueError(
                 f"the solver option {', '.join(map(repr, unknown))} cannot be honoured: spinjax"
-                f" takes {', '.join(_OWN)}, and the settings of SCS, Clarabel and diffcp"
+                f" takes {', '.join(_OWN)}, and the settings of Moreau, SCS, Clarabel and diffcp"
             )
         self.ignore(*given)
         return found

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from spinjax._src.api.options import Options
@@ -36,6 +37,17 @@ class Recovered(NamedTuple):
     solution: Solution
 
 
+def _unbounded_if(is_ray: Any, found: Solution) -> Solution:
+    """For a feasible program in which some t ≥ |x| has a negative price. The ray is in t alone."""
+    parts = {name: getattr(found, name) for name in ("x", "y", "z", "z_box", "z_cones")}
+    return replace(
+        found,
+        **jax.tree.map(lambda part: where(is_ray, 0, part), parts),
+        objective=where(is_ray, -np.inf, found.objective),
+        status=where(is_ray, Status.UNBOUNDED.value, found.status),
+    )
+
+
 class Instance:
     """A reduced program at some values of its parameters, which may be NumPy's or JAX's."""
 
@@ -62,7 +74,7 @@ class Instance:
         l1, (lb, gives_lb), (ub, gives_ub) = None, self._tightest(-1), self._tightest(1)
         self._gives_bound = gives_lb | gives_ub
         if len(absolutes.x):
-            weights = self._price * np.abs(absolutes.slope).astype(dtype)
+            weights = where(self._price < 0, 0, self._price) * np.abs(absolutes.slope).astype(dtype)
             l1 = summed(weights, self._place[absolutes.x], n)
         terms = Terms(
             A=self._matrix(program.A, reduction.equalities),
@@ -158,6 +170,10 @@ class Instance:
                 self.posed, self._tied, reduction.roles, options, fetch
             )
             squares.append((reduction.tied, self._tied, t))
+        is_ray = np.False_
+        if len(reduction.absolutes.t):
+            is_ray = (self._price < 0).any() & solution.success
+            solution = _unbounded_if(is_ray, solution)
         blanked = (meaningful(solution, getattr(solution, k)) for k in ("x", "y", "z", "z_box"))
         x, y, z, z_box = blanked
         z_cones = tuple(meaningful(solution, own) for own in solution.z_cones)
@@ -167,8 +183,9 @@ class Instance:
         primal = [(reduction.variables, x), *((pivots.columns, t) for pivots, _, t in squares)]
         absolutes = reduction.absolutes
         sizes = abs(absolutes.slope.astype(x.dtype) * x[self._place[absolutes.x]])
+        t = where(is_ray & (self._price < 0), 1, sizes)
         return Recovered(
-            meaningful(solution, joined([*primal, (absolutes.t, sizes)]), np.nan),
+            meaningful(solution, joined([*primal, (absolutes.t, t)]), np.nan),
             meaningful(solution, self._duals(found, squares), np.nan),
             self._objective(found, squares, sizes),
             solution,

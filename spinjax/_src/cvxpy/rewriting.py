@@ -93,6 +93,8 @@ def _as_term(atom: Atom) -> Term | None:
     settings = {"axis": atom.axis} if hasattr(atom, "axis") else {}
     if isinstance(atom, Power | Pnorm):
         settings["p"] = _exponent(atom)
+    if type(atom) is Power:
+        settings["is_exact"] = True
     # An atom that JAX lacks is left to CVXPY, and so is any that holds it.
     if settings.get("p", 0) is None or not all(map(_is_linear, atom.args)):
         return None

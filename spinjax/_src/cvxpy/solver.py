@@ -1,7 +1,7 @@
 """spinjax as a solver that CVXPY calls."""
 
 import time
-from typing import Any
+from typing import Any, NoReturn
 
 import cvxpy as cp
 import jax
@@ -35,6 +35,8 @@ class Solver(Interface):
     2.0
     """
 
+    REFUSAL = cp.SolverError
+
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._translated = Translator()
@@ -46,6 +48,13 @@ class Solver(Interface):
 
     def __hash__(self) -> int:
         return hash(type(self))
+
+    def lower(self) -> NoReturn:
+        """With `nlp=True`, CVXPY takes any solver for a name, and calls this."""
+        raise cp.SolverError(
+            "nlp=True cannot be honoured, since CVXPY then takes only its own solvers. Leave it out"
+            " for a DCP problem, and give any other to spinjax.minimize(..., constraints=...)."
+        )
 
     def solve_via_data(
         self,

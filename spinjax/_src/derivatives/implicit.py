@@ -11,19 +11,22 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from spinjax._src.derivatives import kkt_system
-from spinjax._src.derivatives.kkt_system import Linearised, Pair, Point
+from spinjax._src.derivatives import degeneracy
 from spinjax._src.linalg.operators import Dense, Sparse
 from spinjax._src.linalg.sparse_saddle import Pattern
-from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.problem import kkt
+from spinjax._src.linalg.vectors import all_finite, by_precision, epsilon, largest
+from spinjax._src.problem import kkt, sensitivity
 from spinjax._src.problem.canonical import ROWS, Extent, PerBlock, Problem, replaced
 from spinjax._src.problem.functions import beside_a_kink
 from spinjax._src.problem.inputs import Terms, canonical
 from spinjax._src.problem.objective import Objective
 from spinjax._src.problem.result import Result
+from spinjax._src.problem.scaling import Scaling
+from spinjax._src.problem.sensitivity import Linearised, Pair, Point
+from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import Status
 from spinjax._src.tracing import batching
 from spinjax._src.tracing.closure import linear_part
@@ -33,6 +36,11 @@ from spinjax._src.tracing.primitive import run
 from spinjax._src.tracing.trees import absent, flatten
 
 T = TypeVar("T")
+
+# In natural units, for float64 and float32: a point this close to a bound or a kink lies on it.
+_WEAKLY_ACTIVE = 1e-9, 1e-6
+# The same for a cone's boundary. There the margin is also an error in the Jacobian.
+_WEAKLY_ACTIVE_CONE = 1e-9, 1e-5
 
 
 class Inputs(NamedTuple):
@@ -94,11 +102,11 @@ class _LinearSolve(Job):
         return inputs[0]
 
     def prepare(self, point: Point) -> Linearised:
-        return kkt_system.linearise(point, self.factored)
+        return degeneracy.linearised(point, self.factored)
 
     def finish(self, system: Linearised, inputs: tuple[Point, Array]) -> Array:
         side, n = inputs[1], len(system.point.x)
-        parts = kkt_system.solve(system, (side[:n], side[n:]), self.transposed, self.lock_step)
+        parts = sensitivity.solve(system, (side[:n], side[n:]), self.transposed, self.lock_step)
         return jnp.concatenate(parts)
 
     def outline(self, inputs: tuple[Point, Array]) -> Array:
@@ -154,6 +162,16 @@ def _solve_linearised(point: Point, right_side: Pair, status: Array, factored: b
     return answer[:n], answer[n:]
 
 
+def _margin(problem: Problem, x: Array, scaling: Scaling) -> Array:
+    """Far from the origin, the rounding of x may be wider than a weakly active row's."""
+    form, extent = SlackForm.of(problem), largest(x / scaling.x)
+    is_cone = np.arange(sum(map(len, scaling.slack))) >= form.separable
+    linear, curved = (by_precision(x, *pair) for pair in (_WEAKLY_ACTIVE, _WEAKLY_ACTIVE_CONE))
+    share = np.where(is_cone, curved, linear).astype(x.dtype) * jnp.minimum(extent, 1)
+    noise = jnp.where(scaling.locality < 1, epsilon(x) * extent, 0)
+    return jnp.maximum(share, noise) * form.pack(scaling.slack)
+
+
 def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inputs) -> Result:
     # An iterate that has overflowed has no derivative, and its infinities must not meet the zero
     # cotangent of a mask. Any units will do for those that have.
@@ -180,7 +198,8 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
         ones = jnp.ones(functions.size, x.dtype)
         bounds = None if problem.box is None else problem.box.hard
         x += beside_a_kink(lambda x: functions.forces(x, ones), x, scaling.x, bounds)
-    point = Point(rebuild(values), x, jnp.concatenate(multipliers), scaling)
+    margin = lax.stop_gradient(_margin(problem, x, scaling))
+    point = Point(rebuild(values), x, jnp.concatenate(multipliers), scaling, margin)
     with_alpha = any(term.alpha is not None for _, term in change.terms.cones)
 
     def moved(function: Callable[[Point], T]) -> T:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -82,6 +83,12 @@ class Setting(NamedTuple):
         return diagonal and is_alone and self.has_exact_model
 
     @property
+    def needs_corrections(self) -> bool:
+        """Whether the oracle alone would promise only the residuals."""
+        is_exact = self.plan.oracle.traits.exact_steps or self.is_separable
+        return not (is_exact or self.plan.local or self.problem.has_barrier)
+
+    @property
     def resolves_weights(self) -> bool:
         """Whether x is to be right where only an L1 term or elastic rows decide it."""
         has_weights = any(term.soft is not None for term in self.problem.separable)
@@ -89,9 +96,12 @@ class Setting(NamedTuple):
         is_exact = self.plan.oracle.traits.exact_steps or is_trial
         return has_weights and is_exact and not self.problem.has_barrier
 
-    @property
-    def backward_goal(self) -> Array:
-        return self.accuracy.backward_goal(self.geometry.amplification, bool(self.problem.cones))
+    def backward_goal(self, net_gradient: Array | float = 1.0) -> Array:
+        """A function that is not quadratic may have a size of its own, which its gradient shows."""
+        share = self.geometry.scaling.locality
+        share = share if self.has_exact_model else jnp.minimum(share, net_gradient)
+        amplification = self.geometry.amplification
+        return self.accuracy.backward_goal(amplification, bool(self.problem.cones), share)
 
     def saddle(self, hessian: Operator, ridge: Array, C: Operator) -> Saddle:
         return saddle_of(hessian, ridge, C, self.problem.pattern or self.plan.elimination)

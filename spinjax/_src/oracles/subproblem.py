@@ -100,14 +100,21 @@ class Subproblem(NamedTuple):
         return replaced(blocks, BOX, self.metric.apply(point.free - point.x))
 
     def candidate(self, point: DualPoint, multipliers: PerBlock) -> Candidate:
-        """Takes from the slack what it knows exactly: zeros, active bounds, a term's domain."""
         form = self.form
-        boxed, anchor = form.box_rows(point.s), point.s[form.separable :]
-        copied = bool(form.coupled) and isinstance(form.operators[-1], Identity)
-        x = form.split(point.s)[-1] if copied else point.x
-        if boxed.size:
-            held = form.box_rows(point.s_slope) == 0
-            x = jnp.where(held, boxed, jnp.clip(x, *map(form.box_rows, form.pieces.hard)))
-        if form.direct is not None and copied:
+        x = snapped(form, point.x, point.s, point.s_slope)
+        if form.direct is not None and _ends_with_x(form):
             x = jnp.where(point.x_slope == 0, point.x, jnp.clip(x, *form.direct.hard))
-        return Candidate(x, multipliers, anchor)
+        return Candidate(x, multipliers, point.s[form.separable :])
+
+
+def _ends_with_x(form: SlackForm) -> bool:
+    return bool(form.coupled) and isinstance(form.operators[-1], Identity)
+
+
+def snapped(form: SlackForm, x: Array, s: Array, slope: Array) -> Array:
+    """x with what the slack knows exactly: zeros, active bounds, and a penalty's domain."""
+    x = form.split(s)[-1] if _ends_with_x(form) else x
+    if not form.has_box_rows:
+        return x
+    within = jnp.clip(x, *map(form.box_rows, form.pieces.hard))
+    return jnp.where(form.box_rows(slope) == 0, form.box_rows(s), within)

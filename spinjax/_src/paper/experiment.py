@@ -12,7 +12,7 @@ from spinjax._src.linalg.vectors import all_finite, largest, matmul, norm, posit
 from spinjax._src.paper import rules
 from spinjax._src.paper.subsolver import Pair, Subsolver
 from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
-from spinjax._src.problem.curvature import INDEFINITE
+from spinjax._src.problem.curvature import dense_curvature
 from spinjax._src.problem.equilibration import equilibrate
 from spinjax._src.problem.result import Result
 from spinjax._src.problem.scaling import natural_scaling
@@ -97,7 +97,7 @@ def run(
     )
     valid = parameters.valid & all_finite(P, G, h)
     spectrum = jnp.linalg.eigvalsh(jnp.where(valid, P, 0))
-    convex, lipschitz = spectrum[0] >= -INDEFINITE * spectrum[-1], positive_or(spectrum[-1], 1)
+    convex, lipschitz = dense_curvature(P, whiten=False).convex, positive_or(spectrum[-1], 1)
     subsolver = Subsolver(form, matmul(G.T, G))
     tolerance = PowerLaw(parameters.upsilon, parameters.p, _TOLERANCE_FLOOR)
 

@@ -179,6 +179,8 @@ class Reader:
     ) -> Array:
         """A vector of the given length, from one or from a scalar."""
         array = self.flat(name, value, absent)
+        if name in ("lb", "ub") and array.shape == (1,):  # a scalar, as SciPy's `Bounds` keeps it
+            array = array.reshape(())
         if array.ndim and array.shape != (length,):
             raise ValueError(
                 f"{name} has shape {np.shape(value)}, but {because}, so it must have shape"

@@ -14,7 +14,7 @@ from spinjax._src.linalg.operators import Identity, Operator, Scaled
 from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.problem.functions import Functions
 from spinjax._src.problem.objective import Objective
-from spinjax._src.prox.piecewise import Interval, Piecewise
+from spinjax._src.prox.piecewise import Piecewise
 from spinjax._src.term import Coupled, Term
 from spinjax._src.tracing.trees import pytree
 
@@ -155,11 +155,11 @@ class Problem:
     def shifted(self, shift: Array) -> "Problem":
         """With K x - shift in the place of K x, in the rows and the cones."""
         of_rows, *of_cones = self.by_rows_and_cones(shift)
-        hard = Interval(*(end + of_rows for end in self.rows.hard))
-        blocks = list(self.with_rows(self.C, replace(self.rows, hard=hard)).blocks)
+        rows = replace(self.rows, hard=self.rows.hard.moved(of_rows))
+        blocks = list(self.with_rows(self.C, rows).blocks)
         own = zip(self.cones, of_cones, strict=True)
         for place, ((F, term), part) in enumerate(own, len(self.separable)):
-            blocks[place] = Block(F, replace(term, offset=term.offset - term.by_cone(part)))
+            blocks[place] = Block(F, term.moved(part))
         return replace(self, blocks=tuple(blocks))
 
     def with_cones_in_units(self, units: PerBlock) -> "Problem":

@@ -20,6 +20,7 @@ from spinjax._src.linalg.vectors import (
     positive_or,
     reductions,
 )
+from spinjax._src.problem import origin
 from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.objective import Quadratic
@@ -127,7 +128,8 @@ def infeasibility(
     offsets = (term.essential(term.offset.ravel()) for _, term in problem.cones)
     bound = jnp.abs(jnp.concatenate([rows.support(jnp.sign(z)), *offsets]))
     z, unit = map(problem.of_rows_and_cones, (certificate, scaling.slack))
-    leeway = tol * jnp.minimum(by_precision(z, *_OWN_SIZE) * (unit + bound), 1) + rtol * bound
+    own_size = by_precision(z, *_OWN_SIZE) * (unit + scaling.locality * bound)
+    leeway = tol * jnp.minimum(own_size, 1) + origin.relative(rtol, scaling.locality) * bound
     total, size, margin, removed, error = reductions(
         sums=[support, jnp.abs(support), jnp.abs(z) * leeway, z * shift],
         peaks=[jnp.where(residual == 0, 0, residual / sizes)],
@@ -159,7 +161,7 @@ def _holds_by_its_terms(problem: Problem, ray: Array, error: Any, geometry: Geom
 
 
 def unboundedness(
-    problem: Problem, origin: Array, guess: Guess, geometry: Geometry
+    problem: Problem, x: Array, guess: Guess, geometry: Geometry
 ) -> tuple[Array, Array]:
     """Turns a step into a ray, and says whether the objective falls along it for ever.
 
@@ -187,7 +189,7 @@ def unboundedness(
     else:
         # The slope of a convex function only grows, so it is negative all the way to this point.
         # Beyond its domain a logarithm has no value, but JAX still gives it a slope.
-        value, gradient = objective.value_and_gradient(origin + _PROBE_DISTANCE * _reach(ray) * ray)
+        value, gradient = objective.value_and_gradient(x + _PROBE_DISTANCE * _reach(ray) * ray)
         slopes.append(jnp.where(value < jnp.inf, gradient * ray, jnp.nan))
 
     terms = jnp.concatenate(slopes) / scaling.cost

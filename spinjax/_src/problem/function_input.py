@@ -72,10 +72,12 @@ def _entry(
 
     def values(x: Array) -> Array:
         result = item.fun(x)
+        if isinstance(result, list | tuple) and len(set(map(np.shape, result))) == 1:
+            result = jnp.asarray(result)
         if not isinstance(result, Array | np.ndarray | np.generic | float | int):
             raise ValueError(
-                f"{name}.fun must return one array, but returns a {type(result).__name__}."
-                " Join several values with jnp.stack or jnp.concatenate."
+                f"{name}.fun must return one array, or a list of values of one shape, but returns a"
+                f" {type(result).__name__}. Join other values with jnp.hstack."
             )
         result = jnp.asarray(as_array(f"the result of {name}.fun", result))
         if not jnp.issubdtype(result.dtype, jnp.floating):

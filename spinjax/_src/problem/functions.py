@@ -85,6 +85,6 @@ def beside_a_kink(
     x = jax.lax.stop_gradient(x)
     direction = 1 + jnp.tanh(probes(1, x)[0]) / 2
     if bounds is not None:
-        direction = jnp.where(x >= bounds.upper, -direction, direction)
+        direction = jnp.where((x >= bounds.upper) & (x > bounds.lower), -direction, direction)
     offset = _KINK_OFFSET * epsilon(x) * jnp.maximum(jnp.abs(x), unit) * direction
     return jax.lax.stop_gradient(jnp.where(all_finite(gradient(x)), 0, offset))

@@ -36,12 +36,12 @@ class Geometry(NamedTuple):
         return reductions([flexibility**2])[0]
 
 
-def from_nearest_end(problem: Problem, x: Array) -> Array:
-    """How far from x a quadratic model of f is taken to hold: to zero, or to a nearer bound.
+def from_nearest_end(problem: Problem, x: Array, locality: Array | float = 1.0) -> Array:
+    """How far from x a quadratic model of f is taken to hold: to the origin, or to a nearer bound.
 
     Curvature can grow without limit towards a bound, and then says nothing of what lies beyond.
     """
     if isinstance(problem.objective, Quadratic) or problem.box is None:
-        return x
+        return locality * x
     offsets = (x - end for end in problem.box.hard)
-    return functools.reduce(lambda a, b: jnp.where(abs(b) < abs(a), b, a), offsets, x)
+    return functools.reduce(lambda a, b: jnp.where(abs(b) < abs(a), b, a), offsets, locality * x)

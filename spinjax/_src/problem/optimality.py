@@ -1,4 +1,8 @@
-"""The KKT check behind `SOLVED`: what each residual may be."""
+"""The KKT check behind `SOLVED`: one function for each inequality of the manual.
+
+Each returns the largest ratio of a residual to what it may be. ε is the precision's rounding error,
+and ρ the problem's locality (see `origin`).
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, reductions
+from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
+from spinjax._src.problem import origin
 from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.residuals import Residuals, Trial, residuals
@@ -15,9 +20,6 @@ from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.kernels import together
 
-# A residual must pass with this many rounding errors to spare, so that it also passes when
-# someone else computes it with the sums in another order.
-_ROUNDING_MARGIN = 1.0
 # Where a product cancels, this many rounding errors of its terms are allowed too, but no more than
 # this share of what is left.
 _CANCELLED, _MOST_CANCELLED = 2.0, 0.05
@@ -44,12 +46,14 @@ class Accuracy(NamedTuple):
     x: Array  # the error in x, in natural units, that the Hessian's metric aims for
     optimal: Array  # false if any feasible point will do
 
-    def backward_goal(self, amplification: Array | float, curved: bool) -> Array:
-        """The backward error at which x is within its goal, or as exact as rounding allows."""
+    def backward_goal(
+        self, amplification: Array | float, curved: bool, share: Array | float
+    ) -> Array:
+        """The backward error at which x is within this share of its goal, or down to rounding."""
         if curved:
             amplification = jnp.minimum(amplification, _CURVED_AMPLIFICATION)
         rounding = (_CURVED_ROUNDING if curved else _EXACT_ROUNDING) * epsilon(self.x)
-        return jnp.maximum(self.x / jnp.maximum(amplification, 1), rounding)
+        return jnp.maximum(share * self.x / jnp.maximum(amplification, 1), rounding)
 
     @classmethod
     def of(cls, tol: Array, rtol: Array, exact_steps: bool, optimal: Array) -> "Accuracy":
@@ -67,17 +71,23 @@ class Report(NamedTuple):
     dual: Array
     kkt_ratio: Array
     backward_error: Array  # the largest residual of any equation, relative to its own terms
-    imbalance: Array  # the part of `kkt_ratio` that the worst variable's stationarity makes
-    drift: Array  # the part that `_by_weight` makes, if that alone is beyond its tolerance; else 0
+    imbalance: Array  # the part of `kkt_ratio` that `_each_variable` makes
+    drift: Array  # the part that `_each_weight` makes, if that alone is beyond 1; else 0
     scaled_dual: Array  # the dual residual in natural units
     motion: Array  # the last step, as a share of x
     inflation: Array  # the terms of the gap over the objective's size
     value: Array
     doubt: Array  # the error that the value may have; infinite at an infeasible point
+    locality: Array  # that the candidate shows
+    net_gradient: Array  # the share of its terms that ∇f has
 
     @property
     def solved(self) -> Array:
         return self.kkt_ratio <= 1
+
+    def unverified_if(self, condition: Array) -> "Report":
+        """Where `condition` holds, it does not count as solved."""
+        return self._replace(kkt_ratio=jnp.where(condition & self.solved, 2, self.kkt_ratio))
 
     @property
     def merit(self) -> Array:
@@ -85,9 +95,9 @@ class Report(NamedTuple):
         return jnp.where(self.solved, jnp.minimum(self.backward_error, 1), self.kkt_ratio)
 
 
-def row_allowance(tol: Array, rtol: Array, terms: Array) -> Array:
+def row_allowance(tol: Array, rtol: Array, terms: Array, locality: Array) -> Array:
     """By how much a row whose terms have this size may be violated."""
-    return jnp.maximum(tol, rtol) + _OWN_TERMS * rtol * terms
+    return jnp.maximum(tol, rtol) + origin.relative(_OWN_TERMS * rtol, locality) * terms
 
 
 def _over(residual: Array, allowed: Array) -> Array:
@@ -98,168 +108,222 @@ def _worst(*ratios: Array) -> Array:
     return functools.reduce(jnp.maximum, (jnp.where(r >= 0, r, jnp.inf) for r in ratios))
 
 
-def _by_variable(
-    found: Residuals, geometry: Geometry, accuracy: Accuracy, total: dict[str, Array]
-) -> list[Array]:
-    """Stationarity over its tolerance, and over its terms.
+class _Case(NamedTuple):
+    """What every test reads."""
+
+    problem: Problem
+    trial: Trial
+    found: Residuals
+    geometry: Geometry  # in the units of the candidate
+    accuracy: Accuracy
+    extent: Array  # the largest entry of x, in natural units
+    is_at_rest: Array
+
+    def allowed(self, size: Array, terms: Array, most: float = _MOST_CANCELLED) -> Array:
+        """tol + rtol·size + min(2ε·terms, most·size).
+
+        Far along a ray everything cancels, so the last part needs an iterate that is at rest.
+        """
+        tol, rtol, *_ = self.accuracy
+        cancelled = jnp.minimum(jnp.minimum(rtol, _CANCELLED * epsilon(size)) * terms, most * size)
+        return tol + rtol * size + jnp.where(self.is_at_rest, cancelled, 0)
+
+    def largest_entry(self, residual: Array, summands: Array, terms: Array) -> tuple[Array, Array]:
+        """It, and its ratio with one rounding error to spare for sums in another order."""
+        residual, size, terms = reductions(peaks=[residual, summands, terms])
+        # The auxiliary variables of cones have no cost, and a function may cancel inside.
+        if self.problem.cones or self.trial.constants is not None:
+            size = jnp.maximum(size, terms)
+        return residual, _over(residual, self.allowed(size, terms) - epsilon(size) * size)
+
+
+def _violation(case: _Case) -> tuple[Array, Array]:
+    """‖violation‖ ≤ allowed(‖K x‖, ‖|K||x|‖)."""
+    found, padding = case.found, case.problem.unpadded
+    sizes = [found.slack, found.row_terms]
+    if padding is not None:  # its box may be there only to pad
+        is_row = np.arange(len(found.slack)) < len(case.trial.candidate.multipliers[ROWS])
+        sizes = [jnp.where(is_row | (padding.boxed > 0), size, 0) for size in sizes]
+    return case.largest_entry(found.violation, *sizes)
+
+
+def _stationarity(case: _Case) -> tuple[Array, Array]:
+    """‖∇f + K'z‖ ≤ allowed(its largest summand, ‖|P||x| + |K'||z|‖)."""
+    found = case.found
+    return case.largest_entry(found.stationarity, found.largest_term, found.product_terms)
+
+
+class _Gap(NamedTuple):
+    ratio: Array
+    inflation: Array
+    value: Array  # of a quadratic f
+    error: Array  # that this value may have
+    size: Array  # of the objective, or at least its natural size
+
+
+def _gap(case: _Case, usual: Array) -> _Gap:
+    """|gap| ≤ allowed(the objective's size, its terms), where rounding errors add as squares.
+
+    The objective's summands count towards that size only up to the `usual` ones of the data.
+    """
+    (x, multipliers, _), found, (tol, rtol, *_) = case.trial.candidate, case.found, case.accuracy
+    cost, rounding = found.scaling.cost, epsilon(x)
+    gap, support, shifted, xPx, qx, of_support, of_objective, squares = reductions(
+        [
+            found.gap,
+            found.support,
+            case.problem.of_rows_and_cones(multipliers) * case.trial.shift,
+            *found.objective,
+            jnp.abs(found.support),
+            jnp.abs(found.objective[0]) + jnp.abs(found.objective[1]),
+            jnp.square(x * found.product_terms / cost),
+        ]
+    )
+    gap += support + jnp.where(rtol > 0, shifted, 0)  # an absolute test allows for no shift
+    net, summands = jnp.abs(xPx) + jnp.abs(qx), (of_objective + of_support) / 2
+    size = jnp.maximum(net, jnp.abs(support)) + jnp.minimum(of_objective, usual) / 2
+    terms = cost * jnp.sqrt(squares) + summands
+    most = case.allowed(size, terms, by_precision(x, *_MOST_OF_THE_GAP))
+    # Where the summands are too large for an absolute test, a gap of zero is only luck.
+    luck = jnp.where(rtol > 0, 0, rounding * summands / tol)
+    return _Gap(
+        ratio=_worst(_over(gap, most - rounding * summands), luck),
+        inflation=summands / (tol + size),
+        value=xPx / 2 + qx,
+        error=most + _CANCELLED * rounding * terms,
+        size=net + usual,
+    )
+
+
+def _each_row(case: _Case) -> tuple[Array, Array, Array]:
+    """violationᵢ ≤ tol + 10ρ·rtol·termsᵢ, and |misfitᵢ| ≤ natural·unitᵢ·(1 + ρ·extent).
+
+    Returns the two ratios, and the rows' backward error.
+    """
+    found, (tol, rtol, natural, _, optimal) = case.found, case.accuracy
+    unit, locality = jnp.concatenate(found.scaling.slack), found.scaling.locality
+    in_the_users, misfit, error = reductions(
+        peaks=[
+            found.violation / row_allowance(tol, rtol, found.row_terms, locality),
+            found.misfit / unit,
+            found.misfit / (unit + found.row_terms),
+        ]
+    )
+    # A search for any feasible point has no objective to show that x has run far along a ray.
+    extent = jnp.where(optimal, case.extent, jnp.minimum(case.extent, epsilon(tol) ** -0.25))
+    return in_the_users, misfit / (natural + origin.relative(natural, locality) * extent), error
+
+
+def _each_variable(case: _Case) -> tuple[Array, Array]:
+    """|stationarityⱼ| ≤ min(tol + 10·rtol·ownⱼ, natural·sizeⱼ) + rounding; and the backward error.
 
     The multipliers of rows count for their rounding only, and not if that drowns the variable's
     own cost: they can be far larger than they need be.
     """
-    (curvature, linear, scaling, _), (tol, rtol, natural, *_) = geometry, accuracy
-    least, rounding = scaling.least / scaling.x, _CANCELLED * epsilon(linear)
-    own = jnp.where(linear == 0, found.cost_terms + found.product_terms + least, found.cost_terms)
-    noise = rounding * found.product_terms
+    found, (curvature, linear, scaling, _) = case.found, case.geometry
+    (tol, rtol, natural, *_), rounding = case.accuracy, epsilon(linear)
+    working, largest_term = reductions(
+        peaks=[
+            jnp.where(found.free, found.cost_terms, 0) * scaling.x,
+            found.largest_term * scaling.x,
+        ]
+    )
+    least, noise = scaling.least / scaling.x, _CANCELLED * rounding * found.product_terms
+    own = found.cost_terms + jnp.where(
+        linear == 0, scaling.locality * found.product_terms + least, 0
+    )
     # The free variables set the scale, down to the rounding of the data's usual forces. Terms that
     # cancel, as they do far along a ray, count for no more than the largest net force.
-    working = jnp.maximum(total["working"], epsilon(linear) ** 0.5 * scaling.cost)
-    size = jnp.maximum(working / scaling.x, least) + own
-    size = jnp.minimum(size, (scaling.cost + total["largest_term"]) / scaling.x)
-    in_natural_units = natural * size + noise
+    size = jnp.maximum(jnp.maximum(working, rounding**0.5 * scaling.cost) / scaling.x, least) + own
+    size = jnp.minimum(size, (scaling.cost + largest_term) / scaling.x)
     in_the_users = tol + _OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
-    floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(total["extent"], 1), least)
+    floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(case.extent, 1), least)
     floor = jnp.minimum(floor, scaling.cost / scaling.x)
-    return [
-        _over(found.stationarity, jnp.minimum(in_natural_units, in_the_users)),
-        _over(found.stationarity, floor + found.largest_term + found.product_terms),
-    ]
+    ratio, error = reductions(
+        peaks=[
+            _over(found.stationarity, jnp.minimum(natural * size + noise, in_the_users)),
+            _over(found.stationarity, floor + found.largest_term + found.product_terms),
+        ]
+    )
+    return ratio, error
 
 
-def _by_weight(problem: Problem, found: Residuals, trial: Trial, geometry: Geometry) -> Array:
-    """The force that moves x along the Hessian's null space, over what each weight allows.
+def _resolution(case: _Case, gap: _Gap) -> Array:
+    """2ε·Σ|xⱼ|·termsⱼ ≤ tol + 5% of the objective's size, over the free variables.
 
-    There only the weights decide x, however small they are beside the terms of P x + q. The
-    stationarity residual cannot show that force, since it also holds P times the rounding of x. The
-    ridge's force can: it is all that an exact step leaves unbalanced.
+    Far along a ray it fails, since the precision cannot resolve the problem there.
     """
-    assert trial.proximal_term is not None
-    weights = jnp.zeros_like(found.stationarity)
+    found, x = case.found, case.found.scaling.locality * case.trial.candidate.x
+    (terms,) = reductions([jnp.where(found.free, jnp.abs(x) * found.product_terms, 0)])
+    return _CANCELLED * epsilon(x) * terms / (case.accuracy.tol + _MOST_CANCELLED * gap.size)
+
+
+def _each_weight(case: _Case) -> Array:
+    """|ridge·(x - y)|ⱼ ≤ 1e-4 of the L1 and elastic weights on variable j.
+
+    Along the Hessian's null space only the weights decide x, however small they are beside the
+    terms of P x + q. The stationarity residual cannot show that force, since it also holds P times
+    the rounding of x. The ridge's force can: it is all that an exact step leaves unbalanced.
+    """
+    problem, residual, force = case.problem, case.found.stationarity, case.trial.proximal_term
+    if force is None:
+        return jnp.zeros_like(case.extent)
+    weights = jnp.zeros_like(residual)
     if problem.box is not None and problem.box.soft is not None:
         weights += problem.box.soft.weight
     if problem.rows.soft is not None:
-        weights += geometry.magnitudes.C.adjoint(problem.rows.soft.weight)
-    force = jnp.where(jnp.isnan(trial.proximal_term), found.stationarity, trial.proximal_term)
-    return jnp.where(weights > 0, _over(force, UNBALANCED_WEIGHT * weights), 0)
-
-
-def _totals(
-    problem: Problem, found: Residuals, trial: Trial, geometry: Geometry, accuracy: Accuracy
-) -> dict[str, Array]:
-    """Every sum and largest entry that the check needs, in one pass."""
-    (x, multipliers, _), scaling, (tol, rtol, *_) = trial.candidate, geometry.scaling, accuracy
-    unit, spread = jnp.concatenate(scaling.slack), jnp.abs(x) * found.product_terms
-
-    def counted(slack: Array) -> Array:
-        """Without the rows of a box that only pads."""
-        if problem.unpadded is None:
-            return slack
-        is_row = np.arange(len(slack)) < len(multipliers[ROWS])
-        return jnp.where(is_row | (problem.unpadded.boxed > 0), slack, 0)
-
-    sums = {
-        "gap": found.gap,
-        "support": found.support,
-        "support_terms": jnp.abs(found.support),
-        "xPx": found.objective[0],
-        "qx": found.objective[1],
-        "objective_terms": jnp.abs(found.objective[0]) + jnp.abs(found.objective[1]),
-        "squared_terms": jnp.square(spread / scaling.cost),
-        "free_terms": jnp.where(found.free, spread, 0),
-        "price": found.price,
-        "shifted": problem.of_rows_and_cones(multipliers) * trial.shift,
-    }
-    peaks = {
-        "primal": found.violation,
-        "primal_size": counted(found.slack),
-        "primal_terms": counted(found.row_terms),
-        "dual": found.stationarity,
-        "dual_size": found.largest_term,
-        "dual_terms": found.product_terms,
-        "scaled_dual": found.stationarity * scaling.x / scaling.cost,
-        "largest_term": found.largest_term * scaling.x,
-        "working": jnp.where(found.free, found.cost_terms * scaling.x, 0),
-        "extent": x / scaling.x,
-        "step": trial.step / scaling.x,
-        "misfit": found.misfit / unit,
-        "row": found.violation / row_allowance(tol, rtol, found.row_terms),
-        "row_error": found.misfit / (unit + found.row_terms),
-    }
-    return dict(zip([*sums, *peaks], reductions([*sums.values()], [*peaks.values()]), strict=True))
+        weights += case.geometry.magnitudes.C.adjoint(problem.rows.soft.weight)
+    force = jnp.where(jnp.isnan(force), residual, force)
+    return largest(jnp.where(weights > 0, _over(force, UNBALANCED_WEIGHT * weights), 0))
 
 
 def check(
     problem: Problem, trial: Trial, geometry: Geometry, accuracy: Accuracy
 ) -> tuple[Report, Scaling]:
-    """Measures a candidate against each tolerance of the manual's page on precision.
-
-    Also gives the natural units that it was measured in.
-    """
-    found = residuals(problem, trial, geometry)
+    """Measures a candidate against each tolerance. Also gives the units that it was measured in."""
+    found, (x, multipliers, _) = residuals(problem, trial, geometry), trial.candidate
+    scaling, (tol, rtol, *_) = found.scaling, accuracy
     # Far along a ray the candidate's units grow without limit, and those of the data do not.
-    usual = problem.extent.variables * jnp.minimum(geometry.scaling.cost, found.scaling.cost)
-    geometry, cost = geometry._replace(scaling=found.scaling), found.scaling.cost
-    tol, rtol, natural, *_ = accuracy
-    rounding, spare = _CANCELLED * epsilon(cost), _ROUNDING_MARGIN * epsilon(cost)
-    total = _totals(problem, found, trial, geometry, accuracy)
-    by_variable = _by_variable(found, geometry, accuracy, total)
-    by_weight = [] if trial.proximal_term is None else [_by_weight(problem, found, trial, geometry)]
-    imbalance, dual_error, *drifts = reductions(peaks=[*by_variable, *by_weight])
+    usual = problem.extent.variables * jnp.minimum(geometry.scaling.cost, scaling.cost)
+    extent, step, scaled_dual = reductions(
+        peaks=[x / scaling.x, trial.step / scaling.x, found.stationarity * scaling.x / scaling.cost]
+    )
+    motion, geometry = _over(step, scaling.locality * extent), geometry._replace(scaling=scaling)
+    case = _Case(problem, trial, found, geometry, accuracy, extent, motion <= _AT_REST)
 
-    # The gap is relative to the objective, whose terms count only as far as the data explains them.
-    # An absolute test makes no allowance for a shift. Rounding errors add as squares.
-    gap = total["gap"] + total["support"] + jnp.where(rtol > 0, total["shifted"], 0)
-    net = jnp.abs(total["xPx"]) + jnp.abs(total["qx"])
-    gap_size = jnp.maximum(net, jnp.abs(total["support"]))
-    gap_size += jnp.minimum(total["objective_terms"], usual) / 2
-    summands = (total["objective_terms"] + total["support_terms"]) / 2
-    gap_terms = cost * jnp.sqrt(total["squared_terms"]) + summands
-
-    # Far along a ray, everything cancels. But there the iterate moves on, or the gap is as large as
-    # the objective, or rounding is: then the precision cannot resolve the problem.
-    motion = _over(total["step"], total["extent"])
-    may_cancel = (motion <= _AT_REST) & (jnp.abs(gap) <= _MOST_CANCELLED * gap_size)
-    resolved = rounding * total["free_terms"] / (tol + _MOST_CANCELLED * (net + usual))
-
-    def allowed(size: Array, terms: Array, share: float) -> Array:
-        cancelled = jnp.minimum(jnp.minimum(rtol, rounding) * terms, share * size)
-        return tol + rtol * size + jnp.where(may_cancel, cancelled, 0)
-
-    def ratio(name: str) -> Array:
-        size, terms = total[f"{name}_size"], total[f"{name}_terms"]
-        # The auxiliary variables of cones have no cost, and a function may cancel inside.
-        if problem.cones or trial.constants is not None:
-            size = jnp.maximum(size, terms)
-        return _over(total[name], allowed(size, terms, _MOST_CANCELLED) - spare * size)
-
-    most_gap = allowed(gap_size, gap_terms, by_precision(gap, *_MOST_OF_THE_GAP))
-    value = total["xPx"] / 2 + total["qx"] if trial.value is None else trial.value
-    # A search for any feasible point has no objective to show that x has run far along a ray.
-    extent = total["extent"]
-    extent = jnp.where(accuracy.optimal, extent, jnp.minimum(extent, epsilon(cost) ** -0.25))
-    feasible, optimal = _worst(total["misfit"] / (1 + extent) / natural), _worst(imbalance)
-    doubt = jnp.full_like(value, jnp.inf)
+    (primal, violation), (dual, stationarity) = _violation(case), _stationarity(case)
+    gap, drift = _gap(case, usual), _each_weight(case)
+    (each_row, feasible, row_error), (imbalance, error) = _each_row(case), _each_variable(case)
+    value = gap.value if trial.value is None else trial.value
+    optimal, doubt = _worst(imbalance), jnp.full_like(value, jnp.inf)
     if not problem.has_barrier:
-        within = _worst(total["row"], ratio("primal"))
+        within = _worst(violation, each_row)
         feasible = _worst(feasible, within)
-        # Where the summands are too large for an absolute test, a gap of zero is only luck.
-        shown = jnp.where(rtol > 0, 0, spare * summands / tol)
-        closed = _worst(_over(gap, most_gap - spare * summands), shown)
-        optimal = _worst(optimal, ratio("dual"), closed, resolved)
+        optimal = _worst(optimal, stationarity, gap.ratio, _resolution(case, gap))
         # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
-        error = most_gap + rounding * gap_terms if trial.value is None else tol + rtol * abs(value)
-        doubt = jnp.where(within <= 1, error + total["price"], doubt)
-    rest, drift = jnp.maximum(feasible, optimal), _worst(jnp.zeros_like(cost), *drifts)
+        of_the_value = gap.error if trial.value is None else tol + rtol * abs(value)
+        doubt = jnp.where(within <= 1, of_the_value + reductions([found.price])[0], doubt)
+
+    terms = geometry.magnitudes.hessian.apply(jnp.abs(x))
+    net_gradient = origin.net_share(trial.gradient, terms, scaling.x, 0.0)
+    locality = scaling.locality
+    if trial.constants is None:  # a local solve measures it at every iterate
+        C = geometry.magnitudes.C
+        locality = origin.locality(problem, C, x, multipliers, scaling, net_gradient)
+    rest = _worst(feasible, optimal)
     report = Report(
-        primal=total["primal"],
-        dual=total["dual"],
-        kkt_ratio=jnp.where(accuracy.optimal, jnp.maximum(rest, drift), feasible),
-        backward_error=jnp.where(accuracy.optimal, jnp.maximum(total["row_error"], dual_error), 0),
+        primal=primal,
+        dual=dual,
+        kkt_ratio=jnp.where(accuracy.optimal, _worst(rest, drift), _worst(feasible)),
+        backward_error=jnp.where(accuracy.optimal, jnp.maximum(row_error, error), 0),
         imbalance=imbalance,
-        drift=jnp.where(rest <= 1, drift, 0) if drifts else drift,
-        scaled_dual=total["scaled_dual"],
+        drift=jnp.where(rest <= 1, drift, 0),
+        scaled_dual=scaled_dual,
         motion=motion,
-        inflation=summands / (tol + gap_size),
+        inflation=gap.inflation,
         value=value + SlackForm.of(problem).value(found.slack),
         doubt=doubt,
+        locality=jnp.where(accuracy.optimal, locality, 1),
+        net_gradient=positive_or(net_gradient, 1),
     )
-    return together(report), found.scaling
+    return together(report), scaling

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.cones.term import Cones
-from spinjax._src.linalg.vectors import reductions
+from spinjax._src.linalg.vectors import epsilon, reductions
+from spinjax._src.problem import origin
 from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem
 from spinjax._src.problem.geometry import Geometry, from_nearest_end
 from spinjax._src.problem.objective import Quadratic
@@ -50,7 +51,7 @@ class Residuals(NamedTuple):
     stationarity: Array
     largest_term: Array  # of each variable's stationarity: P x, q, K'z or a bound's multiplier
     product_terms: Array  # |P||x| + |K'||z|
-    cost_terms: Array  # |P||x| + |q|, with the variable's own multipliers
+    cost_terms: Array  # |P||x| + |q| from the local origin, with the variable's own multipliers
     free: Array  # whether neither a bound nor a kink holds the variable
     objective: tuple[Array, Array]  # the terms of x'Px and of q'x
     support: Array
@@ -69,17 +70,22 @@ def admitted_rows(problem: Problem, z: Array) -> Array:
     return normal + soft.interval.admit(jnp.clip(z, -soft.weight, soft.weight))
 
 
-def _gap_terms(problem: Problem, x: Array, image: Array, z: Array, z_box: Array) -> Array:
-    """The terms g(Kx) + g*(z) that the rows and the box add to the duality gap."""
-    soft, box = problem.rows.soft, problem.box
-    if soft is None:
-        terms = [problem.rows.hard.support(z)]
-    else:
-        ends, excess = problem.rows.ends.ordered(), soft.interval.ordered().violation(image)
-        terms = [ends.support(z) + soft.weight * excess]
+def _support(
+    problem: Problem, x: Array, multipliers: PerBlock, z_box: Array, noise: Array
+) -> Array:
+    """The terms g(Kx) + g*(z) that the constraints add to the duality gap.
+
+    An elastic row does not pay for a violation within its `noise`, however heavy its weight.
+    """
+    soft, box, z = problem.rows.soft, problem.box, multipliers[ROWS]
+    terms = [problem.rows.ends.ordered().support(z) if soft else problem.rows.hard.support(z)]
+    if soft is not None:
+        excess = soft.interval.ordered().violation(problem.C.apply(x))
+        terms[0] += jnp.where(excess > noise, soft.weight, jnp.abs(z)) * excess
     if box is not None:
         terms.append(box.hard.support(z_box) + (0 if box.soft is None else box.soft.value(x)))
-    return jnp.concatenate(terms)
+    cones = zip(problem.cones, problem.of_cones(multipliers), strict=True)
+    return jnp.concatenate([*terms, *(-z * term.offset.ravel() for (_, term), z in cones)])
 
 
 def _sizes(x: Array, primal: Array, dual_terms: Array, support: Array, objective: Array) -> Sizes:
@@ -100,26 +106,33 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     adjoints, z_cones = problem.coupled_forces(multipliers), problem.of_cones(multipliers)
     Kt_z, penalties = sum(adjoints[: len(z_cones)], problem.C.adjoint(z)), adjoints[len(z_cones) :]
     P_x, Kt_z_terms = trial.gradient - linear, magnitudes.C.adjoint(jnp.abs(z))
-    support = _gap_terms(problem, x, image, z, z_box)
-    for (F, cones), z_cone in zip(problem.cones, z_cones, strict=True):
+    for (F, _), z_cone in zip(problem.cones, z_cones, strict=True):
         Kt_z_terms += F.magnitudes().adjoint(jnp.abs(z_cone))
-        support = jnp.concatenate([support, -z_cone * cones.offset.ravel()])
-    cost_terms = P_x_terms = magnitudes.hessian.apply(jnp.abs(x))
-    gap = x * sum(penalties, trial.gradient)
-    if not isinstance(problem.objective, Quadratic) or trial.constants is not None:
-        cost_terms = magnitudes.hessian.apply(jnp.abs(from_nearest_end(problem, x)))
-        # There is no dual objective, and complementarity takes the gap's place.
-        gap = -x * (Kt_z + z_box + subgradient)
-    cost_terms += sum(map(jnp.abs, (linear, z_box, subgradient, *penalties)))
+    admitted, locality = (z, *multipliers[BOX:]), scaling.locality
+    noise = origin.ROUNDING_ERRORS * epsilon(x) * magnitudes.C.apply(jnp.abs(x))
+    support = _support(problem, x, admitted, z_box, noise)
+    P_x_terms = magnitudes.hessian.apply(jnp.abs(x))
+    if isinstance(problem.objective, Quadratic) and trial.constants is None:
+        gap, cost_terms = x * sum(penalties, trial.gradient), locality * P_x_terms
+        local_linear = linear + (1 - locality) * P_x
+    else:  # there is no dual objective, and complementarity takes the gap's place
+        gap, local_linear = -x * (Kt_z + z_box + subgradient), linear
+        cost_terms = magnitudes.hessian.apply(jnp.abs(from_nearest_end(problem, x, locality)))
+    costs = [z_box, subgradient, *penalties]
+    if (soft := problem.rows.soft) is not None:  # a row that is relaxed is a cost
+        costs.append(magnitudes.C.adjoint(jnp.where(jnp.abs(z) >= soft.weight, soft.weight, 0)))
+    cost_terms += sum(map(jnp.abs, (local_linear, *costs)))
     if problem.cones:
+        near, u = origin.seen_from(problem, origin.centre(x, locality)), locality * x
         objective = jnp.abs(linear) + curvature.diagonal + jnp.abs(subgradient)
-        net = sum(map(jnp.abs, (P_x, linear, z_box, subgradient, *penalties)))
-        sizes = _sizes(x, x * net, cost_terms + Kt_z_terms, support, objective)
+        net = sum(map(jnp.abs, (trial.gradient - local_linear, local_linear, *costs)))
+        terms = cost_terms + Kt_z_terms, _support(near, u, admitted, z_box, noise)
         assert trial.cost_floor is not None
-        scaling = at_iterate(problem, scaling, magnitudes.C, linear, sizes, trial.cost_floor)
+        sizes = _sizes(u, u * net, *terms, objective)
+        scaling = at_iterate(near, scaling, magnitudes.C, local_linear, sizes, trial.cost_floor)
 
     # Feasibility and complementarity.
-    form, valid = SlackForm.of(problem), jnp.concatenate([z, *multipliers[BOX:]])
+    form, valid = SlackForm.of(problem), jnp.concatenate(admitted)
     boxed, (shift, *shifts) = x[: form.separable - len(z)], problem.by_rows_and_cones(trial.shift)
     slack, shifted = (jnp.concatenate([rows, boxed]) for rows in (image, image - shift))
     unit = jnp.concatenate(scaling.slack[: len(problem.separable)])
@@ -135,15 +148,17 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
         residual = error = K.apply(x) - s
         if isinstance(term, Cones):
             residual, shift = term.essential(residual), shifts[place - len(problem.separable)]
-            complementarity = term.complementarity(s - shift, multipliers[place], scaling.cost)
+            complementarity = term.complementarity(
+                s - shift, multipliers[place], scaling.cost, locality
+            )
             residual, error = residual + shift, jnp.abs(residual) + complementarity * unit
             # An entry's rounding is that of its whole cone, in the cone's units.
-            terms = (row_terms[place] + jnp.abs(term.offset).ravel()) / unit
-            row_terms[place] = term.evened(terms) * unit
+            entries = (row_terms[place] + jnp.abs(term.offset).ravel()) / unit
+            row_terms[place] = term.evened(entries) * unit
         violation.append(residual)
         misfit.append(error)
 
-    summands = P_x, linear, Kt_z, z_box, *penalties
+    summands = P_x, linear, Kt_z, *costs
     return Residuals(
         slack=slack,
         violation=jnp.concatenate(violation),

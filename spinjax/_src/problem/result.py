@@ -41,7 +41,7 @@ class Result(NamedTuple):
         ones, *units = filled(np.ones, len(like), rows, *blocks)
         zero, one = x[0], ones[0]
         status: Any = np.int32(Status.MAX_ITER)
-        stats, scaling = Stats(*[np.int32(0)] * 5), Scaling(ones, tuple(units), one, one)
+        stats, scaling = Stats(*[np.int32(0)] * 5), Scaling(ones, tuple(units), one, one, one)
         return cls(x, tuple(multipliers), zero, x, status, zero, zero, stats, history, scaling)
 
     def _with_rows(self, change: Callable[[Any], Any]) -> "Result":

@@ -39,6 +39,7 @@ class Scaling(NamedTuple):
     slack: PerBlock
     cost: Array
     least: Array  # the smallest cost that any variable's linear term has
+    locality: Array  # the share of |x| that they were measured on: see `origin`
 
     @property
     def stiffness(self) -> Array:
@@ -48,12 +49,12 @@ class Scaling(NamedTuple):
     def rescaled(self, primal: Array | float, dual: Array) -> "Scaling":
         """The units in which points are `primal` times, and multipliers `dual` times, larger."""
         slack = tuple(block * primal for block in self.slack)
-        return Scaling(self.x * primal, slack, self.cost * primal * dual, self.least)
+        return self._replace(x=self.x * primal, slack=slack, cost=self.cost * primal * dual)
 
     def rounded(self, separable: int) -> "Scaling":
         """To powers of two, which scale without rounding. Cones must keep their ratios."""
         slack = *map(power_of_two, self.slack[:separable]), *self.slack[separable:]
-        return Scaling(power_of_two(self.x), slack, power_of_two(self.cost), self.least)
+        return self._replace(x=power_of_two(self.x), slack=slack, cost=power_of_two(self.cost))
 
 
 def _typical_terms(magnitudes: Operator, x: Array) -> Array:
@@ -77,6 +78,11 @@ def _slack_units(problem: Problem, rows: Array, x: Array, sizes: Array | None = 
 
 def _least_cost(linear: Array, x: Array, cost: Array) -> Array:
     return 1 / largest(1 / positive_or(jnp.abs(linear) * x, cost))
+
+
+def _completed(problem: Problem, x: Array, rows: Array, cost: Array, linear: Array) -> Scaling:
+    slack, least = _slack_units(problem, rows, x), _least_cost(linear, x, cost)
+    return Scaling(x, slack, cost, least, jnp.ones_like(cost))
 
 
 def natural_scaling(
@@ -129,7 +135,7 @@ def natural_scaling(
         cost = positive_or(cost, typical(problem.box.soft.weight * x, 1.0))
 
     cost, rows = positive_or(cost, 1), positive_or(size * balance.rows, 1)
-    return Scaling(x, _slack_units(problem, rows, x), cost, _least_cost(linear, x, cost))
+    return _completed(problem, x, rows, cost, linear)
 
 
 def of_variables(
@@ -140,7 +146,7 @@ def of_variables(
     if problem.box is not None and problem.box.soft is not None:
         cost = positive_or(cost, typical(problem.box.soft.weight * x, 1.0))
     cost, rows = positive_or(cost, 1), positive_or(_typical_terms(C, x), 1)
-    return Scaling(x, _slack_units(problem, rows, x), cost, _least_cost(linear, x, cost))
+    return _completed(problem, x, rows, cost, linear)
 
 
 class Sizes(NamedTuple):
@@ -182,4 +188,4 @@ def at_iterate(
         least = jnp.minimum(least, jnp.maximum(*map(jnp.abs, problem.box.hard)))
     x = positive_or(jnp.clip(x, least, jnp.maximum(sizes.x, _BAND * number / load)), x)
     slack = slack if problem.box is None else replaced(slack, BOX, x)
-    return once(Scaling(x, slack, cost, _least_cost(linear, x, cost)))
+    return once(Scaling(x, slack, cost, _least_cost(linear, x, cost), data.locality))

@@ -6,7 +6,7 @@ from jax import Array
 
 from spinjax._src.linalg.bases import Matrices
 from spinjax._src.linalg.krylov import Map
-from spinjax._src.linalg.vectors import all_finite, epsilon, norm, positive_or, typical
+from spinjax._src.linalg.vectors import all_finite, epsilon, largest, norm, positive_or
 from spinjax._src.term import Coupled, Horizon, Recession, Spectrum, Support
 from spinjax._src.tracing.closure import Closure, linear_part
 from spinjax._src.tracing.trees import pytree
@@ -55,7 +55,7 @@ class Penalty(Coupled):
         return Recession(nearest / multiple - direction, self.value(nearest)[None] / multiple)
 
     def evened(self, sizes: Array) -> Array:
-        return jnp.full_like(sizes, typical(sizes, 1.0))
+        return jnp.full_like(sizes, positive_or(largest(sizes), 1))
 
     def has_meaning(self, s: Array) -> Array:
         return all_finite(self.proximal_map(s, jnp.ones_like(s[0]))) & ~jnp.isnan(self.function(s))

@@ -30,6 +30,12 @@ class Interval(NamedTuple):
         """The terms of the largest z's over the interval, for admitted multipliers."""
         return z * jnp.where(z > 0, self.upper, jnp.where(z < 0, self.lower, 0))
 
+    def moved(self, shift: Array) -> "Interval":
+        return Interval(self.lower + shift, self.upper + shift)
+
+    def widened(self, margin: Array) -> "Interval":
+        return Interval(self.lower - margin, self.upper + margin)
+
     def over(self, unit: Array) -> "Interval":
         return Interval(self.lower / unit, self.upper / unit)
 
@@ -161,6 +167,11 @@ class Piecewise(Term):
                 z < 0, jnp.where(z < -weight, lower, start), jnp.where(z < weight, end, upper)
             ),
         )
+
+    def moved(self, shift: Array) -> "Piecewise":
+        """s ↦ g(s - shift)."""
+        soft = self.soft and Hinges(self.soft.weight, self.soft.interval.moved(shift))
+        return replace(self, hard=self.hard.moved(shift), soft=soft)
 
     def scaled(self, unit: Array, cost: Array) -> "Piecewise":
         """s ↦ g(unit·s) / cost."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.oracles.protocol import Answer, Setting
-from spinjax._src.problem import certificates
+from spinjax._src.problem import certificates, origin
 from spinjax._src.problem.canonical import PerBlock, Problem
 from spinjax._src.problem.residuals import Candidate
 from spinjax._src.solution import Status
@@ -24,16 +24,27 @@ class Diagnosis(NamedTuple):
 
 
 def diagnosed(
-    problem: Problem, setting: Setting, before: Candidate, answer: Answer, known: Diagnosis
+    problem: Problem,
+    setting: Setting,
+    before: Candidate,
+    answer: Answer,
+    shown: Array,
+    known: Diagnosis,
 ) -> Diagnosis:
     """What `known` becomes in the light of the step from `before` to `answer`.
+
+    `shown` is the locality that the answer shows.
 
     The differences of x and of the multipliers converge to a ray and to a Farkas certificate, if
     there are any (Banjac, Goulart, Stellato and Boyd, 2019). The oracle may have better guesses.
     """
     # Tied to `known`, or XLA would move this work out of the loop that guards it.
     after, known = once((answer.candidate, known))
-    geometry, accuracy, (shift, costs) = setting.geometry, setting.accuracy, known.perturbation
+    geometry, accuracy, (shift, costs, locality) = (
+        setting.geometry,
+        setting.accuracy,
+        known.perturbation,
+    )
     change = tuple(map(jnp.subtract, after.multipliers, before.multipliers))
     guess = answer.guess(after.x - before.x, change)
     conflict = certificates.infeasibility(problem, guess.multipliers, geometry, accuracy, shift)
@@ -48,11 +59,13 @@ def diagnosed(
         is_recapped = is_worthwhile & answer.met & accuracy.optimal
         costs = select(is_recapped, revised, costs)
     status = jnp.where(is_ray, count(Status.UNBOUNDED), known.status)
-    is_shifted = conflict.slight & (status == Status.MAX_ITER.value) & ~is_recapped
+    is_moved = origin.is_distant(shown, locality) & setting.has_exact_model
+    is_shifted = conflict.slight & (status == Status.MAX_ITER.value) & ~is_recapped & ~is_moved
+    shift = jnp.where(is_moved, 0, jnp.where(is_shifted, conflict.shift, shift))
     return Diagnosis(
         status=jnp.where(conflict.proved, count(Status.INFEASIBLE), status),
         multipliers=select(conflict.proved, conflict.certificate, known.multipliers),
         ray=jnp.where(is_ray, ray, known.ray),
-        perturbation=Perturbation(jnp.where(is_shifted, conflict.shift, shift), costs),
-        is_perturbed=(is_shifted | is_recapped) & ~conflict.proved & ~is_ray,
+        perturbation=Perturbation(shift, costs, jnp.where(is_moved, shown, locality)),
+        is_perturbed=(is_shifted | is_recapped | is_moved) & ~conflict.proved & ~is_ray,
     )

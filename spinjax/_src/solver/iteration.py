@@ -19,12 +19,12 @@ from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.operators import Diagonal
 from spinjax._src.linalg.vectors import all_finite, epsilon, reductions
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Setting
-from spinjax._src.problem import optimality
+from spinjax._src.problem import optimality, origin
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.residuals import Candidate, Trial
 from spinjax._src.solution import Status
-from spinjax._src.solver import cost_floor, incumbent
+from spinjax._src.solver import correction, cost_floor, incumbent
 from spinjax._src.solver.diagnosis import Diagnosis, diagnosed
 from spinjax._src.solver.incumbent import Incumbent
 from spinjax._src.solver.perturbation import worthwhile_share
@@ -45,6 +45,8 @@ _NO_PROGRESS_STEP = 1e-3
 _NO_PROGRESS_DECREASE = 16
 # Iterations without progress after which a solution is not made more exact.
 _PATIENCE_WHEN_SOLVED = 15
+# The backward error from which Newton corrections are tried.
+_NEAR = 1e-2
 
 
 class Move(NamedTuple):
@@ -134,6 +136,14 @@ def stepped(
     return after.oracle_state._replace(apg=replace(after, oracle_state=None))
 
 
+def corrected(problem: Problem, setting: Setting, run: Run, found: Candidate) -> Candidate:
+    """After a few Newton corrections, once the last candidate was near a solution."""
+    is_due = run.report.solved
+    if setting.plan.hessian_metric:  # where they cost no more than the oracle's own steps
+        is_due |= run.report.backward_error <= _NEAR
+    return when(is_due, lambda found: correction.corrected(problem, setting, found), found)
+
+
 def _proximal_term(setting: Setting, step: Step) -> Array:
     """|ridge·(x - y)|, which is all that an exact step leaves of stationarity; else NaN.
 
@@ -169,7 +179,9 @@ def checked(
         proximal_term=_proximal_term(setting, step) if setting.resolves_weights else None,
         constants=constants,
     )
-    return Incumbent(at[0], *optimality.check(problem, trial, setting.geometry, setting.accuracy))
+    report, scaling = optimality.check(problem, trial, setting.geometry, setting.accuracy)
+    is_distant = origin.is_distant(report.locality, scaling.locality)
+    return Incumbent(at[0], report.unverified_if(is_distant), scaling)
 
 
 def _points_uphill(step: Step) -> Array:
@@ -216,14 +228,17 @@ def reviewed(
     problem: Problem, setting: Setting, state: State, step: Step, new: Incumbent
 ) -> tuple[State, Verdict]:
     """Takes the step and its checked candidate into the state."""
-    feedback, decrease = _feedback(setting, state.run, step, new)
+    (feedback, decrease), was_solved = _feedback(setting, state.run, step, new), state.is_solved
     state = _with_incumbent(setting, state, step, new)
     run, best, answer = state.run, state.incumbent, step.answer
 
     has_wide_costs = new.report.solved & (new.report.inflation * worthwhile_share(decrease) > 1)
+    is_distant = origin.is_distant(new.report.locality, feedback.scaling.locality)
     diagnosis = when(
-        (feedback.stalled | has_wide_costs) & state.is_running,
-        lambda known: diagnosed(problem, setting, run.candidate, answer, known),
+        (feedback.stalled | has_wide_costs | is_distant) & state.is_running,
+        lambda known: diagnosed(
+            problem, setting, run.candidate, answer, new.report.locality, known
+        ),
         Diagnosis(
             status=jnp.where(state.is_solved, count(Status.SOLVED), count(Status.MAX_ITER)),
             multipliers=best.candidate.multipliers,
@@ -254,7 +269,10 @@ def reviewed(
         ray=diagnosis.ray,
         stats=jax.tree.map(jnp.add, state.stats, answer.work._replace(outer_iterations=1)),
     )
-    is_final = (best.report.backward_error <= setting.backward_goal) | review.insufficient_progress
+    goal = setting.backward_goal(best.report.net_gradient)
+    is_final = (best.report.backward_error <= goal) | review.insufficient_progress
+    if setting.needs_corrections:  # which follow the first solution at the latest
+        is_final &= was_solved
     if run.cost_floor is not None:
         state, is_resolved = cost_floor.lowered(setting, state, feedback.scaling)
         is_final &= is_resolved

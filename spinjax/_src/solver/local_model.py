@@ -8,6 +8,7 @@ from jax import Array
 from spinjax._src.linalg.operators import Dense, Diagonal, Operator
 from spinjax._src.linalg.vectors import epsilon, largest, positive_or
 from spinjax._src.oracles.protocol import Plan
+from spinjax._src.problem import origin
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.curvature import Curvature, bounded_curvature
 from spinjax._src.problem.equilibration import equilibrate
@@ -17,7 +18,8 @@ from spinjax._src.solver.setup import curvature_of
 
 # Near a bound, curvature counts for at most this many times the gradient over the size of x.
 _STEEPEST = 1e3
-# Where f is straight, its Hessian is noise of up to this many rounding errors of its slope.
+# Where f is straight, its Hessian is noise of up to this many rounding errors of its slope,
+# or of its curvature elsewhere.
 _HESSIAN_NOISE = 1e3
 
 
@@ -59,6 +61,7 @@ def units(
     gradient: Array,
     linear: Array,
     diagonal: Array,
+    locality: Array,
     limit: Array | None = None,
 ) -> Scaling:
     """The natural units of a model at x, whose Hessian has this diagonal; for x, within `limit`.
@@ -66,19 +69,21 @@ def units(
     Far out on a robust loss, and near the edge of an entropy, the curvature at x is very unlike
     that over a step, and must not set the units.
     """
-    size, distance = largest(sizes), from_nearest_end(problem, x)
+    size, distance = largest(sizes), from_nearest_end(problem, x, locality)
     most = _STEEPEST * (jnp.abs(linear) + diagonal * jnp.abs(distance)) / size
-    typical = jnp.where(diagonal < _negligible(gradient, sizes), 0, diagonal)
+    is_straight = diagonal < _negligible(gradient, sizes)
+    is_straight &= diagonal * sizes * sizes <= epsilon(x) ** 0.5 * largest(gradient * sizes)
+    typical = jnp.where(is_straight, 0, diagonal)
     if problem.box is not None:
         is_near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < size
         typical = jnp.where(is_near, jnp.minimum(typical, positive_or(most, jnp.inf)), typical)
-    balance = equilibrate(typical, C_magnitudes, problem)
-    scaling = natural_scaling(problem, balance, typical, linear, sizes)
-    if limit is None:
-        return scaling
-    return of_variables(
-        problem, positive_or(jnp.fmin(scaling.x, limit), 1), C_magnitudes, typical, linear
-    )
+    near = origin.seen_from(problem, origin.centre(x, locality))
+    balance = equilibrate(typical, C_magnitudes, near)
+    scaling = natural_scaling(near, balance, typical, linear, sizes)
+    if limit is not None:
+        unit = positive_or(jnp.fmin(scaling.x, limit), 1)
+        scaling = of_variables(near, unit, C_magnitudes, typical, linear)
+    return scaling._replace(locality=locality)
 
 
 def measured(
@@ -87,16 +92,18 @@ def measured(
     plan: Plan,
     x: Array,
     sizes: Array,
+    locality: Array,
     lipschitz: Array | None,
 ) -> LocalModel:
     """The model at x, whose entries are taken to have at least these sizes."""
     hessian = problem.objective.hessian(x)
     curvature = _curvature(hessian, plan, x, lipschitz)
-    gradient, distance = problem.objective.gradient(x), from_nearest_end(problem, x)
+    gradient, distance = problem.objective.gradient(x), from_nearest_end(problem, x, locality)
     linear = gradient - jnp.nan_to_num(hessian.apply(distance), posinf=0, neginf=0)
-    scaling = units(problem, C_magnitudes, x, sizes, gradient, linear, curvature.diagonal)
+    scaling = units(problem, C_magnitudes, x, sizes, gradient, linear, curvature.diagonal, locality)
     noise = jnp.minimum(
         _negligible(gradient, sizes), _HESSIAN_NOISE * epsilon(x) * largest(gradient)
     )
-    is_convex = curvature.convex | ((curvature.shift < noise) & plan.hessian_metric)
+    noise = jnp.maximum(noise, _HESSIAN_NOISE * epsilon(x) * largest(curvature.diagonal))
+    is_convex = curvature.convex | ((largest(curvature.shift) < noise) & plan.hessian_metric)
     return LocalModel(curvature._replace(convex=is_convex), linear, scaling)

@@ -91,6 +91,7 @@ class CappedCosts(NamedTuple):
 class Perturbation(NamedTuple):
     shift: Array  # see `Problem.shifted`
     costs: CappedCosts | None  # only a QP with a box and no barrier has them
+    locality: Array  # below 1, a run measures its units near the last iterate, and begins there
 
     def for_a_bounded_objective(self, has_ray: Array) -> "Perturbation":
         """As in `Quadratic.bounded_if`."""

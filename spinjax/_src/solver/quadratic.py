@@ -12,6 +12,7 @@ from jax import Array
 from spinjax._src.linalg import compensated
 from spinjax._src.linalg.vectors import dot
 from spinjax._src.oracles.protocol import Answer, Iterate, Plan, Setting
+from spinjax._src.problem import origin
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.equilibration import equilibrate
 from spinjax._src.problem.geometry import Geometry, Magnitudes
@@ -72,12 +73,16 @@ class QuadraticIteration:
             return None
         return CappedCosts.none(_objective(self.problem).q)
 
-    def first_model(self, problem: Problem, x: Array) -> Scaling:
-        setup, q = self.setup, _objective(problem).q
+    def first_model(self, problem: Problem, x: Array, locality: Array) -> Scaling:
+        setup, near = self.setup, origin.seen_from(problem, origin.centre(x, locality))
         assert setup.curvature is not None
-        diagonal = setup.curvature.diagonal
-        balance = setup.balance or equilibrate(diagonal, setup.C_magnitudes, problem)
-        return natural_scaling(problem, balance, diagonal, q, self.controls.x0)
+        diagonal, q = (
+            setup.curvature.diagonal,
+            problem.objective.gradient(origin.centre(x, locality)),
+        )
+        balance = setup.balance or equilibrate(diagonal, setup.C_magnitudes, near)
+        visited = jnp.where(locality < 1, locality * x, self.controls.x0)
+        return natural_scaling(near, balance, diagonal, q, visited)._replace(locality=locality)
 
     def subproblem(self, problem: Problem, model: Scaling) -> Problem:
         return problem
@@ -101,8 +106,11 @@ class QuadraticIteration:
             lambda y, _, answer: _full_step(setting, y, answer, run.report),
         )
         candidate, gradient = step.answer.candidate, step.apg.x.gradient
+        if setting.needs_corrections:
+            candidate = iteration.corrected(setting.problem, setting, run, candidate)
         if costs is not None:
             candidate = costs.undone(problem, candidate, setting.geometry)
+        if costs is not None or setting.needs_corrections:
             gradient = problem.objective.gradient(candidate.x)
         uncapped = setting._replace(
             geometry=setting.geometry._replace(linear=_objective(problem).q)

@@ -14,6 +14,7 @@ from jax import Array
 
 from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.oracles.protocol import Plan, Setting
+from spinjax._src.problem import origin
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.solution import Status
@@ -78,16 +79,16 @@ class SmoothIteration:
     def first_costs(self) -> None:
         return None
 
-    def _measured(self, problem: Problem, x: Array, sizes: Array) -> LocalModel:
+    def _measured(self, problem: Problem, x: Array, sizes: Array, locality: Array) -> LocalModel:
         C, lipschitz = self.setup.C_magnitudes, self.controls.lipschitz
-        return local_model.measured(problem, C, self.plan, x, sizes, lipschitz)
+        return local_model.measured(problem, C, self.plan, x, sizes, locality, lipschitz)
 
     @functools.cached_property
     def _shapes(self) -> LocalModel:
         x = self.controls.x0
-        return jax.eval_shape(lambda: self._measured(self.problem, x, x))
+        return jax.eval_shape(lambda: self._measured(self.problem, x, x, x[0]))
 
-    def first_model(self, problem: Problem, x: Array) -> Model:
+    def first_model(self, problem: Problem, x: Array, locality: Array) -> Model:
         """A blank one, so that the measurement is traced once."""
         least_sizes = LEAST_SHARE_OF_X0 * jnp.abs(x)
         return Model(ones_like(self._shapes), jnp.array(True), count(_FIRST_INTERVAL), least_sizes)
@@ -100,13 +101,15 @@ class SmoothIteration:
 
     def _remeasured(self, problem: Problem, state: State) -> Run:
         run, model, x = state.run, state.run.model, state.run.apg.x.x
-        sizes = jnp.maximum(jnp.abs(x), model.least_sizes)
+        locality = origin.chosen(run.report.locality)
+        sizes = locality * jnp.maximum(jnp.abs(x), model.least_sizes)
+        is_due = model.is_due | origin.is_distant(locality, model.local.scaling.locality)
         local = when(
-            model.is_due & state.is_running,
-            lambda _: self._measured(problem, x, sizes),
+            is_due & state.is_running,
+            lambda _: self._measured(problem, x, sizes, locality),
             model.local,
         )
-        memory = self.plan.oracle.remeasured(run.memory, model.is_due)
+        memory = self.plan.oracle.remeasured(run.memory, is_due)
         return run._replace(model=model._replace(local=local), memory=memory)
 
     def advance(self, problem: Problem, setting: Setting, state: State) -> State:
@@ -120,7 +123,12 @@ class SmoothIteration:
             functools.partial(domain.searched, setting, run.report),
         )
         at = step.answer.candidate, step.apg.x.gradient
-        new = iteration.checked(problem, setting, state, step, at)
+        value = step.value
+        if setting.needs_corrections:
+            candidate = iteration.corrected(setting.problem, setting, run, at[0])
+            value, gradient = problem.objective.value_and_gradient(candidate.x)
+            at = candidate, gradient
+        new = iteration.checked(problem, setting, state, step._replace(value=value), at)
         # The end of an unfinished step ranks below that of any full one.
         error = jnp.where(step.is_full, new.report.backward_error, new.report.backward_error**0.25)
         new = new._replace(report=new.report._replace(backward_error=error))

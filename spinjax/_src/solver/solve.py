@@ -44,7 +44,7 @@ class Iteration(Protocol):
 
     def first_costs(self) -> CappedCosts | None: ...
 
-    def first_model(self, problem: Problem, x: Array) -> Any: ...
+    def first_model(self, problem: Problem, x: Array, locality: Array) -> Any: ...
 
     def subproblem(self, problem: Problem, model: Any) -> Problem:
         """With the constraints that the oracle sees."""
@@ -72,7 +72,8 @@ def _posed(problem: Problem, has_ray: Array) -> Problem:
 
 def _describe(problem: Problem, before: State, after: State) -> History:
     report, work = after.run.report, jax.tree.map(jnp.subtract, after.stats, before.stats)
-    value = _posed(problem, before.has_ray).value(after.run.apg.x.x)
+    x = jnp.where(after.is_solved, after.incumbent.candidate.x, after.run.apg.x.x)
+    value = _posed(problem, before.has_ray).value(x)
     kkt = jnp.maximum(report.primal, report.dual)
     return History(value, kkt, report.primal, work.newton_iterations, work.cg_iterations)
 
@@ -135,14 +136,14 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
         subproblem = method.subproblem(capped, model).shifted(shift)
         return Setting(subproblem, method.geometry(capped, model), accuracy, plan)
 
-    def new_run(capped: Problem, shift: Array) -> Run:
+    def new_run(capped: Problem, shift: Array, x: Array, locality: Array) -> Run:
         # The units are those of the data before the shift, which would make a tiny bound of a zero.
-        model = method.first_model(capped, x)
+        model = method.first_model(capped, x, locality)
         setting, report = setting_of(capped, shift, model), _unchecked(x)
         return Run(
             apg=algorithm.init(setting.iterate_at(x)),
             iterations=count(),
-            candidate=first,
+            candidate=first._replace(x=x),
             report=report,
             progress=Progress.none(report.value, has_edges=method.has_local_model),
             model=model,
@@ -155,13 +156,15 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
         posed, shift = _posed(problem, state.has_ray), state.perturbation.shift
         capped = state.perturbation.capped(posed)
         begins = state.phase == Phase.START.value
-        run = updated_if(begins, lambda: new_run(capped, shift), state.run)
+        locality = jnp.where(state.has_ray, 1, state.perturbation.locality)
+        at = jnp.where(locality < 1, state.run.candidate.x, x), locality
+        run = updated_if(begins, lambda: new_run(capped, shift, *at), state.run)
         setting = setting_of(capped, shift, run.model)
         setting = setting._replace(accuracy=accuracy._replace(optimal=~state.has_ray))
         return method.advance(posed, setting, state._replace(run=run))
 
-    no_shift = problem.of_rows_and_cones(problem.zeros()[1])
-    blank = ones_like(jax.eval_shape(lambda: new_run(problem, no_shift)))
+    no_shift, one = problem.of_rows_and_cones(problem.zeros()[1]), jnp.ones_like(x[0])
+    blank = ones_like(jax.eval_shape(lambda: new_run(problem, no_shift, x, one)))
     units = method.geometry(problem, blank.model).scaling
     state = State(
         phase=jnp.where(status == _MAX_ITER, count(Phase.START), count(Phase.DONE)),
@@ -170,7 +173,7 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
         incumbent=Incumbent(
             first, _unchecked(x), units if method.has_local_model or problem.cones else None
         ),
-        perturbation=Perturbation(no_shift, method.first_costs()),
+        perturbation=Perturbation(no_shift, method.first_costs(), one),
         ray=jnp.zeros_like(x),
         has_ray=jnp.array(False),
         stats=Stats(*[count()] * 5),

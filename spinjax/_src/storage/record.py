@@ -64,7 +64,9 @@ class Record(Sequence[Any]):
         return tuple(getattr(self, name) for name in self._fields)[index]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Record | tuple) and tuple(self) == tuple(other)
+        if isinstance(other, Record):
+            return vars(self) == vars(other)
+        return isinstance(other, tuple) and tuple(self) == other
 
     def __hash__(self) -> int:
         return hash(tuple(self))

@@ -27,7 +27,7 @@ from spinjax._src.oracles.newton.central_path import Constraints
 from spinjax._src.oracles.newton.model import Model
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import Metric
-from spinjax._src.problem import kkt
+from spinjax._src.problem import kkt, origin
 from spinjax._src.problem.canonical import PerBlock
 from spinjax._src.problem.certificates import Guess
 from spinjax._src.problem.objective import Quadratic
@@ -69,6 +69,7 @@ _LARGE_MULTIPLIER = 100.0
 
 
 class Memory(NamedTuple):
+    centre: Array  # the origin of the path and of every step: see `problem.origin`
     path: central_path.Point
     target: Array
     is_cold: Array  # whether to follow the path before the next step
@@ -95,19 +96,17 @@ def _first_target(setting: Setting) -> Array:
 
 def _model(setting: Setting, scaling: Scaling, y: Iterate, memory: Memory) -> Model:
     problem, (hessian, shift, *_) = setting.problem, setting.geometry.curvature
-    form, (x, _, cost, _) = setting.form.in_units(scaling), scaling
+    form, (x, _, cost, *_) = setting.form.in_units(scaling), scaling
     hessian, shift = hessian.scaled(x / cost, x), shift / scaling.stiffness
     regularisation = by_precision(x, *semismooth.PRIMAL_REGULARISATION)
     is_negligible = setting.geometry.amplification * regularisation < _NEGLIGIBLE_REGULARISATION
     times = jnp.maximum(memory.reductions, count(is_negligible | bool(problem.cones)))
-    origin, gradient, follows = y.x, y.gradient, jnp.array(False)
+    at, gradient, follows = y.x, y.gradient, jnp.array(False)
     if setting.has_exact_model:
         assert isinstance(problem.objective, Quadratic)
         follows = memory.is_cold
-        origin, gradient = (
-            jnp.where(follows, 0, y.x),
-            jnp.where(follows, problem.objective.q, y.gradient),
-        )
+        at = jnp.where(follows, 0, y.x)
+        gradient = jnp.where(follows, problem.objective.gradient(memory.centre), y.gradient)
     return Model(
         form=form,
         hessian=hessian,
@@ -115,7 +114,7 @@ def _model(setting: Setting, scaling: Scaling, y: Iterate, memory: Memory) -> Mo
         shift=shift,
         proximal_weight=regularisation
         * by_precision(x, *_PROXIMAL_REDUCTION) ** times.astype(x.dtype),
-        origin=origin / x,
+        origin=at / x,
         gradient=gradient * (x / cost),
         y=y.x / x,
         y_slack=y.slack / form.pack(scaling.slack),
@@ -130,7 +129,9 @@ def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Se
         is_cold=memory.is_cold,
         path_target=memory.target,
         limits=limits,
-        goal=setting.backward_goal if has_cones else None,
+        goal=setting.accuracy.backward_goal(setting.geometry.amplification, True, 1.0)
+        if has_cones
+        else None,
         failures=memory.failures,
         always_finish=is_troubled,
         krylov=np.False_ if by_cg else is_troubled | (memory.reductions > 0),
@@ -160,6 +161,7 @@ class Crossover:
 
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(first_point))
         return Memory(
+            centre=jnp.zeros_like(scaling.x),
             path=blank,
             target=_first_target(setting),
             is_cold=jnp.array(True) if warm is None else ~warm,
@@ -187,6 +189,30 @@ class Crossover:
         return memory
 
     def answer(
+        self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Memory
+    ) -> Answer:
+        """Far from the origin, the rounding of K x would spoil every step. So it works nearer."""
+        nearer = origin.centre(y.x, setting.geometry.scaling.locality)
+        centre = jnp.where(memory.first_mu > 0, nearer, memory.centre)
+        image, box = setting.form.apply(centre), setting.problem.box
+        of_cones = image[setting.form.separable :]
+        answer = self._answer(
+            setting._replace(problem=origin.seen_from(setting.problem, centre)),
+            y._replace(x=y.x - centre, slack=y.slack - image),
+            limits,
+            start._replace(x=start.x - centre, anchor=start.anchor - of_cones),
+            memory._replace(centre=centre),
+        )
+        x, multipliers, anchor = answer.candidate
+        x = (
+            x + centre
+            if box is None
+            else jnp.where(answer.met, jnp.clip(x + centre, *box.hard), x + centre)
+        )
+        found = Candidate(x, multipliers, anchor + of_cones)
+        return answer._replace(candidate=found, slack=answer.slack + image)
+
+    def _answer(
         self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Memory
     ) -> Answer:
         separable = len(setting.problem.separable)
@@ -305,9 +331,10 @@ class Crossover:
     ) -> Array:
         """The sizes of x and of the dual terms in the present units, within safe limits."""
         scaling, form = self.scaling(setting, memory), setting.form
-        costs = jnp.maximum(jnp.abs(gradient), jnp.abs(setting.geometry.linear)) * scaling.x
+        linear = scaling.locality * setting.geometry.linear
+        costs = jnp.maximum(jnp.abs(gradient), jnp.abs(linear)) * scaling.x
         dual = jnp.concatenate([form.pack(candidate.multipliers) * form.pack(scaling.slack), costs])
-        peaks = reductions(peaks=[candidate.x / scaling.x, dual / scaling.cost])
+        peaks = reductions(peaks=[scaling.locality * candidate.x / scaling.x, dual / scaling.cost])
         sizes, limit = positive_or(jnp.stack(peaks), 1), by_precision(dual, 1e18, 1e8)
         if memory.units is not None:
             return sizes

@@ -274,7 +274,7 @@ class _Passes(NamedTuple):
         side, start = jnp.where(certifying, 0, given), jnp.where(certifying, given, 0)
         system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
         usual = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
-        steps = select(certifying, count(inverse_iteration.REFINEMENTS), usual)
+        steps: Any = select(certifying, count(inverse_iteration.REFINEMENTS), usual)
         is_free = ~certifying | (state.search.is_farkas == (np.arange(len(side)) >= len(state.x)))
         found, cg_steps = system.refined(side, start, steps, is_free), count()
         if work.by_krylov is not np.False_:

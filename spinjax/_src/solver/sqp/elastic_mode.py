@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.linalg.vectors import by_precision, largest, matmul
+from spinjax._src.linalg.vectors import by_precision, largest, matmul, reductions
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.prox.piecewise import Hinges, Piecewise, whole_line
 from spinjax._src.solver.sqp.lagrangian import Units
@@ -33,6 +33,10 @@ _NEARLY_DOMINANT = 2.0
 _SMALL_VIOLATION, _MOST_ROW_FACTOR, _MOST_FACTOR = 0.1, 10.0, 100.0
 # A multiplier is at its weight from this share of it.
 _AT_THE_WEIGHT = 0.99
+# Linearisations conflict if they have this many times the objective's force, at this violation.
+_CONFLICTING_FORCE, _ALL_BUT_MET = 30.0, 1e-3
+# They may then miss by a share of the mean violation: this many times the step, and at most this.
+_BAND_OVER_STEP, _WIDEST_BAND = 3.0, 0.3
 
 
 class Weights(NamedTuple):
@@ -80,10 +84,32 @@ class Weights(NamedTuple):
 
 def least(problem: Problem, at: Linearisation, units: Units) -> Array:
     """The least weights. Near the constraints their linearisation is good, and is not relaxed."""
-    violations = problem.of_functions(problem.rows.ends).violation(at.values) / units.rows
+    violations = _violations(problem, at, units)
     of_each = jnp.clip(_SMALL_VIOLATION / violations, 1, _MOST_ROW_FACTOR)
     of_all = jnp.minimum(_SMALL_VIOLATION / largest(violations), _MOST_FACTOR)
     return units.prices * jnp.maximum(of_each, of_all)
+
+
+def _violations(problem: Problem, at: Linearisation, units: Units) -> Array:
+    return problem.of_functions(problem.rows.ends).violation(at.values) / units.rows
+
+
+def conflicts(problem: Problem, at: Linearisation, z: Array, units: Units) -> Array:
+    """Whether rows that are all but met pull far harder than f does, and so against each other."""
+    forces = matmul(jnp.abs(z), jnp.abs(at.J)) * units.scaling.x
+    force, violation = reductions(peaks=[forces, _violations(problem, at, units)])
+    return (force > _CONFLICTING_FORCE * units.largest_slope) & (violation < _ALL_BUT_MET)
+
+
+def band(problem: Problem, at: Linearisation, units: Units, change: Array) -> Array:
+    """By how much each linearised row may miss, after a step of this size.
+
+    Rows that say the same in two forms have linearisations that conflict, by about their violation
+    times the step. As in stabilised SQP (Wright, 1998), they are relaxed in proportion to that,
+    which keeps the multipliers bounded and the convergence quadratic.
+    """
+    share = jnp.minimum(_BAND_OVER_STEP * change, _WIDEST_BAND) / max(len(units.rows), 1)
+    return share * jnp.sum(_violations(problem, at, units)) * units.rows
 
 
 def headroom(at: Linearisation, z: Array, units: Units) -> Array:

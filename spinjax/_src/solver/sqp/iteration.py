@@ -15,8 +15,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.apg import algorithm
-from spinjax._src.linalg.vectors import all_finite, by_precision, largest, reductions
+from spinjax._src.linalg.vectors import (
+    all_finite,
+    by_precision,
+    epsilon,
+    largest,
+    positive_or,
+    reductions,
+)
 from spinjax._src.oracles.protocol import Answer, Iterate, Plan, Setting
+from spinjax._src.problem import origin
 from spinjax._src.problem.canonical import ROWS, Problem, replaced
 from spinjax._src.problem.geometry import Geometry
 from spinjax._src.problem.optimality import row_allowance
@@ -41,8 +49,8 @@ _STALL_RATIO = 0.7
 # The Hessian of one iterate stands for the next if x and z change by less than this share, in
 # float64 and float32.
 _AT_REST = 1e-3, 1e-2
-# The KKT ratio of a stationary point whose curvature has not been verified.
-_UNVERIFIED = 2.0
+# A ridge shortens a step from this share of the model's curvature.
+_FELT = 1e-3
 # A variable within this many negligible distances of a bound counts as lying on it.
 _NEAR = 8.0
 # A violation is real from this many times the tolerance of the scaled problem.
@@ -60,7 +68,7 @@ class Model(NamedTuple):
 def _change(run: Run, step: Step) -> Array:
     """The share by which a step changed x and z; 1 if it was short or released a held row."""
     posed, answer = run.model.subproblem, step.answer
-    x, slack, cost, _ = posed.units.scaling
+    x, slack, cost, *_ = posed.units.scaling
     old, new = (
         jnp.concatenate(candidate.multipliers) * jnp.concatenate(slack)
         for candidate in (run.candidate, answer.candidate)
@@ -68,7 +76,9 @@ def _change(run: Run, step: Step) -> Array:
     motion, dual_motion, size, released = reductions(
         peaks=[step.dx / x, new - old, new, jnp.where(new == 0, old, 0)]
     )
-    change = jnp.maximum(motion, dual_motion / (cost + size))
+    change = jnp.maximum(
+        motion, dual_motion / (positive_or(posed.units.largest_slope, cost) + size)
+    )
     is_plain = answer.met & (step.step_length == 1) & (released <= posed.weak * cost)
     return jnp.where(is_plain, change, jnp.maximum(change, 1))
 
@@ -143,6 +153,15 @@ def _stepped(problem: Problem, setting: Setting, run: Run) -> tuple[Step, Model]
     return step, Model(new, posed, trend, penalties, is_due)
 
 
+def _is_held_back(setting: Setting, step: Step) -> Array:
+    """Whether the oracle's ridge, and not the model, made the step as short as it was."""
+    (hessian, ridge, _), (unit, _, cost, *_) = step.answer.metric, setting.geometry.scaling
+    of_the_ridge, of_the_model = reductions(
+        peaks=[ridge * step.dx * unit, hessian.apply(step.dx) * unit]
+    )
+    return of_the_ridge > _FELT * of_the_model + origin.ROUNDING_ERRORS * epsilon(cost) * cost
+
+
 def _checked(
     problem: Problem, setting: Setting, state: State, step: Step, error: Array
 ) -> Incumbent:
@@ -157,19 +176,21 @@ def _checked(
     candidate = candidate._replace(multipliers=select(is_at_rest, refined, candidate.multipliers))
     constants = jnp.pad(jnp.abs(at.values), (problem.C.shape[0] - len(at.values), 0))
     new = iteration.checked(here.problem, here, state, step, (candidate, at.gradient), constants)
-    least = jnp.where((is_at_rest & posed.is_convex) | state.has_ray, 0, _UNVERIFIED)
-    ratio = jnp.maximum(new.report.kkt_ratio, least.astype(at.x.dtype))
-    error = jnp.maximum(new.report.backward_error, error)
-    return new._replace(report=new.report._replace(kkt_ratio=ratio, backward_error=error))
+    report = new.report.unverified_if(~(is_at_rest & posed.is_convex) & ~state.has_ray)
+    return new._replace(
+        report=report._replace(backward_error=jnp.maximum(report.backward_error, error))
+    )
 
 
 def _ended_if_infeasible(problem: Problem, setting: Setting, state: State, new: Incumbent) -> State:
     """LOCALLY_INFEASIBLE, at a minimum of a weighted violation that is beyond the tolerance."""
     (at, posed, trend, *_), (tol, rtol, natural, *_) = state.run.model, setting.accuracy
-    multipliers, (_, slack, cost, _) = new.candidate.multipliers, posed.units.scaling
+    multipliers, (_, slack, cost, _, locality) = new.candidate.multipliers, posed.units.scaling
     z, ends = problem.of_functions((multipliers[ROWS], problem.rows.hard))
-    scaled = _REAL_VIOLATION * natural * (posed.units.rows + at.terms)
-    allowed = jnp.minimum(row_allowance(tol, rtol, at.terms), scaled)
+    scaled = _REAL_VIOLATION * (
+        natural * posed.units.rows + origin.relative(natural, locality) * at.terms
+    )
+    allowed = jnp.minimum(row_allowance(tol, rtol, at.terms, locality), scaled)
     is_infeasible = jnp.any((ends.violation(at.values) > allowed) & posed.weights.relaxes(z))
     is_infeasible &= posed.weights.is_dominant & (new.report.imbalance <= 1) & posed.is_convex
     is_infeasible &= trend.change <= by_precision(z, *_AT_REST)
@@ -209,7 +230,7 @@ class SequentialIteration:
     def first_costs(self) -> None:
         return None
 
-    def first_model(self, problem: Problem, x: Array) -> Model:
+    def first_model(self, problem: Problem, x: Array, locality: Array) -> Model:
         one, blank = jnp.ones_like(x[0]), Subproblem.blank(problem, self.plan, x)
         trend = Trend(
             change=one,
@@ -243,10 +264,12 @@ class SequentialIteration:
         progress = state.run.progress.noted_if(is_moving, run.iterations)
         state = state._replace(run=state.run._replace(progress=progress))
         # Where the Hessian is singular, residuals fall for ever and stay large beside their terms.
-        has_settled = (error <= setting.accuracy.x) | (change >= last_change)
+        goal = setting.accuracy.x * new.report.net_gradient / new.report.locality
+        has_settled = (error <= jnp.minimum(goal, setting.accuracy.x)) | (change >= last_change)
+        has_settled &= ~_is_held_back(setting, step)
         # The oracle's verdict of no progress does not count: the next subproblem is another one.
         is_exact = verdict.is_final & (
-            state.incumbent.report.backward_error <= setting.backward_goal
+            state.incumbent.report.backward_error <= setting.backward_goal(new.report.net_gradient)
         )
         verdict = verdict._replace(is_final=is_exact | (has_settled & new.report.solved))
         if problem.functions is not None:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.operators import Function, Operator, diagonal_of
-from spinjax._src.linalg.vectors import matmul, positive_or, reductions
-from spinjax._src.problem.canonical import ROWS, Problem, replaced
+from spinjax._src.linalg.vectors import largest, matmul, positive_or, reductions
+from spinjax._src.problem import origin
+from spinjax._src.problem.canonical import ROWS, PerBlock, Problem, replaced
 from spinjax._src.problem.geometry import from_nearest_end
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solver import local_model
@@ -17,6 +18,9 @@ from spinjax._src.tracing.closure import linear_part
 # Multipliers near zero give a curvature near zero, which would make a unit huge. So a unit stays
 # within this factor of its variable, or of the least that it has been.
 _MOST_UNIT_GROWTH = 100.0
+# An entry of J near zero would too. So a unit's curvature costs at most the square of this many
+# times the model's largest term.
+_MOST_BEND = 3.0
 # A row's unit of violation costs at least this many times what a variable's unit does in f. At a
 # lower price f drags x into another basin, and at a higher one a poor linearisation does.
 _LEAST_PRICE = 3.0
@@ -25,15 +29,26 @@ _LEAST_PRICE = 3.0
 class Hessians(NamedTuple):
     of_f: Array
     of_c: Array  # Σ zᵢ·∇²cᵢ
+    reach: Array  # how far each variable can move before the curvature of c makes up its violation
 
     @classmethod
-    def at(cls, problem: Problem, x: Array, z: Array) -> "Hessians":
+    def at(cls, problem: Problem, at: Linearisation, z: Array, unit: Array) -> "Hessians":
+        """Before there are multipliers, each violated row counts alike for the `reach`."""
+        x, ends, has_z = at.x + at.offset, problem.of_functions(problem.rows.ends), jnp.any(z != 0)
+        violation = ends.violation(at.values)
+        z = jnp.where(has_z, z, positive_or(1 / violation, 0))
+
         def dense(hessian: Operator) -> Array:
             entries = jnp.nan_to_num(hessian.matrix(x.dtype), posinf=0, neginf=0)
+            if problem.box is not None:
+                is_free = jnp.less(*problem.box.hard)
+                entries = jnp.where(is_free[None] & is_free[:, None], entries, 0)
             return (entries + entries.T) / 2
 
         of_c = Function(linear_part(lambda x: problem.nonlinear.forces(x, z), x), (len(x), len(x)))
-        return cls(dense(problem.objective.hessian(x)), dense(of_c))
+        H, price = dense(of_c), jnp.sum(jnp.abs(z) * violation)
+        reach = jnp.sqrt(price) / jnp.sqrt(_dominating_diagonal(jnp.abs(H), unit))
+        return cls(dense(problem.objective.hessian(x)), jnp.where(has_z, H, 0), reach)
 
     @property
     def terms(self) -> Array:
@@ -76,29 +91,56 @@ def _cost_of_penalties(problem: Problem, unit: Array) -> Array:
     return cost
 
 
+def _locality(
+    problem: Problem,
+    at: Linearisation,
+    hessians: Hessians,
+    multipliers: PerBlock,
+    curved: Array,
+    last: Units,
+) -> Array:
+    unit, linearised = last.scaling.x, at.of(problem)
+    of_f, of_c = (matmul(jnp.abs(H), jnp.abs(at.x)) for H in hessians[:2])
+    forces = matmul(jnp.abs(problem.of_functions(multipliers[ROWS])), jnp.abs(at.J)) + curved
+    net, C = origin.net_share(at.gradient, of_f, unit, 0.0), linearised.C.magnitudes()
+    of_rows = origin.locality(linearised, C, at.x, multipliers, last.scaling, net)
+    return origin.chosen(jnp.minimum(of_rows, origin.net_share(forces, of_c, unit, 1.0)))
+
+
 def units(
-    problem: Problem, at: Linearisation, hessians: Hessians, z: Array, sizes: Array, last: Units
+    problem: Problem,
+    at: Linearisation,
+    hessians: Hessians,
+    multipliers: PerBlock,
+    sizes: Array,
+    last: Units,
 ) -> Units:
     """The entries of x are taken to have at least these `sizes`."""
-    x, ends = at.x, problem.of_functions(problem.rows.ends)
+    x, (z, ends) = at.x, problem.of_functions((multipliers[ROWS], problem.rows.ends))
     price = jnp.sum(jnp.abs(z) * ends.violation(at.values))
     of_c, diagonal = (
         _dominating_diagonal(terms, last.scaling.x)
         for terms in (jnp.abs(hessians.of_c), hessians.terms)
     )
     # A violation says how large x must be only as far as c is straight: J vanishes at its minimum.
-    reach = jnp.sqrt(price) / jnp.sqrt(of_c)
-    nearer = _within_reach(problem, at, reach)
-    linear = at.gradient - matmul(hessians.of_f, from_nearest_end(problem, x))
-    C = nearer.C.magnitudes()
-    most = _MOST_UNIT_GROWTH * jnp.maximum(sizes, last.least_x)
-    sizes = jnp.maximum(sizes, positive_or(jnp.sqrt(price) / jnp.sqrt(diagonal * len(x)), 0))
-    scaling = local_model.units(nearer, C, x, sizes, at.gradient, linear, diagonal, most)
+    nearer = _within_reach(problem, at, hessians.reach)
+    curved = jnp.sqrt(of_c) * jnp.sqrt(price)
+    C, locality = nearer.C.magnitudes(), _locality(problem, at, hessians, multipliers, curved, last)
+    linear = at.gradient - matmul(hessians.of_f, from_nearest_end(problem, x, locality))
+    most = _MOST_UNIT_GROWTH * jnp.maximum(locality * sizes, last.least_x)
+    by_price = positive_or(jnp.sqrt(price) / jnp.sqrt(diagonal * len(x)), 0)
+    sizes, slope = jnp.maximum(locality * sizes, by_price), jnp.abs(at.gradient)
+    terms = largest(
+        diagonal * sizes * sizes, slope * sizes, positive_or(slope * slope / diagonal, 0)
+    )
+    most = jnp.minimum(most, positive_or(_MOST_BEND * jnp.sqrt(terms / diagonal), jnp.inf))
+    scaling = local_model.units(nearer, C, x, sizes, at.gradient, linear, diagonal, locality, most)
 
     unit, of_penalties = scaling.x, _cost_of_penalties(problem, scaling.x)
     slopes = jnp.abs(linear) + jnp.abs(diagonal_of(hessians.of_f)) * unit
+    over_a_step = jnp.abs(at.gradient) + matmul(jnp.abs(hessians.of_f), unit)
     of_f, largest_slope = reductions(
-        [(slopes * unit + of_penalties) / len(x)], [jnp.abs(at.gradient) * unit + of_penalties]
+        [(slopes * unit + of_penalties) / len(x)], [over_a_step * unit + of_penalties]
     )
     # Without an objective the multipliers tend to zero, and the unit of cost must not follow them.
     cost = jnp.maximum(scaling.cost, jnp.where(of_f > 0, jnp.mean(of_penalties), 1))
@@ -110,11 +152,11 @@ def units(
     slack = jnp.concatenate([slack[: len(slack) - len(z)], of_functions])
     rows = positive_or(terms + distance, 1)
     return Units(
-        scaling=Scaling(unit, replaced(scaling.slack, ROWS, slack), cost, least),
+        scaling=Scaling(unit, replaced(scaling.slack, ROWS, slack), cost, least, locality),
         least_x=jnp.minimum(last.least_x, unit),
         linear=linear,
         largest_slope=largest_slope,
         rows=rows,
         prices=_LEAST_PRICE * positive_or(of_f, 1) / rows,
-        curved=jnp.sqrt(of_c) * jnp.sqrt(price),
+        curved=curved,
     )

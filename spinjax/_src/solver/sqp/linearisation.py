@@ -10,7 +10,6 @@ from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import matmul
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.functions import beside_a_kink
-from spinjax._src.prox.piecewise import Interval
 
 
 class Linearisation(NamedTuple):
@@ -32,23 +31,24 @@ class Linearisation(NamedTuple):
 
         offset = beside_a_kink(every_gradient, x, unit, bounds)
         value, gradient = objective.value_and_gradient(x)[0], objective.gradient(x + offset)
-        return cls(x, offset, value, gradient, values, functions.jacobian(x + offset))
+        J = functions.jacobian(x + offset)
+        if bounds is not None:  # the slope of a fixed variable may be infinite, and moves nothing
+            is_open = (bounds.lower < bounds.upper) | (offset == 0)
+            gradient, J = jnp.where(is_open, gradient, 0), jnp.where(is_open[None], J, 0)
+        return cls(x, offset, value, gradient, values, J)
 
     @property
     def terms(self) -> Array:
         """|c| + |J||x|, which sets the rounding of c."""
         return jnp.abs(self.values) + matmul(jnp.abs(self.J), jnp.abs(self.x))
 
-    def of(self, problem: Problem) -> Problem:
-        """Its KKT conditions at x are those of the problem itself."""
+    def of(self, problem: Problem, band: Array | None = None) -> Problem:
+        """Its KKT conditions at x are the problem's own, unless a `band` widens the rows."""
         rows, C = problem.rows, problem.C.matrix(self.x.dtype)
         linear = len(C) - len(self.J)
         shift = jnp.pad(matmul(self.J, self.x) - self.values, (linear, 0))
-
-        def moved(interval: Interval) -> Interval:
-            return Interval(interval.lower + shift, interval.upper + shift)
-
-        soft = rows.soft and rows.soft._replace(interval=moved(rows.soft.interval))
-        rows = replace(rows, hard=moved(rows.hard), soft=soft)
+        rows = rows.moved(shift)
+        if band is not None:
+            rows = replace(rows, hard=rows.hard.widened(jnp.pad(band, (linear, 0))))
         problem = problem.with_rows(Dense(jnp.concatenate([C[:linear], self.J])), rows)
         return replace(problem, functions=None)

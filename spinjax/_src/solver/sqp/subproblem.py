@@ -11,7 +11,7 @@ from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import by_precision, largest, matmul
 from spinjax._src.oracles.protocol import Plan
-from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
+from spinjax._src.problem.canonical import ROWS, PerBlock, Problem, replaced
 from spinjax._src.problem.curvature import Curvature
 from spinjax._src.problem.geometry import Geometry, Magnitudes
 from spinjax._src.problem.scaling import Scaling
@@ -47,6 +47,8 @@ class Subproblem(NamedTuple):
     hessian_terms: Array
     correction: Array  # of the gradient
     weights: Weights
+    has_conflicts: Array  # whether the rows of c have ever pulled against each other
+    band: Array  # by how much each linearised row of c may miss
     weak: Array  # in natural units, a multiplier that holds no row
     is_convex: Array  # whether there is no negative curvature along the strongly active rows
     inverse: Array  # see `Held`
@@ -56,7 +58,7 @@ class Subproblem(NamedTuple):
         """What comes before the first, so that a true one is traced once."""
         one, ones = jnp.ones_like(x[0]), jnp.ones_like(x)
         rows, square = jnp.ones(problem.nonlinear.size, x.dtype), ones[:, None] * ones[None]
-        scaling = Scaling(ones, jax.tree.map(jnp.ones_like, problem.zeros()[1]), one, one)
+        scaling = Scaling(ones, jax.tree.map(jnp.ones_like, problem.zeros()[1]), one, one, one)
         return cls(
             units=Units(
                 scaling,
@@ -71,13 +73,15 @@ class Subproblem(NamedTuple):
             hessian_terms=square,
             correction=ones,
             weights=Weights.none(rows),
+            has_conflicts=jnp.array(False),
+            band=0 * rows,
             weak=one,
             is_convex=jnp.array(True),
             inverse=jnp.zeros((SlackForm.of(problem).separable, len(x)), x.dtype),
         )
 
     def problem(self, problem: Problem, at: Linearisation) -> Problem:
-        return self.weights.on(at.of(problem))
+        return self.weights.on(at.of(problem, self.band))
 
     def geometry(self, problem: Problem, at: Linearisation) -> Geometry:
         magnitudes = Magnitudes(Dense(self.hessian_terms), at.of(problem).C.magnitudes())
@@ -88,7 +92,10 @@ class Subproblem(NamedTuple):
 
         The squares in B leave an error in the oracle's: σ times the rounding of K x.
         """
-        form, (x, slack, cost, _) = SlackForm.of(self.problem(problem, at)), self.units.scaling
+        form, (x, slack, cost, *_) = (
+            SlackForm.of(self.weights.on(at.of(problem))),
+            self.units.scaling,
+        )
 
         def residual(z: Array) -> Array:
             return (at.gradient + form.adjoint(z)) * (x / cost)
@@ -127,13 +134,16 @@ def following(
     z = problem.of_functions(multipliers[ROWS])
     # With negative curvature, light weights are what keeps the steps short.
     growth = last.weights.growth(problem, z, trend.is_stalled | last.is_convex)
-    hessians = Hessians.at(problem, at.x + at.offset, growth * z)
+    hessians = Hessians.at(problem, at, growth * z, last.units.scaling.x)
     sizes = jnp.maximum(jnp.abs(at.x), trend.least_sizes)
-    units = lagrangian.units(problem, at, hessians, growth * z, sizes, last.units)
+    rows = multipliers[ROWS]
+    grown = replaced(multipliers, ROWS, jnp.concatenate([rows[: len(rows) - len(z)], growth * z]))
+    units = lagrangian.units(problem, at, hessians, grown, sizes, last.units)
     headroom = elastic_mode.headroom(at, growth * z, units)
     least = elastic_mode.least(problem, at, units)
     weights = last.weights.revised(problem, z, growth, least, headroom)
     scaling, linearised = units.scaling, weights.on(at.of(problem))
+    has_conflicts = last.has_conflicts | elastic_mode.conflicts(problem, at, z, units)
     to_natural = scaling.x / scaling.cost
     # A minimum of the violation must not rest on a row that only the objective holds.
     of_f = _OBJECTIVE_MULTIPLIER * units.largest_slope / scaling.cost
@@ -155,6 +165,8 @@ def following(
         hessian_terms=hessians.terms,
         correction=found.correction / to_natural,
         weights=weights,
+        band=jnp.where(has_conflicts, elastic_mode.band(problem, at, units, trend.change), 0),
+        has_conflicts=has_conflicts,
         weak=weak,
         is_convex=found.is_convex,
         inverse=found.held.inverse,

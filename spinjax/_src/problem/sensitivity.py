@@ -24,7 +24,7 @@ from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.krylov import minres
 from spinjax._src.linalg.operators import Dense, Function, Operator
 from spinjax._src.linalg.sparse_saddle import saddle_of
-from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, typical
+from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, typical
 from spinjax._src.problem import kkt
 from spinjax._src.problem.canonical import ROWS, Problem
 from spinjax._src.problem.objective import Quadratic
@@ -42,10 +42,6 @@ _MINRES_REDUCTION, _MAX_MINRES_STEPS = (1e-13, 1e-6), 50_000
 _STIFFEST = 1e3
 # A multiplier of this many rounding errors is zero, and does not set that unit either.
 _NOISE = 4.0
-# A point this close to a bound or a kink counts as lying on it.
-_WEAKLY_ACTIVE = 1e-9, 1e-6
-# The same for a cone's boundary. There the margin is also an error in the Jacobian.
-_WEAKLY_ACTIVE_CONE = 1e-9, 1e-5
 
 
 def _finite_where_held(hessian: Operator, held: Array, x: Array) -> Array:
@@ -63,6 +59,7 @@ class Point(NamedTuple):
     x: Array
     z: Array
     scaling: Scaling
+    margin: Array  # from a bound or a kink, within which the point counts as lying on it
 
     @property
     def form(self) -> SlackForm:
@@ -87,15 +84,6 @@ class Point(NamedTuple):
         """That of f + z'c."""
         return self.problem.free_gradient(x, self.z[: self.problem.C.shape[0]])
 
-    @property
-    def margin(self) -> Array:
-        unit = jnp.minimum(largest(self.x / self.scaling.x), 1) * self.form.pack(self.scaling.slack)
-        margin = by_precision(unit, *_WEAKLY_ACTIVE) * unit
-        if not self.problem.cones:
-            return margin
-        curved = by_precision(unit, *_WEAKLY_ACTIVE_CONE) * unit
-        return jnp.concatenate([margin[: self.form.separable], curved[self.form.separable :]])
-
     def slack(self, argument: Array) -> Pair:
         """prox_g, and its slopes on the separable rows."""
         return self.form.prox(argument, self.step, self.margin)
@@ -115,7 +103,7 @@ class Point(NamedTuple):
             return hessian
         return Function(jax.tree_util.Partial(_finite_where_held, hessian, held), hessian.shape)
 
-    def conditions(self, around: Array) -> Pair:
+    def conditions(self, around: Array | None) -> Pair:
         """The residuals of the KKT conditions, with their Jacobian where x is `around`."""
         form, image = self.form, self.form.pack(self.problem.images(self.x, around))
         slack, _ = self.slack(image + self.step * self.z)
@@ -169,9 +157,9 @@ def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
     slack with a heavy weight.
     """
     form, old, m = point.form, point.scaling, point.form.C.shape[0]
-    squares, x = form.C.squared(), jnp.maximum(old.x, jnp.abs(point.x))
+    squares, x = form.C.squared(), jnp.maximum(old.x, old.locality * jnp.abs(point.x))
     rows = positive_or(jnp.sqrt(squares.apply(x**2)), old.slack[ROWS])
-    curvature = jnp.maximum(hessian.diagonal(x.dtype), 0) * x * x
+    curvature = jnp.abs(hessian.diagonal(x.dtype)) * x * x
     usual = typical(jnp.minimum(curvature, _STIFFEST * old.cost * (x / old.x) ** 2), 0.0)
     prices = jnp.abs(point.z[:m]) * rows
     prices = jnp.where(prices > _NOISE * epsilon(x) * old.cost, prices, 0)
@@ -180,7 +168,7 @@ def _at_the_solution(point: Point, hessian: Operator, active: Array) -> Scaling:
     load = squares.adjoint(active[:m] / rows**2) * x**2 + (active[m:] if len(active) > m else 0)
     x /= positive_or(jnp.sqrt(curvature / cost + load), 1)
     rows = positive_or(jnp.sqrt(squares.apply(x**2)), rows)
-    return Scaling(x, (rows, *[x] * form.has_box_rows), cost, old.least)
+    return old._replace(x=x, slack=(rows, *[x] * form.has_box_rows), cost=cost)
 
 
 class Linearised(NamedTuple):

@@ -1,0 +1,72 @@
+"""Newton corrections on the whole KKT system, for an oracle whose steps are not exact.
+
+Such an oracle converges linearly, and its small residuals say little of x if the problem is ill
+conditioned. A Newton correction is the error in x, whatever the conditioning (Deuflhard, *Newton
+Methods for Nonlinear Problems*). It solves the system of the derivatives, for the residuals.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.linalg.vectors import epsilon, largest, reductions
+from spinjax._src.oracles.protocol import Setting
+from spinjax._src.oracles.subproblem import snapped
+from spinjax._src.problem import sensitivity
+from spinjax._src.problem.canonical import Problem
+from spinjax._src.problem.residuals import Candidate
+from spinjax._src.problem.sensitivity import Point
+from spinjax._src.tracing.loops import loop
+from spinjax._src.tracing.trees import count, select
+
+# Full steps may pass through a few wrong active sets.
+_MOST_STEPS = 6
+
+
+class _Search(NamedTuple):
+    point: tuple[Array, Array]  # x and z
+    residuals: tuple[Array, Array]
+    best: tuple[Array, Array]
+    least_error: Array
+    is_done: Array
+    steps: Array
+
+
+def corrected(problem: Problem, setting: Setting, found: Candidate) -> Candidate:
+    """The point of least residual among those that full Newton steps reach from `found`."""
+    scaling, plan = setting.geometry.scaling, setting.plan
+    units = problem.cone_units(scaling.slack)
+    scaling = scaling._replace(slack=tuple(map(jnp.divide, scaling.slack, units)))
+    unit, of_cones = jnp.concatenate(scaling.slack), jnp.concatenate(units)
+    problem, z = problem.with_cones_in_units(units), jnp.concatenate(found.multipliers) * of_cones
+    start = Point(problem, found.x, z, scaling, jnp.zeros_like(z))
+    extent = largest(found.x / scaling.x)
+    goal = jnp.maximum(setting.accuracy.x, epsilon(z) * extent)
+
+    def measured(x: Array, z: Array) -> tuple[tuple[Array, Array], Array]:
+        top, bottom = start._replace(x=x, z=z).conditions(None)
+        return (top, bottom), largest(top * scaling.x / scaling.cost, bottom / unit)
+
+    def step(last: _Search) -> _Search:
+        (x, z), (top, bottom) = last.point, last.residuals
+        system = sensitivity.linearise(start._replace(x=x, z=z), plan.hessian_metric)
+        dx, dz = sensitivity.solve(system, (-top, -bottom), False, plan.lock_step)
+        point = x + dx, z + dz
+        residuals, error = measured(*point)
+        length, size = reductions(peaks=[dx / scaling.x, dz * unit / scaling.cost])
+        is_done = (jnp.maximum(length, size) <= goal) | (error <= epsilon(z)) | ~(error < jnp.inf)
+        best, least = select(
+            error < last.least_error, (point, error), (last.best, last.least_error)
+        )
+        return _Search(point, residuals, best, least, is_done, last.steps + 1)
+
+    (residuals, error), point = measured(found.x, z), (found.x, z)
+    first = _Search(point, residuals, point, error, jnp.array(False), count())
+    end = loop(lambda last: ~last.is_done & (last.steps < _MOST_STEPS), step, first)
+
+    best, form = start._replace(x=end.best[0], z=end.best[1]), start.form
+    s, slope = best.slack(best.argument)
+    multipliers = form.unpack((best.argument - s) / best.step / of_cones)
+    x, anchor = snapped(form, best.x, s, slope), (s * of_cones)[form.separable :]
+    return select(end.least_error < error, Candidate(x, multipliers, anchor), found)
