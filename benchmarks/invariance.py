@@ -119,7 +119,7 @@ def plant(seed: int, kind: str, change: str, precision: str) -> Planted:
         d["origin"] = (shift * d["unit"]).astype(precision).astype(float)
         if kind != "nonconvex" and rng.random() < 0.25:
             d["u0"] = -shift
-    if seed % 4 < 3 or kind == "nonconvex" or change == "spare elastic":
+    if rng.random() < 0.75 or kind == "nonconvex" or change == "spare elastic":
         return case
     gap = rng.uniform(0.3, 1)
     if KINDS[kind][0]:  # the two ellipsoids are alike, and apart

@@ -1,7 +1,7 @@
 """Solves problems with a known outcome, and counts right, undecided and false answers.
 
 Planted problems test the statuses, and the gradient where there is one. Conditioned ones, and those
-of `families`, test the accuracy of x and of the gradient.
+of `families`, test the accuracy of x and of the gradient. `invariance` changes what must not matter.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from benchmarks import (
     cvxpy_units,
     families,
     family_checks,
+    invariance,
     planted,
     planted_cones,
     planted_gradients,
@@ -149,6 +150,12 @@ def _all_verdicts(
         seeds = range(first + index, first + count, len(models))
         for seed, verdict in cvxpy_units.verdicts(model, seeds, precision):
             yield "cvxpy-units", f"seed {seed}, {name}", verdict
+    changes = invariance.CHANGES if "invariance" in names and oracle == "active-set" else {}
+    for change, kinds_of_problem in changes.items():
+        for index, kind in enumerate(kinds_of_problem):
+            seeds = range(first + index, first + count, len(kinds_of_problem))
+            for seed, verdict in invariance.verdicts(seeds, kind, change, precision):
+                yield change, f"seed {seed}, {kind}, {change}", verdict
     for family in filter(names.__contains__, families.FAMILIES):
         kinds = families.FAMILIES[family]
         for index, (name, own) in enumerate(kinds.items()):
@@ -166,6 +173,7 @@ def main() -> int:
         "cvxpy-units",
         "convex",
         "nonconvex",
+        "invariance",
         *families.FAMILIES,
     ]
     parser.add_argument("--families", nargs="+", choices=known, default=known)

@@ -223,7 +223,8 @@ class Sparsely(NamedTuple):
         values += [value for own in coupled for value in own.values]
         stored = jnp.concatenate([diagonal, *pivots, rows, *values])
         stored = jnp.pad(stored, (0, len(tables.entries) - len(stored)))
-        return Factor(weights, *ldl.factor(self.pattern.factor, stored))
+        # The test of H's convexity comes first, and gives the rows no weight.
+        return Factor(weights, *ldl.factor(self.pattern.factor, stored, jnp.any(weights > 0)))
 
     def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
         (on_rows, *others), (own_load, *loads) = self._parts(factor.weights), self._parts(load)

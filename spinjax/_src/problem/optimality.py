@@ -35,6 +35,8 @@ _OWN_TERMS = 10.0
 _EXACT_ROUNDING, _CURVED_ROUNDING = 3, 30
 # Cones add curvature that the Hessian does not show. Its amplification then counts up to this.
 _CURVED_AMPLIFICATION = 100.0
+# The share of the cheapest cost without curvature that a residual may be, in float64 and float32.
+_OF_THE_CHEAPEST = 1e-3, 5e-2
 # The share of an L1 or elastic weight that may be left unbalanced where the Hessian is flat.
 UNBALANCED_WEIGHT = 1e-4
 
@@ -218,15 +220,15 @@ def _each_variable(case: _Case) -> tuple[Array, Array]:
     """|stationarityⱼ| ≤ min(tol + 10·rtol·ownⱼ, natural·sizeⱼ) + rounding; and the backward error.
 
     The multipliers of rows count for their rounding only, and not if that drowns the variable's
-    own cost: they can be far larger than they need be.
+    own cost: they can be far larger than they need be. Without curvature, the cheapest free
+    variable may decide x, so no residual may be more than rounding and a share of its cost.
     """
     found, (curvature, linear, scaling, _) = case.found, case.geometry
     (tol, rtol, natural, *_), rounding = case.accuracy, epsilon(linear)
-    working, largest_term = reductions(
-        peaks=[
-            jnp.where(found.free, found.cost_terms, 0) * scaling.x,
-            found.largest_term * scaling.x,
-        ]
+    of_the_free = jnp.where(found.free, found.cost_terms, 0) * scaling.x
+    is_flat = found.free & (curvature.diagonal == 0) & (linear != 0) & (case.trial.value is None)
+    working, largest_term, reciprocal = reductions(
+        peaks=[of_the_free, found.largest_term * scaling.x, jnp.where(is_flat, 1 / of_the_free, 0)]
     )
     least, noise = scaling.least / scaling.x, _CANCELLED * rounding * found.product_terms
     own = found.cost_terms + jnp.where(
@@ -237,11 +239,13 @@ def _each_variable(case: _Case) -> tuple[Array, Array]:
     size = jnp.maximum(jnp.maximum(working, rounding**0.5 * scaling.cost) / scaling.x, least) + own
     size = jnp.minimum(size, (scaling.cost + largest_term) / scaling.x)
     in_the_users = tol + _OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
+    deciding = by_precision(noise, *_OF_THE_CHEAPEST) / reciprocal / scaling.x
+    allowed = jnp.minimum(natural * size, deciding + origin.ROUNDING_ERRORS * rounding * size) + noise
     floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(case.extent, 1), least)
     floor = jnp.minimum(floor, scaling.cost / scaling.x)
     ratio, error = reductions(
         peaks=[
-            _over(found.stationarity, jnp.minimum(natural * size + noise, in_the_users)),
+            _over(found.stationarity, jnp.minimum(allowed, in_the_users)),
             _over(found.stationarity, floor + found.largest_term + found.product_terms),
         ]
     )

@@ -199,6 +199,7 @@ def _feedback(setting: Setting, run: Run, step: Step, new: Incumbent) -> tuple[F
     merit_ratio = jnp.nan_to_num(report.merit / before.merit, nan=1.0)
     decrease = jnp.nan_to_num(before.value - report.value, posinf=0)
     no_progress = (merit_ratio > _NO_PROGRESS_MERIT_RATIO) & (report.motion < _NO_PROGRESS_STEP)
+    no_progress &= ~(report.kkt_ratio < _STALL_RATIO * before.kkt_ratio)
     no_progress &= decrease <= _NO_PROGRESS_DECREASE * epsilon(decrease) * jnp.abs(report.value)
     stalled = failed | (merit_ratio > _STALL_RATIO) | (report.dual > _STALL_RATIO * before.dual)
     if not setting.plan.hessian_metric:

@@ -77,13 +77,14 @@ def _times(tiles: Array, vectors: Array) -> Array:
     return sum(rest, first)
 
 
-def _whiten(tiles: Array, signs: Array) -> Array:
-    """W with W·T·W' = diag(signs), from the lower triangle of each T. A wrong sign gives NaN."""
+def _whiten(tiles: Array, signs: Array, is_definite: Array | bool) -> Array:
+    """W with W·T·W' = diag(signs), from the lower triangle of each T."""
     side = tiles.shape[-1]
     index = lax.iota(np.int32, side)
     inverse, scales = jnp.broadcast_to(jnp.eye(side, dtype=tiles.dtype), tiles.shape), []
     for k in range(side):
         pivot, column = tiles[:, k, k], tiles[:, :, k]
+        pivot = jnp.where(is_definite, signs[:, k] * jnp.abs(pivot), pivot)
         scales.append(pivot)
         if k < side - 1:
             ratios = jnp.where(index[None] > k, column / pivot[:, None], 0)[:, :, None]
@@ -94,8 +95,14 @@ def _whiten(tiles: Array, signs: Array) -> Array:
     return inverse * lax.rsqrt(jnp.stack(scales, axis=1) * signs)[:, :, None]
 
 
-def factor(pattern: Pattern, values: Array) -> tuple[Factor, Array]:
-    """The factor of the matrix with these stored values, and whether a pivot had the wrong sign."""
+def factor(
+    pattern: Pattern, values: Array, is_definite: Array | bool = False
+) -> tuple[Factor, Array]:
+    """The factor of the matrix with these stored values, and whether a pivot had the wrong sign.
+
+    If the matrix is known to be quasi-definite, such a pivot is rounding, which a jitter on the
+    whole diagonal would have to be huge to outweigh. It is turned round instead.
+    """
     tables, (head, size, positive, negative) = pattern.tables, pattern.shape
     signs, side = jnp.asarray(tables.signs, values.dtype), tables.signs.shape[1]
     flat = jnp.zeros(size * side * side, values.dtype).at[tables.entries].add(values, **_IN_RANGE)
@@ -103,7 +110,7 @@ def factor(pattern: Pattern, values: Array) -> tuple[Factor, Array]:
 
     def scale(index: Array, tiles: Array) -> Array:
         tile, _, column = take(tables.panels, index)
-        whitening = once(_whiten(_get(tiles, column), _get(signs, column)))
+        whitening = once(_whiten(_get(tiles, column), _get(signs, column), is_definite))
         scaled = _product(_get(tiles, tile), whitening)
         return tiles.at[tile].set(
             jnp.where((tile < size - 1)[:, None, None], scaled, 0), **_IN_RANGE
@@ -120,7 +127,8 @@ def factor(pattern: Pattern, values: Array) -> tuple[Factor, Array]:
         return lax.fori_loop(bounds[2], bounds[3], update, tiles)
 
     tiles = repeat(len(tables.levels), level, flat.reshape(size, side, side))
-    whitening, tail, blocks = _whiten(tiles[:head], signs[:head]), None, positive + negative
+    whitening = _whiten(tiles[:head], signs[:head], is_definite)
+    tail, blocks = None, positive + negative
     failed = ~all_finite(whitening)
     if blocks:
         grid = tiles[-1 - blocks**2 : -1].reshape(blocks, blocks, side, side)

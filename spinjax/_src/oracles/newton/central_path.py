@@ -36,6 +36,8 @@ _MOST_DUAL_REGULARISATION = 1e-6, 1e-3
 # δ is this share of the value at which its bias would equal rounding.
 _BIAS_OVER_ROUNDING = 0.1
 _MOST_REGULARISATION_CHANGE = 10.0
+# With a sparse factor: the first δ, and the most that it changes by.
+_PROXIMAL_REGULARISATION, _MOST_PROXIMAL_CHANGE = 1e-4, 3.0
 # The share of a direction that may be the error of its solve.
 _MOST_DEFECT = 3e-3
 # In rounding errors of the diagonal. It grows whenever a factorisation fails.
@@ -62,6 +64,15 @@ class Point(NamedTuple):
     def numerical_error(self) -> Array:
         """Whether no step can be computed from here, as when rounding has put a pair outside."""
         return self.jitter > _MOST_JITTER
+
+    def with_proximal_multipliers(self) -> "Point":
+        """With a δ that begins large, as in PIQP's proximal method of multipliers.
+
+        If the feasible set is thin, the path begins with far larger multipliers than a solution
+        has. A small δ would follow them up, and could not bring them down within its rounding.
+        """
+        first = jnp.where(self.steps == 0, _PROXIMAL_REGULARISATION, self.dual_regularisation)
+        return self._replace(dual_regularisation=first)
 
     def converted(self, form: SlackForm, old: Scaling, new: Scaling) -> "Point":
         """The same point in other units."""
@@ -232,7 +243,7 @@ def _adapted(regularisation: Array, direction: Direction, defect: Array | None) 
     limits = _LEAST_DUAL_REGULARISATION, _MOST_DUAL_REGULARISATION
     least, most = (by_precision(primal, *limit) for limit in limits)
     wanted = jnp.clip(positive_or(balanced, regularisation), least, most)
-    factor = _MOST_REGULARISATION_CHANGE
+    factor = _MOST_REGULARISATION_CHANGE if defect is None else _MOST_PROXIMAL_CHANGE
     return jnp.clip(wanted, regularisation / factor, regularisation * factor)
 
 

@@ -155,6 +155,11 @@ class _Passes(NamedTuple):
     last_path_step: Array
     largest_kappa: Array
 
+    @property
+    def _has_sparse_rows(self) -> bool:
+        """And no cones, whose weights cause errors that δ has no say in."""
+        return isinstance(self.model.saddle, Sparsely) and not self.model.form.cones
+
     def follows(self, path: central_path.Point) -> Array:
         """Whether PATH goes on."""
         is_open = (path.error > self.settings.path_target) & (path.steps < self.last_path_step)
@@ -210,6 +215,8 @@ class _Passes(NamedTuple):
         return state._replace(y_slack=y_slack), _Linearisation(cones, face, image, dual_residual)
 
     def stepped(self, work: Work, state: State, at: _Linearisation) -> State:
+        if self._has_sparse_rows:
+            state = state._replace(path=state.path.with_proximal_multipliers())
         form, path, on_path = self.model.form, state.path, work.on_path
         first = form.by_term(at.image)[0]
         sides = self.constraints.sides.linearised(first, path.pairs[0], path.dual_regularisation)
@@ -244,10 +251,7 @@ class _Passes(NamedTuple):
     def _path_step(
         self, state: State, parts: tuple[Linearised, ...], factored: kkt.Factored, residual: Array
     ) -> State:
-        model = self.model
-        # A cone's weights cause errors that δ has no say in.
-        is_measured = isinstance(model.saddle, Sparsely) and not model.form.cones
-        hessian = model.hessian if is_measured else None
+        hessian = self.model.hessian if self._has_sparse_rows else None
         path = central_path.step(
             self.constraints,
             state.path,

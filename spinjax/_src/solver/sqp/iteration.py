@@ -256,6 +256,10 @@ class SequentialIteration:
         change, last_change = model.trend.change, run.model.trend.change
         error = change * jnp.where(last_change < 1, jnp.fmin(change / last_change, 1), 1)
         new = _checked(problem, setting, state, step, error)
+        # An incumbent that was judged in far larger units is no rival.
+        best = state.incumbent.report
+        best = best.unverified_if(origin.is_distant(new.report.locality, best.locality))
+        state = state._replace(incumbent=state.incumbent._replace(report=best))
         linearised = self.subproblem(problem, run.model)
         state, verdict = iteration.reviewed(linearised, setting, state, step, new)
 
@@ -265,7 +269,8 @@ class SequentialIteration:
         state = state._replace(run=state.run._replace(progress=progress))
         # Where the Hessian is singular, residuals fall for ever and stay large beside their terms.
         goal = setting.accuracy.x * new.report.net_gradient / new.report.locality
-        has_settled = (error <= jnp.minimum(goal, setting.accuracy.x)) | (change >= last_change)
+        has_settled = error <= jnp.minimum(goal, setting.accuracy.x)
+        has_settled |= best.solved & (change >= last_change)
         has_settled &= ~_is_held_back(setting, step)
         # The oracle's verdict of no progress does not count: the next subproblem is another one.
         is_exact = verdict.is_final & (
