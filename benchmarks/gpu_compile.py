@@ -44,7 +44,7 @@ _PATHS = (
     "horizon-100 ldl",
     "lasso-20 cvxpy",
 )
-# The most launches and tests of a forward pass in float32. The active set's are qpax's counts.
+# The most launches and tests of a forward pass. The active set's are qpax's counts in float32.
 BUDGETS = {
     "layer-20 active-set": (1227, 31),
     "layer-20 newton": (1700, 60),
@@ -192,10 +192,14 @@ def main() -> int:
     parser.add_argument("--paths", nargs="+", choices=_PATHS, default=_PATHS, metavar="PATH")
     parser.add_argument("--precisions", nargs="+", default=["float32", "float64"])
     parser.add_argument("--passes", nargs="+", default=["forward", "backward"])
-    parser.add_argument("--budgets", action="store_true", help="only what has a budget")
+    parser.add_argument(
+        "--budgets",
+        action="store_true",
+        help="only what has a budget, in float64, where trips do not depend on the CPU's rounding",
+    )
     arguments = parser.parse_args()
     if arguments.budgets:
-        arguments.paths, arguments.precisions, arguments.passes = BUDGETS, ["float32"], ["forward"]
+        arguments.paths, arguments.precisions, arguments.passes = BUDGETS, ["float64"], ["forward"]
     rows, faults = [], []
     for precision in arguments.precisions:
         for path in arguments.paths:
@@ -206,7 +210,7 @@ def main() -> int:
                     entries = [f"{found[name]:,}" for name in ("launches", "tests", "outside")]
                     entries += [f"{found[name] / 1e6:,.0f}" for name in ("moved", "peak")]
                     entries.append(", ".join(found["loops"]))
-                most = BUDGETS.get(path) if (precision, kind) == ("float32", "forward") else None
+                most = BUDGETS.get(path) if kind == "forward" else None
                 if "failure" in found:
                     faults.append(f"{path} failed: {found['failure']}")
                 elif most and (found["launches"] > most[0] or found["tests"] > most[1]):

@@ -1,7 +1,8 @@
 """Solves problems with a known outcome, and counts right, undecided and false answers.
 
 Planted problems test the statuses, and the gradient where there is one. Conditioned ones, and those
-of `families`, test the accuracy of x and of the gradient. `invariance` changes what must not matter.
+of `families`, test the accuracy of x and of the gradient. `invariance` changes what must not
+matter.
 """
 
 import argparse

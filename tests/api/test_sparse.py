@@ -145,7 +145,7 @@ def test_the_sparse_factor_gives_the_planted_statuses(precision):
 
 @needs_data
 @thorough
-@pytest.mark.parametrize("name", ["CONT-200", "DTOC3", "QFFFFF80", "STADAT2"])
+@pytest.mark.parametrize("name", ["CONT-201", "DTOC3", "LISWET2", "QFFFFF80", "STADAT2"])
 def test_hard_sparse_maros_meszaros_problems_are_solved(name, optimised):
     problem = workloads.maros_meszaros(workloads.DATA / f"maros_meszaros/sparse/{name}.mat", False)
     solution = solve_eagerly(problem, rtol=0)

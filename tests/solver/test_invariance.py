@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import spinjax
+from benchmarks import families
 from spinjax import NonlinearConstraint, Status
 from tests.helpers import assert_close, thorough
 
@@ -188,3 +189,30 @@ def test_the_best_sharpe_ratio_at_a_vertex_has_no_slope(dtype):
 
     slopes, x = jax.jacobian(weights, has_aux=True)(dtype([-0.1, -0.08, -0.05]))
     assert_close((x, slopes), (np.eye(3)[2], np.zeros((3, 3))), 1e-6)
+
+
+def test_wide_costs_beside_a_cone_that_does_not_bind_give_no_wrong_x():
+    ball = spinjax.cones.SecondOrder(np.eye(16, 15, -1), 100 * np.eye(16)[0])
+    solve = jax.jit(lambda problem: spinjax.solve_qp(None, **problem, cones=[ball]))
+    solved = 0
+    for seed in 523, 1392, 2170, *range(7):
+        case = families.case(families.FAMILIES["wide-costs"]["transport"], seed, "float64")
+        if (found := solve(case.problem)).success:
+            assert_close(found.x, case.x, 1e-6)
+            solved += 1
+    assert solved >= 7
+
+
+@pytest.mark.parametrize("weight", [1e3, 1e5])
+def test_a_heavy_elastic_weight_is_solved_in_float32(weight):
+    rng = np.random.default_rng(0)
+    data = [rng.normal(size=(200, *shape)).astype(np.float32) for shape in ([7], [20, 7], [20])]
+
+    @jax.jit
+    @jax.vmap
+    def solve(q, G, h):
+        return spinjax.solve_qp(jnp.eye(7, dtype=q.dtype), q, G=G, h=h, elastic=weight)
+
+    found, exact = solve(*data), solve(*map(np.float64, data))
+    assert found.success.all() and exact.success.all()
+    assert_close(found.x, exact.x, 1e-3)

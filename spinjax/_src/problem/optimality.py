@@ -163,10 +163,11 @@ class _Gap(NamedTuple):
     size: Array  # of the objective, or at least its natural size
 
 
-def _gap(case: _Case, usual: Array) -> _Gap:
+def _gap(case: _Case, usual: Array, paid: Array) -> _Gap:
     """|gap| ≤ allowed(the objective's size, its terms), where rounding errors add as squares.
 
     The objective's summands count towards that size only up to the `usual` ones of the data.
+    `paid` is the value of its penalties.
     """
     (x, multipliers, _), found, (tol, rtol, *_) = case.trial.candidate, case.found, case.accuracy
     cost, rounding = found.scaling.cost, epsilon(x)
@@ -182,7 +183,8 @@ def _gap(case: _Case, usual: Array) -> _Gap:
         ]
     )
     gap += support + jnp.where(rtol > 0, shifted, 0)  # an absolute test allows for no shift
-    net, summands = jnp.abs(xPx) + jnp.abs(qx), (of_objective + of_support) / 2
+    net = jnp.maximum(jnp.abs(xPx) + jnp.abs(qx), jnp.abs(paid))
+    summands = (of_objective + of_support) / 2
     size = jnp.maximum(net, jnp.abs(support)) + jnp.minimum(of_objective, usual) / 2
     terms = cost * jnp.sqrt(squares) + summands
     most = case.allowed(size, terms, by_precision(x, *_MOST_OF_THE_GAP))
@@ -240,7 +242,9 @@ def _each_variable(case: _Case) -> tuple[Array, Array]:
     size = jnp.minimum(size, (scaling.cost + largest_term) / scaling.x)
     in_the_users = tol + _OWN_TERMS * rtol * own + jnp.minimum(noise, _MOST_CANCELLED * own)
     deciding = by_precision(noise, *_OF_THE_CHEAPEST) / reciprocal / scaling.x
-    allowed = jnp.minimum(natural * size, deciding + origin.ROUNDING_ERRORS * rounding * size) + noise
+    allowed = jnp.minimum(
+        natural * size + noise, deciding + origin.ROUNDING_ERRORS * rounding * size
+    )
     floor = positive_or(curvature.diagonal * scaling.x * jnp.minimum(case.extent, 1), least)
     floor = jnp.minimum(floor, scaling.cost / scaling.x)
     ratio, error = reductions(
@@ -252,14 +256,14 @@ def _each_variable(case: _Case) -> tuple[Array, Array]:
     return ratio, error
 
 
-def _resolution(case: _Case, gap: _Gap) -> Array:
+def _resolution(case: _Case, size: Array) -> Array:
     """2ε·Σ|xⱼ|·termsⱼ ≤ tol + 5% of the objective's size, over the free variables.
 
     Far along a ray it fails, since the precision cannot resolve the problem there.
     """
     found, x = case.found, case.found.scaling.locality * case.trial.candidate.x
     (terms,) = reductions([jnp.where(found.free, jnp.abs(x) * found.product_terms, 0)])
-    return _CANCELLED * epsilon(x) * terms / (case.accuracy.tol + _MOST_CANCELLED * gap.size)
+    return _CANCELLED * epsilon(x) * terms / (case.accuracy.tol + _MOST_CANCELLED * size)
 
 
 def _each_weight(case: _Case) -> Array:
@@ -296,14 +300,15 @@ def check(
     case = _Case(problem, trial, found, geometry, accuracy, extent, motion <= _AT_REST)
 
     (primal, violation), (dual, stationarity) = _violation(case), _stationarity(case)
-    gap, drift = _gap(case, usual), _each_weight(case)
+    paid = SlackForm.of(problem).value(found.slack)
+    gap, drift = _gap(case, usual, paid), _each_weight(case)
     (each_row, feasible, row_error), (imbalance, error) = _each_row(case), _each_variable(case)
     value = gap.value if trial.value is None else trial.value
     optimal, doubt = _worst(imbalance), jnp.full_like(value, jnp.inf)
     if not problem.has_barrier:
         within = _worst(violation, each_row)
         feasible = _worst(feasible, within)
-        optimal = _worst(optimal, stationarity, gap.ratio, _resolution(case, gap))
+        optimal = _worst(optimal, stationarity, gap.ratio, _resolution(case, gap.size))
         # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
         of_the_value = gap.error if trial.value is None else tol + rtol * abs(value)
         doubt = jnp.where(within <= 1, of_the_value + reductions([found.price])[0], doubt)
@@ -325,7 +330,7 @@ def check(
         scaled_dual=scaled_dual,
         motion=motion,
         inflation=gap.inflation,
-        value=value + SlackForm.of(problem).value(found.slack),
+        value=value + paid,
         doubt=doubt,
         locality=jnp.where(accuracy.optimal, locality, 1),
         net_gradient=positive_or(net_gradient, 1),

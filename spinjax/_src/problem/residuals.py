@@ -45,7 +45,7 @@ class Residuals(NamedTuple):
 
     slack: Array  # Kx
     violation: Array
-    misfit: Array  # Kx - prox(Kx + z), which covers feasibility and complementarity at once
+    misfit: Array  # |Kx - prox(Kx + z)|, which covers feasibility and complementarity at once
     row_terms: Array  # |K||x|
     price: Array  # what each violation is worth
     stationarity: Array
@@ -138,7 +138,11 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     unit = jnp.concatenate(scaling.slack[: len(problem.separable)])
     step = unit * (unit / scaling.cost)
     proximal, slope = form.pieces.prox(shifted + step * valid[: len(unit)], step)
-    violation, misfit = [form.pieces.hard.violation(slack)], [shifted - proximal]
+    violation, misfit = [form.pieces.hard.violation(slack)], [jnp.abs(shifted - proximal)]
+    if form.pieces.soft is not None:  # a weight that is paid goes into that map and out again
+        weight = form.pieces.soft.weight
+        paid = jnp.where(jnp.abs(valid[: len(unit)]) >= weight, weight, 0)
+        misfit = [jnp.maximum(misfit[0] - 2 * epsilon(x) * step * paid, 0)]
     slack = jnp.concatenate([slack, anchor])
     row_terms = list(form.split(form.magnitudes(magnitudes.C).apply(jnp.abs(x))))
     if trial.constants is not None:

@@ -29,7 +29,13 @@ def _in_any_member(flag: Array) -> Array:
 _in_any_member.def_vmap(lambda _, __, flags: (_in_any_member(jnp.any(flags)), False))
 
 
-def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T, stride: int = 1) -> T:
+def loop(
+    proceed: Callable[[T], Array],
+    body: Callable[[T], T],
+    state: T,
+    stride: int = 1,
+    unrolled: bool = False,
+) -> T:
     """`lax.while_loop`. A GPU waits for the host at each test, so one may serve `stride` passes."""
     if stride == 1:
         return lax.while_loop(proceed, lambda state: vary(body(state)), vary(state))
@@ -38,7 +44,7 @@ def loop(proceed: Callable[[T], Array], body: Callable[[T], T], state: T, stride
         return select(proceed(state), body(state), state)
 
     # With one test for the whole batch, `vmap` adds no second guard around the first.
-    passes = functools.partial(repeat, stride, guarded)
+    passes = functools.partial(repeat, stride, guarded, unrolled=unrolled)
     return loop(lambda state: _in_any_member(proceed(state)), passes, state)
 
 

@@ -251,7 +251,8 @@ def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z
         lambda state: (state.outcome == RUNNING) & (state.steps < limit),
         lambda state: _step(problem, state),
         start,
-        stride=8 if problem.lock_step else 1,
+        stride=4 if problem.lock_step else 1,
+        unrolled=True,
     )
     return end._replace(z=end.working.per_row(end.weights, end.z))
 
