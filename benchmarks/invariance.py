@@ -37,6 +37,7 @@ KINDS = {
 CHANGES = {
     "origin": tuple(KINDS),
     "start": tuple(KINDS),
+    "units of a saddle": ("qp", "qp by Newton", "conic"),
     "spare cone": ("qp", "smooth", "nonconvex"),
     "spare penalty": ("qp", "conic", "smooth"),
     "spare elastic": ("qp", "conic", "convex"),
@@ -119,6 +120,11 @@ def plant(seed: int, kind: str, change: str, precision: str) -> Planted:
         d["origin"] = (shift * d["unit"]).astype(precision).astype(float)
         if kind != "nonconvex" and rng.random() < 0.25:
             d["u0"] = -shift
+    if change == "units of a saddle":
+        least, *_, most = np.linalg.eigvalsh(d["P"])
+        d["P"] = d["P"] - (least + 10 ** rng.uniform(-2, 0) * max(most, 1)) * np.eye(N)
+        d["unit"] = d["unit"] * 2.0 ** (rng.integers(-12, 13) * rng.permutation(np.eye(N)[0]))
+        return case
     if rng.random() < 0.75 or kind == "nonconvex" or change == "spare elastic":
         return case
     gap = rng.uniform(0.3, 1)
@@ -236,7 +242,7 @@ def solved(cases: Sequence[Planted], change: str, precision: str) -> Any:
         return jax.tree.map(lambda *leaves: np.stack(leaves).astype(precision), *map(posed, cases))
 
     kind, batch = cases[0].kind, stacked(cases)
-    if change not in ("origin", "start"):
+    if change not in ("origin", "start", "units of a saddle"):
         return jax.device_get(_solved(batch, None, kind, change))
     shapes = jax.eval_shape(jax.vmap(lambda d: solve(d, kind, "")), batch)
     failed = spinjax.Status.INVALID_DATA
@@ -321,4 +327,7 @@ def verdicts(
     found = solved(cases, change, precision)
     for index, (seed, case) in enumerate(zip(seeds, cases, strict=True)):
         own = jax.tree.map(lambda leaf, index=index: leaf[index], found)
-        yield seed, verdict_of(case, *own, precision)
+        if change == "units of a saddle":
+            yield seed, "right" if own[0].status == spinjax.Status.NONCONVEX else "false"
+        else:
+            yield seed, verdict_of(case, *own, precision)

@@ -13,6 +13,7 @@ CASES = {
     "origin, conic, float64": range(40),
     "origin, nonconvex, float64": [887, *range(40)],
     "start, nonconvex, float64": range(40),
+    "units of a saddle, qp, float32": range(60),
     "spare cone, smooth, float32": range(40),
     "spare penalty, qp, float64": range(40),
     "spare elastic, convex, float32": range(40),
