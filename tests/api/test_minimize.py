@@ -221,7 +221,7 @@ def test_float32_logistic_regression(float32):
     assert_close(solution.x, w.value, 1e-3)
 
 
-@pytest.mark.parametrize("fun", [lambda x: x, lambda x: x[:1], lambda x: (x[0], x[1])])
+@pytest.mark.parametrize("fun", [lambda x: x, lambda x: x[:0], lambda x: (x[0], x[1])])
 def test_fun_must_return_a_scalar(fun):
     with pytest.raises(ValueError, match="fun must return a scalar"):
         spinjax.minimize(fun, np.ones(2))

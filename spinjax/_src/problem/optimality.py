@@ -259,9 +259,13 @@ def _each_variable(case: _Case) -> tuple[Array, Array]:
 def _resolution(case: _Case, size: Array) -> Array:
     """2ε·Σ|xⱼ|·termsⱼ ≤ tol + 5% of the objective's size, over the free variables.
 
-    Far along a ray it fails, since the precision cannot resolve the problem there.
+    Far along a ray it fails, since the precision cannot resolve the problem there. Such a point
+    looks like a distant origin, so x counts from the local one only if f is not a quadratic, whose
+    size grows with a shift as these terms do.
     """
-    found, x = case.found, case.found.scaling.locality * case.trial.candidate.x
+    found, x = case.found, case.trial.candidate.x
+    if case.trial.value is not None:
+        x = found.scaling.locality * x
     (terms,) = reductions([jnp.where(found.free, jnp.abs(x) * found.product_terms, 0)])
     return _CANCELLED * epsilon(x) * terms / (case.accuracy.tol + _MOST_CANCELLED * size)
 
@@ -293,8 +297,9 @@ def check(
     scaling, (tol, rtol, *_) = found.scaling, accuracy
     # Far along a ray the candidate's units grow without limit, and those of the data do not.
     usual = problem.extent.variables * jnp.minimum(geometry.scaling.cost, scaling.cost)
-    extent, step, scaled_dual = reductions(
-        peaks=[x / scaling.x, trial.step / scaling.x, found.stationarity * scaling.x / scaling.cost]
+    ratios = x / scaling.x, x / geometry.scaling.x, trial.step / scaling.x
+    extent, of_the_data, step, scaled_dual = reductions(
+        peaks=[*ratios, found.stationarity * scaling.x / scaling.cost]
     )
     motion, geometry = _over(step, scaling.locality * extent), geometry._replace(scaling=scaling)
     case = _Case(problem, trial, found, geometry, accuracy, extent, motion <= _AT_REST)
@@ -319,6 +324,8 @@ def check(
     if trial.constants is None:  # a local solve measures it at every iterate
         C = geometry.magnitudes.C
         locality = origin.locality(problem, C, x, multipliers, scaling, net_gradient)
+    if trial.value is None:  # an iterate that has outrun the data's units is no distant origin
+        locality = jnp.where(locality * of_the_data > 1, scaling.locality, locality)
     rest = _worst(feasible, optimal)
     report = Report(
         primal=primal,
