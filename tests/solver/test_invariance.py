@@ -188,7 +188,9 @@ def test_the_best_sharpe_ratio_at_a_vertex_has_no_slope(dtype):
         return x, x
 
     slopes, x = jax.jacobian(weights, has_aux=True)(dtype([-0.1, -0.08, -0.05]))
-    assert_close((x, slopes), (np.eye(3)[2], np.zeros((3, 3))), 1e-6)
+    assert_close(
+        (x, slopes), (np.eye(3)[2], np.zeros((3, 3))), 1e-6 if dtype == np.float64 else 1e-4
+    )
 
 
 def test_wide_costs_beside_a_cone_that_does_not_bind_give_no_wrong_x():

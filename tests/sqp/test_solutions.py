@@ -87,7 +87,9 @@ def test_two_disjoint_discs_are_locally_infeasible(r, dtype):
     found, slopes = solve(posed([0.3, 1], *rows, x0=(r, 5 * r), dtype=dtype))
     assert found.status == Status.LOCALLY_INFEASIBLE and found.objective == np.inf
     (z,), x = found.z_constraints, np.asarray(found.x) / r
-    assert z.max() == 1 and z.min() > 0 and abs(x[0]) < 1.001 and not slopes.any()
+    assert (
+        np.isclose(z.max(), 1, 2e-7, 0) and z.min() > 0 and abs(x[0]) < 1.001 and not slopes.any()
+    )
     assert_close(np.asarray(z) @ (x[None] - [[-2, 0], [2, 0]]), np.zeros(2), 1e-2)
     assert "LOCALLY_INFEASIBLE: the violation" in repr(found)
 
