@@ -34,7 +34,7 @@ _SMALL_VIOLATION, _MOST_ROW_FACTOR, _MOST_FACTOR = 0.1, 10.0, 100.0
 # A multiplier is at its weight from this share of it.
 _AT_THE_WEIGHT = 0.99
 # Linearisations conflict if they have this many times the objective's force, at this violation.
-_CONFLICTING_FORCE, _ALL_BUT_MET = 30.0, 1e-3
+_CONFLICTING_FORCE, _ALL_BUT_MET = 300.0, 1e-3
 # They may then miss by a share of the mean violation: this many times the step, and at most this.
 _BAND_OVER_STEP, _WIDEST_BAND = 3.0, 0.3
 
