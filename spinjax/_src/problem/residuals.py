@@ -78,10 +78,12 @@ def _support(
     An elastic row does not pay for a violation within its `noise`, however heavy its weight.
     """
     soft, box, z = problem.rows.soft, problem.box, multipliers[ROWS]
-    terms = [problem.rows.ends.ordered().support(z) if soft else problem.rows.hard.support(z)]
-    if soft is not None:
+    if soft is None:
+        terms = [problem.rows.hard.support(z)]
+    else:
         excess = soft.interval.ordered().violation(problem.C.apply(x))
-        terms[0] += jnp.where(excess > noise, soft.weight, jnp.abs(z)) * excess
+        price = jnp.where(excess > noise, soft.weight, jnp.abs(z))
+        terms = [problem.rows.ends.ordered().support(z) + price * excess]
     if box is not None:
         terms.append(box.hard.support(z_box) + (0 if box.soft is None else box.soft.value(x)))
     cones = zip(problem.cones, problem.of_cones(multipliers), strict=True)

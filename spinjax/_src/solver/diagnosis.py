@@ -40,11 +40,8 @@ def diagnosed(
     """
     # Tied to `known`, or XLA would move this work out of the loop that guards it.
     after, known = once((answer.candidate, known))
-    geometry, accuracy, (shift, costs, locality) = (
-        setting.geometry,
-        setting.accuracy,
-        known.perturbation,
-    )
+    geometry, accuracy = setting.geometry, setting.accuracy
+    shift, costs, locality = known.perturbation
     change = tuple(map(jnp.subtract, after.multipliers, before.multipliers))
     guess = answer.guess(after.x - before.x, change)
     conflict = certificates.infeasibility(problem, guess.multipliers, geometry, accuracy, shift)

@@ -74,12 +74,10 @@ class QuadraticIteration:
         return CappedCosts.none(_objective(self.problem).q)
 
     def first_model(self, problem: Problem, x: Array, locality: Array) -> Scaling:
-        setup, near = self.setup, origin.seen_from(problem, origin.centre(x, locality))
+        setup, centre = self.setup, origin.centre(x, locality)
         assert setup.curvature is not None
-        diagonal, q = (
-            setup.curvature.diagonal,
-            problem.objective.gradient(origin.centre(x, locality)),
-        )
+        near, q = origin.seen_from(problem, centre), problem.objective.gradient(centre)
+        diagonal = setup.curvature.diagonal
         balance = setup.balance or equilibrate(diagonal, setup.C_magnitudes, near)
         visited = jnp.where(locality < 1, locality * x, self.controls.x0)
         return natural_scaling(near, balance, diagonal, q, visited)._replace(locality=locality)

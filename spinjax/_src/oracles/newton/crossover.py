@@ -204,11 +204,9 @@ class Crossover:
             memory._replace(centre=centre),
         )
         x, multipliers, anchor = answer.candidate
-        x = (
-            x + centre
-            if box is None
-            else jnp.where(answer.met, jnp.clip(x + centre, *box.hard), x + centre)
-        )
+        x = x + centre
+        if box is not None:
+            x = jnp.where(answer.met, jnp.clip(x, *box.hard), x)
         found = Candidate(x, multipliers, anchor + of_cones)
         return answer._replace(candidate=found, slack=answer.slack + image)
 
