@@ -99,7 +99,7 @@ def test_a_penalty_that_does_not_bind_leaves_the_free_minimum(condition, n):
 @precisions
 def test_a_saddle_is_nonconvex_in_any_units_and_a_rounded_covariance_is_not(dtype):
     for P in [[1, 0], [0, -1]], [[1, 2], [2, 1]], [[1, 1], [1, 0]]:
-        for unit in 1, 316, 1e4, 1e-4:
+        for unit in (1, 316, 1e4, 1e-4, *[1e7, 1e-7] * bool(P[1][1])):
             scaled = np.array(P * np.outer([unit, 1], [unit, 1]), dtype)
             assert spinjax.solve_qp(scaled, dtype([1, 0])).status == Status.NONCONVEX
     rng = np.random.default_rng(0)
@@ -107,23 +107,41 @@ def test_a_saddle_is_nonconvex_in_any_units_and_a_rounded_covariance_is_not(dtyp
     P = (returns.T @ returns).astype(dtype)
     assert np.linalg.eigvalsh(P.astype(float))[0] < 0
     assert spinjax.solve_qp(P, 0 * P[0], A=np.ones(12, dtype), b=1.0, lb=0.0).success
+    for constant in rng.uniform(0.1, 2, 8):  # whose row of the covariance is only rounding
+        X = np.c_[rng.normal(size=(50, 3)), np.full(50, constant)].astype(dtype)
+        for P in np.cov(X.T, dtype=dtype), X.T @ X / 50 - np.outer(X.mean(0), X.mean(0)):
+            assert spinjax.solve_qp(P, 0 * P[0], A=np.ones(4, dtype), b=1.0, lb=0.0).success
 
 
-@pytest.mark.parametrize(
-    "ball",
-    [
-        {"cones": [spinjax.cones.SecondOrder(np.eye(3, 2, -1), np.eye(3)[0])]},
-        {"constraints": [disc(0.0)]},
-    ],
-    ids=["cone", "function"],
-)
+def unit_balls(dtype):
+    cone = spinjax.cones.SecondOrder(np.eye(3, 2, -1, dtype), np.eye(3, dtype=dtype)[0])
+    ball, diagonal = spinjax.prox.Ball(1.0), spinjax.SpinAPG(metric="diagonal")
+    return {
+        "cone": {"cones": [cone]},
+        "function": {"constraints": [disc(0.0)]},
+        "penalty": {"penalty": ball},
+        "diagonal cone": {"cones": [cone], "method": diagonal},
+        "diagonal penalty": {"penalty": ball, "method": diagonal},
+        "circle": {"constraints": [NonlinearConstraint(lambda x: x @ x, 1.0, 1.0)]},
+        "cone and circle": {
+            "cones": [cone],
+            "constraints": [NonlinearConstraint(jnp.linalg.norm, 1, 1)],
+        },
+    }
+
+
+@pytest.mark.parametrize("ball", unit_balls(float))
 @precisions
-def test_a_set_of_one_point_gives_no_slope(ball, dtype):
-    ball = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), ball)
-    slopes = jacobian(dtype([2, 0]), A=dtype([1, 0]), b=1.0, **ball)
-    assert np.isfinite(slopes).all() and not np.any(
-        abs(slopes) > (1e-6 if dtype == np.float64 else 5e-3)
-    )
+def test_a_row_that_touches_a_ball_leaves_the_slope_of_their_common_set(ball, dtype):
+    @jax.jit
+    def slopes(v, normal, lower):
+        return jacobian(v, G=normal, h_lower=lower, h=1.0, **unit_balls(dtype)[ball])
+
+    for normal in dtype([1, 0]), dtype([0.6, 0.8]):
+        along, error = np.eye(2) - np.outer(normal, normal), 1e-6 if dtype == np.float64 else 5e-3
+        if ball != "circle":
+            assert_close(slopes(2 * normal, normal, -np.inf), along / 2, error)  # the ball
+        assert_close(slopes(2 * normal, normal, 1.0), 0 * along, error)  # one point
 
 
 @precisions

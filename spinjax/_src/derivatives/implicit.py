@@ -102,7 +102,7 @@ class _LinearSolve(Job):
         return inputs[0]
 
     def prepare(self, point: Point) -> Linearised:
-        return degeneracy.linearised(point, self.factored)
+        return degeneracy.linearised(point, self.factored, self.lock_step)
 
     def finish(self, system: Linearised, inputs: tuple[Point, Array]) -> Array:
         side, n = inputs[1], len(system.point.x)

@@ -115,7 +115,7 @@ class _Minres(NamedTuple):
 
 
 def minres(
-    matrix: Map, right_side: Array, reduction: float, limit: int, lock_step: bool = False
+    matrix: Map, right_side: Array, reduction: Array | float, limit: int, lock_step: bool = False
 ) -> Array:
     """The least-squares solution of a symmetric system, whose matrix has a norm near 1.
 

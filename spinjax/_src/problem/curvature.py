@@ -61,10 +61,12 @@ class _Attempt(NamedTuple):
 def _radii(magnitudes: Operator, diagonal: Array, rows: Array) -> Array:
     """Gershgorin's, with the centres, after scaling the diagonal to 1; in the diagonal's units.
 
-    A row that is only the rounding of the others has no unit of its own, and gets the largest.
+    A row that is only the rounding of the others has no unit of its own, and gets the largest. A
+    small unit shrinks a row's diagonal entry twice, and rounding does not.
     """
     peak, size = largest(rows), jnp.abs(diagonal)
     is_noise = (rows <= _NOISE * epsilon(rows) * peak) & (rows != size)
+    is_noise &= (size == 0) | (size > epsilon(rows) ** 0.5 * rows)
     root = jnp.sqrt(jnp.where(is_noise, peak, positive_or(size, rows)))
     return jnp.where(is_noise, peak, root * magnitudes.apply(positive_or(1 / root, 0)))
 

@@ -36,7 +36,7 @@ Pair = tuple[Array, Array]
 
 # Pairs of constants are for float64 and float32, in natural units.
 # The ridge and the damping of the factor. Their product must not fall below rounding.
-_REGULARISATION = 1e-7, 1e-3
+REGULARISATION = 1e-7, 1e-3
 _MINRES_REDUCTION, _MAX_MINRES_STEPS = (1e-13, 1e-6), 50_000
 # Curvature beyond this, as near the edge of f's domain, does not set the unit of cost.
 _STIFFEST = 1e3
@@ -176,6 +176,8 @@ class Linearised(NamedTuple):
 
     point: Point
     argument: Array  # of prox_g
+    slack: Array  # its value
+    excess: Array  # their difference
     slope: Array  # J on the separable rows; with a factor on all, in the bases of its form
     scaling: Scaling
     factored: kkt.System | None = None
@@ -194,9 +196,10 @@ def linearise(point: Point, factored: bool) -> Linearised:
         point = point._replace(problem=problem.with_rows(C, problem.rows))
     form, scaling, argument = point.form, point.scaling, point.argument
     if not factored:
-        _, slope = point.slack(argument)
+        slack, slope = point.slack(argument)
+        excess = argument - slack
     else:
-        *_, slope, bases = form.resolved(argument, point.step, point.margin)
+        slack, excess, slope, bases = form.resolved(argument, point.step, point.margin)
     hessian = Dense(point.hessian(slope).matrix(dtype)) if dense else point.hessian(slope)
     if problem.functions is not None:  # from here on, only the matrix K is read
         J = problem.functions.jacobian(point.x)
@@ -205,7 +208,7 @@ def linearise(point: Point, factored: bool) -> Linearised:
         form = point.form
     if not problem.coupled and not problem.has_barrier:
         scaling = _at_the_solution(point, hessian, 1 - slope)
-    system = Linearised(point, argument, slope, scaling)
+    system = Linearised(point, argument, slack, excess, slope, scaling)
     if not factored:
         return system
 
@@ -215,7 +218,7 @@ def linearise(point: Point, factored: bool) -> Linearised:
         blocks = (Dense(K.matrix(dtype)) if dense else K for K in form.operators[cut:])
         form = replace(form, operators=(*form.operators[:cut], *blocks))
     form, hessian = form.scaled(1 / unit, x).rotated(bases), hessian.scaled(x / scaling.cost, x)
-    rows = kkt.Rows(1 - slope, slope, by_precision(x, *_REGULARISATION))
+    rows = kkt.Rows(1 - slope, slope, by_precision(x, *REGULARISATION))
     ridge = jnp.full_like(x, rows.regularisation)
     saddle = saddle_of(hessian, ridge, form.C, problem.pattern or "columns")
     factor = kkt.factor_with_retries(form, saddle, ridge, rows.weights)
@@ -232,9 +235,11 @@ def _by_factor(system: Linearised, top: Array, bottom: Array) -> Pair:
     return x * scaling.x, form.out_of(z) * scaling.cost / unit
 
 
-def _matrix_free(system: Linearised, top: Array, bottom: Array, lock_step: bool) -> Pair:
+def _matrix_free(
+    system: Linearised, top: Array, bottom: Array, lock_step: bool, share: Array | float
+) -> Pair:
     """Solves the core system by MINRES. It is symmetric in w, where z = T w."""
-    (point, argument, slope, scaling, *_), form, n = system, system.point.form, len(top)
+    (point, argument, _, _, slope, scaling, _), form, n = system, system.point.form, len(top)
     hessian, unit = point.hessian(slope).apply, form.pack(scaling.slack)
     jacobian = form.jacobian(argument, point.step, slope, point.margin)
     # Rows near activity under a barrier have small entries of T; √T evens them out.
@@ -251,15 +256,22 @@ def _matrix_free(system: Linearised, top: Array, bottom: Array, lock_step: bool)
 
     def product(scaled: Array) -> Array:
         x, z = unknowns(scaled)
-        second = complement(form.apply(x)) - system.step * jacobian(z)
-        return equations(hessian(x) + form.adjoint(z), second)
+        image = form.apply(x)
+        return equations(hessian(x) + form.adjoint(z), image - jacobian(image + system.step * z))
 
-    side, reduction = equations(top, complement(bottom)), by_precision(top, *_MINRES_REDUCTION)
+    side = equations(top, complement(bottom))
+    reduction = jnp.maximum(share, by_precision(top, *_MINRES_REDUCTION))
     return unknowns(minres(product, side, reduction, _MAX_MINRES_STEPS, lock_step))
 
 
-def solve(system: Linearised, right_side: Pair, transposed: bool, lock_step: bool) -> Pair:
-    """M⁻¹ or M'⁻¹ times `right_side`."""
+def solve(
+    system: Linearised,
+    right_side: Pair,
+    transposed: bool,
+    lock_step: bool,
+    share: Array | float = 0.0,
+) -> Pair:
+    """M⁻¹ or M'⁻¹ times `right_side`, of which a matrix-free solve may leave this `share`."""
     (top, bottom), form, cut = right_side, system.point.form, system.point.form.separable
     # Rows with J = 0 need no change of variables, and would only gain rounding by it.
     soft = jnp.pad(system.slope[:cut] > 0, (0, len(bottom) - cut), constant_values=True)
@@ -270,7 +282,7 @@ def solve(system: Linearised, right_side: Pair, transposed: bool, lock_step: boo
     if not transposed:
         top += form.adjoint(shift(bottom))
     if system.factored is None:
-        x, z = _matrix_free(system, top, bottom, lock_step)
+        x, z = _matrix_free(system, top, bottom, lock_step, share)
     else:
         x, z = _by_factor(system, top, bottom)
     return x, z + shift(form.apply(x) - bottom if transposed else -bottom)

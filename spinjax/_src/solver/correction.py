@@ -22,11 +22,14 @@ from spinjax._src.tracing.trees import count, select
 
 # Full steps may pass through a few wrong active sets.
 _MOST_STEPS = 6
+# A residual of this many rounding errors hides no more of the error in x than the data's own do.
+_ROUNDING_ERRORS = 30
 
 
 class _Search(NamedTuple):
     point: tuple[Array, Array]  # x and z
     residuals: tuple[Array, Array]
+    error: Array
     best: tuple[Array, Array]
     least_error: Array
     is_done: Array
@@ -43,6 +46,7 @@ def corrected(problem: Problem, setting: Setting, found: Candidate) -> Candidate
     start = Point(problem, found.x, z, scaling, jnp.zeros_like(z))
     extent = largest(found.x / scaling.x)
     goal = jnp.maximum(setting.accuracy.x, epsilon(z) * extent)
+    noise = (1 if plan.hessian_metric else _ROUNDING_ERRORS) * epsilon(z)
 
     def measured(x: Array, z: Array) -> tuple[tuple[Array, Array], Array]:
         top, bottom = start._replace(x=x, z=z).conditions(None)
@@ -51,18 +55,19 @@ def corrected(problem: Problem, setting: Setting, found: Candidate) -> Candidate
     def step(last: _Search) -> _Search:
         (x, z), (top, bottom) = last.point, last.residuals
         system = sensitivity.linearise(start._replace(x=x, z=z), plan.hessian_metric)
-        dx, dz = sensitivity.solve(system, (-top, -bottom), False, plan.lock_step)
+        share = noise / last.error / 4
+        dx, dz = sensitivity.solve(system, (-top, -bottom), False, plan.lock_step, share)
         point = x + dx, z + dz
         residuals, error = measured(*point)
         length, size = reductions(peaks=[dx / scaling.x, dz * unit / scaling.cost])
-        is_done = (jnp.maximum(length, size) <= goal) | (error <= epsilon(z)) | ~(error < jnp.inf)
+        is_done = (jnp.maximum(length, size) <= goal) | (error <= noise) | ~(error < jnp.inf)
         best, least = select(
             error < last.least_error, (point, error), (last.best, last.least_error)
         )
-        return _Search(point, residuals, best, least, is_done, last.steps + 1)
+        return _Search(point, residuals, error, best, least, is_done, last.steps + 1)
 
     (residuals, error), point = measured(found.x, z), (found.x, z)
-    first = _Search(point, residuals, point, error, jnp.array(False), count())
+    first = _Search(point, residuals, error, point, error, error <= noise, count())
     end = loop(lambda last: ~last.is_done & (last.steps < _MOST_STEPS), step, first)
 
     best, form = start._replace(x=end.best[0], z=end.best[1]), start.form

@@ -47,6 +47,8 @@ _NO_PROGRESS_DECREASE = 16
 _PATIENCE_WHEN_SOLVED = 15
 # The backward error from which Newton corrections are tried.
 _NEAR = 1e-2
+# On a QP's active rows, MINRES outruns the diagonal metric. It gets one try from this KKT ratio.
+_EARLY = 1e3
 
 
 class Move(NamedTuple):
@@ -136,11 +138,16 @@ def stepped(
     return after.oracle_state._replace(apg=replace(after, oracle_state=None))
 
 
-def corrected(problem: Problem, setting: Setting, run: Run, found: Candidate) -> Candidate:
-    """After a few Newton corrections, once the last candidate was near a solution."""
-    is_due = run.report.solved
+def _is_corrected(setting: Setting, run: Run) -> Array:
+    """Whether the run's last candidate was near enough to a solution for Newton corrections."""
     if setting.plan.hessian_metric:  # where they cost no more than the oracle's own steps
-        is_due |= run.report.backward_error <= _NEAR
+        return run.report.solved | (run.report.backward_error <= _NEAR)
+    is_early = setting.has_exact_model and not setting.problem.coupled
+    return run.report.kkt_ratio <= jnp.where(is_early & ~run.was_corrected, _EARLY, 1)
+
+
+def corrected(problem: Problem, setting: Setting, run: Run, found: Candidate) -> Candidate:
+    is_due = _is_corrected(setting, run)
     return when(is_due, lambda found: correction.corrected(problem, setting, found), found)
 
 
@@ -273,7 +280,11 @@ def reviewed(
     goal = setting.backward_goal(best.report.net_gradient)
     is_final = (best.report.backward_error <= goal) | review.insufficient_progress
     if setting.needs_corrections:  # which follow the first solution at the latest
-        is_final &= was_solved
+        is_corrected = _is_corrected(setting, run)
+        is_final &= was_solved | is_corrected
+        state = state._replace(
+            run=state.run._replace(was_corrected=run.was_corrected | is_corrected)
+        )
     if run.cost_floor is not None:
         state, is_resolved = cost_floor.lowered(setting, state, feedback.scaling)
         is_final &= is_resolved

@@ -149,6 +149,7 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
             model=model,
             memory=plan.oracle.begin(setting, is_warm),
             lipschitz_factor=jnp.ones_like(x[0]),
+            was_corrected=jnp.array(False),
             cost_floor=jnp.full_like(x[0], cost_floor.FIRST) if problem.cones else None,
         )
 

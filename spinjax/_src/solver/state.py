@@ -32,6 +32,7 @@ class Run(NamedTuple):
     model: Any  # what the iteration knows of f: its `Scaling`, or a `LocalModel`
     memory: Any  # the oracle's
     lipschitz_factor: Array  # backtracking's factor on a diagonal bound of the Hessian
+    was_corrected: Array  # whether any candidate has had Newton corrections
     cost_floor: Array | None  # with cones: the least unit of cost, as a share of the data's
 
 
