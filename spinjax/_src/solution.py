@@ -5,6 +5,7 @@ import html
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
@@ -71,15 +72,15 @@ class Solution:
     ∂(penalties)(x). They are positive at an upper bound and negative at a lower one.
 
     Attributes:
-        x: The minimiser. If `UNBOUNDED`, a direction of endless descent. If `INFEASIBLE`, it has
-            no meaning.
+        x: The minimiser. If `UNBOUNDED`, a direction of endless descent. It is NaN if the
+            status is `INFEASIBLE`, `NONCONVEX` or `INVALID_DATA`.
         objective: The objective at x, penalties included.
         y: Multipliers of A, shape (rows of A,).
         z: Multipliers of G, shape (rows of G,).
         z_box: Multipliers of the bounds, shape (n,). If `INFEASIBLE`, (y, z, z_box, z_cones) is
             a Farkas certificate.
         status: An integer that compares with `Status`.
-        primal_residual: The largest constraint violation, in the user's units.
+        primal_residual: The largest violation of a hard constraint, in the user's units.
         dual_residual: The largest entry of the stationarity residual, in the user's units.
         stats: Iteration counts.
         history: A `History` if the solve was asked for one, and otherwise None.
@@ -111,6 +112,30 @@ class Solution:
             if not isinstance(value := getattr(self, name), tuple) or value:
                 break
             del vars(self)[name]
+
+    @staticmethod
+    def blank(like: "Solution") -> "Solution":
+        """Zeros of the types of `like`, as the first carry of a scan. `init` ignores them.
+
+        Args:
+            like: A solution or a batch of them, or their shapes from `jax.eval_shape`.
+
+        >>> def step(last, q):
+        ...     sol = spinjax.solve_qp([[2.0]], q, ub=1.0, init=last)
+        ...     return sol, sol.x[0]
+        >>> qs = jnp.array([[-1.0], [-4.0]])
+        >>> first = spinjax.Solution.blank(jax.eval_shape(step, None, qs[0])[0])
+        >>> bool(first.success), jax.lax.scan(step, first, qs)[1].round(3).tolist()
+        (False, [0.5, 1.0])
+        """
+        if not isinstance(like, Solution):
+            raise TypeError(
+                "blank takes a Solution, or its shapes from jax.eval_shape(solve, ...), but got"
+                f" {type(like).__name__}"
+            )
+        with jax.transfer_guard("allow"):
+            zeros = jax.tree.map(jnp.zeros_like, like)
+            return dataclasses.replace(zeros, status=zeros.status + Status.INVALID_DATA.value)
 
     @property
     def success(self) -> Array:

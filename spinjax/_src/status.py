@@ -2,6 +2,11 @@
 
 import enum
 
+# The default `max_iter` in each metric.
+DENSE_ITERATIONS, DIAGONAL_ITERATIONS = 300, 20_000
+# No solve gives up after fewer iterations without progress.
+LEAST_PATIENCE = 15
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` is an integer array that compares with these.

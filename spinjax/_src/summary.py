@@ -7,11 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from spinjax._src.status import Status
+from spinjax._src.status import DENSE_ITERATIONS, DIAGONAL_ITERATIONS, LEAST_PATIENCE, Status
 
 _ADVICE = {
-    Status.MAX_ITER: "the tolerance was not met; raise max_iter, loosen tol or rtol, use float64,"
-    " or continue with init=",
     Status.INFEASIBLE: "no point meets the constraints; conflicts() lists those in conflict, and"
     " elastic= relaxes the rows of A and G",
     Status.UNBOUNDED: "the objective falls without end along the direction x; add bounds or a"
@@ -25,6 +23,12 @@ _ADVICE = {
     " conflicts() lists those in conflict. Unless they are convex, another x0 may do; elastic="
     " relaxes them",
 }
+_AT_THE_LIMIT = "the iterations ran out; raise max_iter, or continue with init="
+_AFTER_A_STALL = (
+    ", so more will not help. Small residuals do not suffice, since the gap and each variable are"
+    " tested too. A function must be smooth at the solution: write abs(x) as l1=, a norm as"
+    " penalty= or a cone, and a maximum as constraints. Otherwise use float64, or loosen tol"
+)
 _ANY_EMPTY_INTERVAL = (
     "a lower bound in lb, h_lower or constraints is above its upper bound, or a bound is an"
     " infinity of the wrong sign"
@@ -34,6 +38,8 @@ _COUNTS = "outer_iterations", "newton_iterations", "cg_iterations", "start_itera
 
 CAUSES: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 """What a call outside `jit` found in its arguments. A solution's fields are a stored format."""
+LIMITS: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+"""Likewise its `max_iter`."""
 
 
 def _indices(indices: np.ndarray) -> str:
@@ -47,27 +53,42 @@ def _conflicts(solution: Any) -> str | None:
     return ", ".join(f"{name}{_indices(indices)}" for name, indices in found.items()) or None
 
 
-def _status_of_one(solution: Any) -> str:
-    status, cause = Status(int(solution.status)), CAUSES.get(solution)
-    if status == Status.INFEASIBLE and not solution.conflicts():
-        return f"INFEASIBLE: an interval is empty, since {cause or _ANY_EMPTY_INTERVAL}"
-    advice = cause or _ADVICE.get(status)
+def _why_unfinished(iterations: int, limit: int | None) -> str:
+    """Without the `limit`, the count itself must tell a stall from the end of the iterations."""
+    is_a_default = iterations in (DENSE_ITERATIONS, DIAGONAL_ITERATIONS)
+    if iterations >= limit if limit else is_a_default or iterations < LEAST_PATIENCE:
+        return _AT_THE_LIMIT
+    known = f"of {limit} iterations" if limit else "iterations (unless that was its max_iter)"
+    return f"it stalled after {iterations} {known}{_AFTER_A_STALL}"
+
+
+def _explained(solution: Any) -> str:
+    """The status of one problem, with what to do about it."""
+    status, advice = Status(int(solution.status)), CAUSES.get(solution)
+    if status == Status.MAX_ITER:
+        advice = _why_unfinished(int(solution.stats.outer_iterations), LIMITS.get(solution))
+    elif status == Status.INFEASIBLE and not solution.conflicts():
+        advice = f"an interval is empty, since {advice or _ANY_EMPTY_INTERVAL}"
+    elif status == Status.INVALID_DATA and solution.objective == 0:  # a solve's would be NaN
+        advice = "it is blank, since no solve has run"
+    advice = advice or _ADVICE.get(status)
     return status.name if advice is None else f"{status.name}: {advice}"
 
 
 def _status_lines(solution: Any) -> list[str]:
+    """In a batch, the first member with each status stands for the others."""
     status = np.asarray(solution.status)
     if not status.ndim:
-        return [_status_of_one(solution)]
-    lines = []
-    for code, number in zip(*np.unique(status, return_counts=True), strict=True):
-        kind = Status(int(code))
-        label = f"{number} of {status.size} {kind.name}"
-        lines.append(f"{label}: {_ADVICE[kind]}" if kind in _ADVICE else label)
-    return lines
+        return [_explained(solution)]
+    _, firsts, numbers = np.unique(status, return_index=True, return_counts=True)
+    members = (member(solution, np.unravel_index(first, status.shape)) for first in firsts)
+    return [
+        f"{number} of {status.size} {_explained(first)}"
+        for number, first in zip(numbers, members, strict=True)
+    ]
 
 
-def member(solution: Any, index: tuple[int, ...]) -> Any:
+def member(solution: Any, index: tuple[Any, ...]) -> Any:
     """One of a batch, in NumPy."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], solution) if index else solution
 
@@ -77,9 +98,7 @@ def _first_failure(solution: Any) -> list[tuple[str, str]]:
     for index in np.argwhere(np.asarray(solution.status) != Status.SOLVED)[:1].tolist():
         first, rows = member(solution, tuple(index)), []
         if index:
-            is_empty = first.status == Status.INFEASIBLE and not first.conflicts()
-            words = _status_of_one(first) if is_empty else Status(int(first.status)).name
-            rows.append(("first failed member", f"{index} is {words}"))
+            rows.append(("first failed member", f"{index} is {Status(int(first.status)).name}"))
         if (conflicts := _conflicts(first)) is not None:
             rows.append(("conflicts", conflicts))
         return rows

@@ -1,5 +1,6 @@
 """What a failed solve tells its user."""
 
+import math
 import pickle
 
 import jax
@@ -201,3 +202,50 @@ def test_progress_says_that_it_compiles_and_shows_the_path(capsys):
     assert np.isclose(
         found.objective, scipy.optimize.linprog(q, G, np.ones(12), bounds=(-1, 1)).fun
     )
+
+
+def test_an_infeasible_x_is_nan_and_has_no_derivative():
+    def loss(q, lb):
+        found = jax.vmap(lambda lb: solve_eagerly(CONFLICT, q=q, lb=lb))(lb)
+        return jnp.sum(jnp.where(found.success[:, None], found.x, 0)[:, 0]), found.x
+
+    slopes, x = jax.grad(loss, has_aux=True)(np.zeros(2), np.array([-1.0, 0.0]))
+    assert np.isnan(x).tolist() == [[False] * 2, [True] * 2]
+    np.testing.assert_allclose(slopes, [-0.5, 0.5])
+
+
+@thorough
+def test_a_stall_is_told_from_the_end_of_the_iterations():
+    def solve(max_iter=None):
+        loss = lambda x: jnp.sum((x - 0.1) ** 2 + jnp.abs(x))  # noqa: E731
+        return spinjax.minimize(loss, np.array([1.0, -2.0]), max_iter=max_iter)
+
+    stalled = solve()
+    assert f"stalled after {stalled.stats.outer_iterations} of 300" in repr(stalled)
+    for text in error_of(stalled), error_of(pickle.loads(pickle.dumps(stalled))):
+        assert "stalled" in text and "l1=" in text and "raise max_iter" not in text
+    for limited in solve(2), jax.vmap(solve)(np.array([2, 3])):
+        assert "raise max_iter" in repr(limited) and "stalled" not in repr(limited)
+
+
+@pytest.mark.parametrize(
+    "fun", [lambda x: np.sum(np.exp(x)), lambda x: math.exp(x[0]), lambda x: x[0] if x[0] else x[1]]
+)
+def test_a_function_that_jax_cannot_trace_is_told_what_to_write(fun):
+    with pytest.raises(TypeError, match=r"^fun needs a concrete value.*jnp\.exp\(x\)"):
+        spinjax.minimize(fun, np.ones(2))
+    with pytest.raises(TypeError, match=r"constraints\[0\]\.fun needs a concrete value"):
+        spinjax.project(np.ones(2), constraints=[NonlinearConstraint(fun, ub=1)])
+
+
+def test_qpaxs_arguments_are_told_what_to_write():
+    P, q = np.eye(2), np.ones(2)
+    with pytest.raises(TypeError, match=r"solve_qp\(P, q, A=A, b=b, G=G, h=h\)"):
+        spinjax.solve_qp(P, q, P[:0], q[:0], P, q)
+    for keyword, advice in (
+        ("solver_tol", "tol="),
+        ("target_kappa", "smoothing="),
+        ("penalty", "elastic="),
+    ):
+        with pytest.raises(TypeError, match=advice):
+            spinjax.solve_qp(P, q, G=P, h=q, **{keyword: 1.0})

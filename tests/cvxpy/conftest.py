@@ -45,7 +45,8 @@ def by_clarabel(P, q, terms):
     if any(np.isnan(leaf).any() for leaf in jax.tree.leaves((P, q, terms))):
         return blank(q, terms, np.nan, Status.INVALID_DATA)
     x, boxed, missed, image = (cp.Variable(len(part)) for part in (q, q, terms.b, terms.h))
-    prices = np.zeros(0) if terms.prices is None else terms.prices
+    prices = np.zeros(0) if terms.elastic is None else terms.elastic["A"]
+    prices = prices[np.isfinite(prices)]
     hard = len(terms.b) - len(prices)  # the other rows of A may miss, at their prices
     cost = cp.quad_form(x, in_scipy(P), assume_PSD=True) / 2 + q @ x
     cost += 0 if terms.l1 is None else terms.l1 @ cp.abs(x)

@@ -1,6 +1,6 @@
 """A polyhedral projection as an Optax transformation."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,17 +16,15 @@ from spinjax._src.method import SpinAPG
 from spinjax._src.problem import function_input, tree_input
 from spinjax._src.problem.arrays import Reader, working_dtype
 from spinjax._src.problem.inputs import ABSENT, Terms
-from spinjax._src.solution import Solution, Status
+from spinjax._src.solution import Solution
 from spinjax._src.tracing.frames import allowing_transfers
 
 if TYPE_CHECKING:
     import optax
 
 
-def _blank(shapes: Solution) -> ConstrainState:
-    """A failed status makes the first projection start cold."""
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return ConstrainState(replace(blank, status=blank.status + Status.INVALID_DATA.value))
+def _blank(solve: Callable[..., Solution], *args: Any) -> ConstrainState:
+    return ConstrainState(Solution.blank(jax.eval_shape(solve, *args)))
 
 
 def _within_bounds(params: Any, updates: Any, terms: Terms, dtype: Any) -> Any:
@@ -64,7 +62,7 @@ def constrain(
     max_iter: int | Array | None = None,
     method: SpinAPG | None = None,
     smoothing: float | Array | None = None,
-    elastic: float | Array | None = None,
+    elastic: Any = None,
 ) -> "optax.GradientTransformation":
     """Keeps parameters in a set. Chain it last, and pass `params` to `update`.
 
@@ -105,9 +103,9 @@ def constrain(
         point = ravel_pytree(params)[0]
         if point.size:
             flat = for_the_vector(params, point)
-            return _blank(jax.eval_shape(lambda point: nearest(point, flat, None), point))
+            return _blank(lambda point: nearest(point, flat, None), point)
         # Optax's stand-ins for parameters have no leaves. Only the state's structure matters.
-        return _blank(jax.eval_shape(lambda: projection("constrain", 0.0, Terms(), Options())))
+        return _blank(lambda: projection("constrain", 0.0, Terms(), Options()))
 
     @allowing_transfers
     def update(

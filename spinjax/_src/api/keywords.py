@@ -1,6 +1,7 @@
-"""Tells a user who writes another solver's keyword what to write instead."""
+"""Tells a user who writes another solver's arguments what to write instead."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -28,13 +29,25 @@ _ADVICE = {
     "maxiter": "write max_iter=",
     "callback": "solve_qp and minimize take progress=True to print, and history=True to record",
     "verbose": "solve_qp and minimize take progress=True",
-    "initvals": "a warm start is init=, with the Solution of an earlier solve",
+    "initvals": "a warm start is init=, with the Solution of an earlier solve or a point",
+    "solver_tol": "write tol=",
+    "target_kappa": "write smoothing=",
 }
 
 
 def advising(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    parameters = inspect.signature(function).parameters.values()
+    leading = [own.name for own in parameters if own.kind == own.POSITIONAL_OR_KEYWORD]
+
     @functools.wraps(function)
     def checked(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if len(args) > len(leading):
+            raise TypeError(
+                f"{function.__name__}() takes {' and '.join(leading) or 'nothing'} by position, but"
+                f" got {len(args)} such arguments. Solvers differ in the order of the rest, so name"
+                f" them: {function.__name__}({', '.join([*leading, 'A=A, b=b, G=G, h=h'])}). Leave"
+                " out any that you do not have."
+            )
         if foreign := [name for name in kwargs if name in _ADVICE]:
             lines = [
                 f"{function.__name__}() takes no {name}=: {_ADVICE[name]}." for name in foreign

@@ -45,10 +45,10 @@ def minimize(
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
-    init: Solution | None = None,
+    init: Any = None,
     method: SpinAPG | None = None,
     smoothing: float | Array | None = None,
-    elastic: float | Array | None = None,
+    elastic: Any = None,
     history: bool | int = False,
     progress: bool | int = False,
 ) -> Solution:

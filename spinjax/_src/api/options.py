@@ -20,11 +20,11 @@ from spinjax._src.problem.arrays import (
     on_the_host,
 )
 from spinjax._src.problem.inputs import Terms
+from spinjax._src.status import DENSE_ITERATIONS, DIAGONAL_ITERATIONS
 
 _DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}
 _DEFAULT_RTOL_OVER_TOL = {"float64": 1e-5, "float32": 1e-1}
 _LEAST_ROUNDING_ERRORS = 4
-_DENSE_ITERATIONS, _DIAGONAL_ITERATIONS = 300, 20_000
 _DENSE_PROGRESS, _DIAGONAL_PROGRESS = 1, 100
 
 
@@ -117,7 +117,7 @@ def plan(
         method, P = planning.for_a_local_solve(method, terms, n), None
     choice = planning.choose(method, P, terms, n, dtype)
     oracle, hessian_metric, solver, elimination, layout = choice
-    default = _DENSE_ITERATIONS if hessian_metric else _DIAGONAL_ITERATIONS
+    default = DENSE_ITERATIONS if hessian_metric else DIAGONAL_ITERATIONS
     max_iter = iteration_limit(default if options.max_iter is None else options.max_iter)
     period = _DENSE_PROGRESS if hessian_metric else _DIAGONAL_PROGRESS
     trial, longest = None, max_iter

@@ -28,7 +28,7 @@ def standard_size(plan: Plan, terms: Terms) -> tuple[int, int] | None:
     equalities, inequalities = terms.rows()
     n = next((n for n in FRAME_VARIABLES if max(plan.size, equalities) <= n), None)
     m = next((m for m in _INEQUALITIES if inequalities <= m), None)
-    fits = plan.oracle.traits.takes_padding and terms.prices is None and not plan.local
+    fits = plan.oracle.traits.takes_padding and not plan.local
     return (n, m) if n and m and fits else None
 
 
@@ -59,7 +59,7 @@ def frame(plan: Plan, inputs: Inputs) -> tuple[Plan, Inputs, Result] | None:
     (n, m), boxed = size, plan.size * terms.has_box
     blank = _blank(n, m, plan.dtype)
     extent = Extent(*(np.array(a, plan.dtype) for a in (plan.size, sum(terms.rows()), boxed)))
-    elastic = None if terms.elastic is None else blank.controls.tol
+    elastic = terms.elastic and (blank.terms.ub, blank.terms.h)  # infinite
     x = blank.controls.x0
     return (
         plan._replace(size=n, elimination="columns", lock_step_oracle=plan.oracle),

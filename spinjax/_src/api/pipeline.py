@@ -17,14 +17,14 @@ from spinjax._src.api.jobs import Solve
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives.implicit import Inputs
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
-from spinjax._src.problem import causes, cone_input, function_input, inputs
+from spinjax._src.problem import causes, cone_input, function_input, inputs, tree_input
 from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
 from spinjax._src.problem.cone_input import Arrangement
 from spinjax._src.problem.inputs import Terms
 from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.problem.result import Result
 from spinjax._src.problem.sparse_input import as_dense, as_sparse
-from spinjax._src.solution import Solution
+from spinjax._src.solution import Solution, Status
 from spinjax._src.solver.setup import Controls, Warm
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.primitive import run
@@ -37,13 +37,15 @@ def _warm(
 ) -> Warm | None:
     if init is None:
         return None
+    equalities, others = terms.rows()
     if not isinstance(init, Solution):
-        raise TypeError(f"init must be the Solution of an earlier solve, got {type(init).__name__}")
+        zeros = (np.zeros(size, init.dtype) for size in (equalities, others, n))
+        none = tuple(np.zeros(term.offset.shape, init.dtype) for _, term in terms.cones)
+        return Warm._make([init, *zeros, np.int32(Status.MAX_ITER), none])
     found = (
         (sum(map(np.size, jax.tree.leaves(init.x))),),
         *map(np.shape, (init.y, init.z, init.z_box)),
     )
-    equalities, others = terms.rows()
     wanted = tuple((size,) for size in (n, equalities, others - terms.nonlinear_rows, n))
     if found != wanted:
         raise ValueError(
@@ -98,7 +100,7 @@ def solve(
         cones, arrangement = cone_input.read(reader, cone_input.listed(terms.cones), n, because)
         functions, results = function_input.read(reader, terms.constraints, n)
         terms = terms._replace(cones=cones, constraints=functions)
-        terms = inputs.checked(reader, terms, n, because)
+        terms = inputs.checked(reader, terms, n, because, results)
     P = objective.P if isinstance(objective, Quadratic) else None
     plan, max_iter, trial, pattern = rules.plan(options, P, terms, penalty, n, reader.dtype)
     small = padding.standard_size(plan, terms) is not None
@@ -123,7 +125,10 @@ def solve(
     valid: Any = np.True_
     for weight in (smoothing, lipschitz):
         valid = valid if weight is None else valid & (weight >= 0) & (weight < np.inf)
-    warm = _warm(options.init, terms, arrangement, results, n)
+    init = options.init
+    if not isinstance(init, Solution | None):
+        init = tree_input.point(reader, "init", init, jax.eval_shape(unravel, x0), because)
+    warm = _warm(init, terms, arrangement, results, n)
     tolerances = rules.tolerances(reader, options)
     controls = Controls(*tolerances, max_iter, valid, x0, warm, lipschitz, trial)
     job = Solve(plan, traced_smoothing=not is_concrete(smoothing))
@@ -134,6 +139,8 @@ def solve(
             solution = replace(solution, x=unravel(solution.x))
             if (cause := causes.of(solution, reader, objective, terms, x0)) is not None:
                 summary.CAUSES[solution] = cause
+            if is_concrete(max_iter):
+                summary.LIMITS[solution] = int(max_iter)
             return solution
     # A function is traced before the other arguments are seen, so for any x on any device.
     assumed = meshes.manual_axes() - meshes.varying_axes(data)

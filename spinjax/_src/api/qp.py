@@ -47,10 +47,10 @@ def solve_qp(
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
-    init: Solution | None = None,
+    init: Any = None,
     method: SpinAPG | None = None,
     smoothing: float | Array | None = None,
-    elastic: float | Array | None = None,
+    elastic: Any = None,
     history: bool | int = False,
     progress: bool | int = False,
 ) -> Solution:
@@ -87,12 +87,14 @@ def solve_qp(
         rtol: By default 1e-11 in float64 and 1e-5 in float32, and less with a smaller `tol`.
         max_iter: The limit on outer iterations: by default 300 in the dense metric and 20,000 in
             the diagonal one.
-        init: An earlier solution to start from. A failed one is ignored.
+        init: An earlier solution to start from, or a point. A failed solution is ignored.
         method: A `SpinAPG` with the method's options.
         smoothing: If above 0, derivatives are those of the problem with a logarithmic barrier of
             this weight in place of each inequality and cone. Values stay exact.
-        elastic: If given, the rows of A, G and `constraints` cost elastic·violation instead of
-            being enforced.
+        elastic: Weights at which rows cost weight·violation instead of being enforced. A scalar is
+            for all rows of A, G and `constraints`. A dictionary has some of those three as keys,
+            each with a weight that broadcasts to its rows; "constraints" may have a list, with an
+            entry for each. A missing key, None or an infinite weight keeps a row hard.
         history: True, or a number of iterations, to fill `Solution.history`.
         progress: True, or a number of iterations between lines, to print progress.
 
@@ -149,10 +151,10 @@ def project(
     tol: float | Array | None = None,
     rtol: float | Array | None = None,
     max_iter: int | Array | None = None,
-    init: Solution | None = None,
+    init: Any = None,
     method: SpinAPG | None = None,
     smoothing: float | Array | None = None,
-    elastic: float | Array | None = None,
+    elastic: Any = None,
 ) -> Array:
     """The point nearest to `v`, of shape (n,), that meets the constraints.
 

@@ -23,7 +23,7 @@ from spinjax._src.cvxpy.host import (
     summed,
     with_value,
 )
-from spinjax._src.cvxpy.posed import Posed, meaningful
+from spinjax._src.cvxpy.posed import Posed, if_it_has_x
 from spinjax._src.cvxpy.presolve import Roles
 from spinjax._src.cvxpy.squares import Squares
 from spinjax._src.linalg.operators import Dense
@@ -112,7 +112,8 @@ class _Change(NamedTuple):
         if len(self.priced):
             l1, prices = self._moved(terms.l1, self.priced, 0.0)
             b = concatenated([terms.b, np.zeros(len(prices), T.dtype)])
-            new = new._replace(l1=l1, b=b, prices=prices)
+            weights = concatenated([np.full(len(terms.b), np.inf, T.dtype), prices])
+            new = new._replace(l1=l1, b=b, elastic={"A": weights})
         if module_of(P.entries) is not np or P.entries.any():
             P = Dense(product(T.T, product(P.entries, T)))
         return Posed(P, product(q, T), new)
@@ -183,10 +184,10 @@ def solve(
     T = _basis(posed, squares, roles)
     if T is None:
         found = fetch(_with_squares(posed, squares).solve(options))
-        return found, squares.at(meaningful(found, found.x))
+        return found, squares.at(if_it_has_x(found, found.x))
     change, turned = _Change.of(T, roles), squares._replace(Z=product(squares.Z, T))
     if options.init is not None and np.shape(options.init.x) == (len(T),):
         options = options._replace(init=change.started(options.init, posed, squares))
     found = _with_squares(change.applied(posed), turned).solve(options)
     undone = _confirmed(change.undone(found, posed, squares), posed, options, change.mixed.any())
-    return fetch((undone, turned.at(meaningful(found, found.x))))
+    return fetch((undone, turned.at(if_it_has_x(found, found.x))))

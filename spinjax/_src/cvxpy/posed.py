@@ -14,8 +14,14 @@ from spinjax._src.solution import Solution, Status
 
 
 def meaningful(solution: Solution, values: Any, otherwise: float = 0.0) -> Any:
-    """`values`, unless the status is one under which a solution is NaN."""
+    """`values`, unless the status is one under which the multipliers are NaN."""
     return where(solution.status < Status.NONCONVEX.value, values, otherwise)
+
+
+def if_it_has_x(solution: Solution, values: Any, otherwise: float = 0.0) -> Any:
+    """The same for x."""
+    values = where(solution.status == Status.INFEASIBLE.value, otherwise, values)
+    return meaningful(solution, values, otherwise)
 
 
 class Conic(NamedTuple):

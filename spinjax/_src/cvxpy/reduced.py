@@ -21,7 +21,7 @@ from spinjax._src.cvxpy.host import (
     where,
     with_value,
 )
-from spinjax._src.cvxpy.posed import Conic, Posed, meaningful
+from spinjax._src.cvxpy.posed import Conic, Posed, if_it_has_x, meaningful
 from spinjax._src.cvxpy.presolve import Reduction
 from spinjax._src.cvxpy.squares import Squares
 from spinjax._src.linalg.operators import Dense, Diagonal, Operator, Sparse
@@ -174,8 +174,8 @@ class Instance:
         if len(reduction.absolutes.t):
             is_ray = (self._price < 0).any() & solution.success
             solution = _unbounded_if(is_ray, solution)
-        blanked = (meaningful(solution, getattr(solution, k)) for k in ("x", "y", "z", "z_box"))
-        x, y, z, z_box = blanked
+        x = if_it_has_x(solution, solution.x)
+        y, z, z_box = (meaningful(solution, getattr(solution, k)) for k in ("y", "z", "z_box"))
         z_cones = tuple(meaningful(solution, own) for own in solution.z_cones)
         found = replace(solution, x=x, y=y, z=z, z_box=z_box, z_cones=z_cones)
         if self._lone is not None:
@@ -185,7 +185,7 @@ class Instance:
         sizes = abs(absolutes.slope.astype(x.dtype) * x[self._place[absolutes.x]])
         t = where(is_ray & (self._price < 0), 1, sizes)
         return Recovered(
-            meaningful(solution, joined([*primal, (absolutes.t, t)]), np.nan),
+            if_it_has_x(solution, joined([*primal, (absolutes.t, t)]), np.nan),
             meaningful(solution, self._duals(found, squares), np.nan),
             self._objective(found, squares, sizes),
             solution,

@@ -70,15 +70,17 @@ def _of_invalid_data(reader: Reader, objective: Objective, terms: Terms, x0: Arr
 
 def _of_an_empty_interval(terms: Terms) -> str | None:
     """The first one. Elastic rows may have crossed ends."""
+    entries = terms.constraints.entries if terms.constraints else ()
     intervals = [("lb", terms.lb, "ub", terms.ub), ("h_lower", terms.h_lower, "h", terms.h)]
-    for index, entry in enumerate(terms.constraints.entries if terms.constraints else ()):
+    for index, entry in enumerate(entries):
         name = f"constraints[{index}]"
         intervals.append((f"{name}.lb", entry.lower, f"{name}.ub", entry.upper))
-    for low, lower, high, upper in intervals:
+    weights = np.inf, *(terms.elastic or [np.inf] * (2 + len(entries)))[1:]
+    for (low, lower, high, upper), weight in zip(intervals, weights, strict=True):
         lower, upper = np.broadcast_arrays(
             -np.inf if lower is None else lower, np.inf if upper is None else upper
         )
-        crosses = (lower > upper) & (low == "lb" or terms.elastic is None)
+        crosses = (lower > upper) & (np.asarray(weight) >= NO_BOUND)
         for index in np.argwhere(lower >= NO_BOUND)[:1]:
             return f"{low}{_place(index)} is +inf"
         for index in np.argwhere(upper <= -NO_BOUND)[:1]:

@@ -15,6 +15,9 @@ from spinjax._src.tracing import meshes
 from spinjax._src.tracing.closure import close
 from spinjax._src.tracing.trees import pytree, static
 
+# Why a bound or a weight must have some shape.
+RESULT = "its function returns the shape"
+
 
 @pytree
 class NonlinearConstraint:
@@ -99,9 +102,8 @@ def _entry(
     except Exception as error:
         error.add_note(f"This happened in {name}.fun, which JAX must trace and differentiate.")
         raise
-    because = "its function returns the shape"
-    lower = reader.raveled(f"{name}.lb", item.lb, shapes[0], because, -np.inf)
-    upper = reader.raveled(f"{name}.ub", item.ub, shapes[0], because, np.inf)
+    lower = reader.raveled(f"{name}.lb", item.lb, shapes[0], RESULT, -np.inf)
+    upper = reader.raveled(f"{name}.ub", item.ub, shapes[0], RESULT, np.inf)
     return Entry(function, derivative, lower, upper), shapes[0]
 
 

@@ -1,6 +1,7 @@
 """The constraints and penalties of a call: checked as given, then put in canonical form."""
 
 import functools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,8 @@ from jax import Array
 
 from spinjax._src.linalg.operators import Dense, Function, Identity, Operator, Stack
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.problem import affine_input, function_input, labels
-from spinjax._src.problem.arrays import Reader, check_not_negative, is_number_list, on_the_host
+from spinjax._src.problem import affine_input, elastic_input, function_input, labels
+from spinjax._src.problem.arrays import Reader, check_not_negative, on_the_host
 from spinjax._src.problem.canonical import Block, Problem
 from spinjax._src.problem.cone_input import listed
 from spinjax._src.problem.functions import Entry
@@ -19,10 +20,9 @@ from spinjax._src.problem.objective import Objective, Quadratic
 from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.prox.norms import L1
 from spinjax._src.prox.penalty import Penalty
-from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise, whole_line
+from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise
 from spinjax._src.tracing.closure import close
 from spinjax._src.tracing.meshes import placed
-from spinjax._src.tracing.trees import select
 
 # A bound of this size or more is no bound. The margin lets 1e20 through in float32.
 NO_BOUND = 0.999999e20
@@ -45,18 +45,17 @@ class Terms(NamedTuple):
     lb: Any = None
     ub: Any = None
     l1: Any = None
-    elastic: Any = None
+    elastic: Any = None  # once checked, a vector for A, for G and for each function; or None
     penalty: Any = None
     cones: Any = ()  # the user's objects; once checked, blocks
     constraints: Any = None  # the user's objects; once checked, `Functions` or None
-    prices: Any = None  # not the user's: the last rows of A are elastic, with these weights
 
     def arrays(self) -> list[Any]:
         """Whatever has a say in the precision, before the check."""
         cones = (part for item in listed(self.cones) for part in vars(item).values())
         bounds = jax.tree.leaves(function_input.listed(self.constraints))
-        trees = (own for own in (self.lb, self.ub, self.l1) if not _is_sequence_of_scalars(own))
-        leaves = jax.tree.leaves(list(trees), is_leaf=is_number_list)
+        trees = self.lb, self.ub, self.l1, self.elastic
+        leaves = jax.tree.leaves(trees, is_leaf=_is_sequence_of_scalars)
         return [*self._replace(cones=None, constraints=None), *cones, *bounds, *leaves]
 
     def warn_if_misaligned(self, **of_variables: Any) -> None:
@@ -64,9 +63,10 @@ class Terms(NamedTuple):
         of_variables |= {"lb": self.lb, "ub": self.ub, "l1": self.l1}
         fields = getattr(self.penalty, "__dict__", {})
         of_variables |= {f"penalty.{name}": value for name, value in fields.items()}
+        weight = (self.elastic if isinstance(self.elastic, Mapping) else {}).get
         blocks = {
-            "A": (self.A, {"b": self.b}),
-            "G": (self.G, {"h": self.h, "h_lower": self.h_lower}),
+            "A": (self.A, {"b": self.b, 'elastic["A"]': weight("A")}),
+            "G": (self.G, {"h": self.h, "h_lower": self.h_lower, 'elastic["G"]': weight("G")}),
         }
         for index, cone in enumerate(listed(self.cones)):
             blocks[f"cones[{index}].F"] = cone.F, {f"cones[{index}].g": cone.g}
@@ -125,17 +125,20 @@ def _less(side: Array, offset: Array) -> Array:
 
 def _block(
     reader: Reader, name: str, matrix: Any, sides: dict[str, Any], n: int, because: str
-) -> list[Any]:
-    """A constraint matrix and its right-hand sides; all None if there are no rows."""
+) -> tuple[list[Any], elastic_input.RowReader]:
+    """A matrix and its right-hand sides, all None if there are no rows; and its weights' reader."""
     given = {side: value for side, value in sides.items() if value is not None}
+    operator: Operator
     if matrix is None:
         for side, value in given.items():
             if reader.array(side, value, ABSENT.get(side)).size:
                 raise ValueError(
                     f"{side} of shape {np.shape(value)} was given without its matrix {name}"
                 )
-        return [None] * (1 + len(sides))
-    operator, offset = _operator(reader, name, matrix, n, because)
+        operator, offset, why = Dense(np.zeros((0, n))), None, f"there is no {name}"  # type: ignore[arg-type]
+    else:
+        operator, offset = _operator(reader, name, matrix, n, because)
+        why = f"{name} has shape {operator.shape}"
     m = operator.shape[0]
     if m and not given:
         raise ValueError(
@@ -143,23 +146,26 @@ def _block(
             f" {' or '.join(sides)}"
         )
 
-    def vector(side: str, value: Any) -> Array:
-        absent, shape = ABSENT.get(side), () if offset is None else offset.shape
-        if len(shape) > 1 and reader.array(side, value, absent).shape != (m,):
-            found = reader.raveled(side, value, shape, f"{name}(x) has shape", absent)
-        else:
-            found = reader.vector(side, value, m, f"{name} has shape {operator.shape}", absent)
+    def vector(label: str, value: Any, absent: float | None = np.inf) -> Array:
+        shape = () if offset is None else offset.shape
+        if len(shape) > 1 and reader.array(label, value, absent).shape != (m,):
+            return reader.raveled(label, value, shape, f"{name}(x) has shape", absent)
+        return reader.vector(label, value, m, why, absent)
+
+    def right_side(label: str) -> Array:
+        found = vector(label, given[label], ABSENT.get(label))
         return found if offset is None else _less(on_the_host(found), offset.ravel())
 
-    vectors = {side: vector(side, value) for side, value in given.items()}
-    return [operator, *map(vectors.get, sides)] if m else [None] * (1 + len(sides))
+    found = [operator, *(right_side(label) if label in given else None for label in sides)]
+    return found if m else [None] * len(found), vector
 
 
 def _penalty(reader: Reader, penalty: Any, n: int) -> Penalty:
     if not all(callable(getattr(penalty, name, None)) for name in ("value", "prox")):
         raise TypeError(
             "penalty must be an object of spinjax.prox, or have the methods value(x) and"
-            f" prox(x, step); got {type(penalty).__name__}"
+            f" prox(x, step); got {type(penalty).__name__}. A price on the violation of rows is"
+            ' elastic={"G": weights}.'
         )
     x, step = (jax.ShapeDtypeStruct(shape, reader.dtype) for shape in ((n,), ()))
     value, result = close(lambda x: jnp.asarray(penalty.value(x), reader.dtype), x, name="penalty")
@@ -175,21 +181,26 @@ def _penalty(reader: Reader, penalty: Any, n: int) -> Penalty:
     return Penalty(value, prox)
 
 
-def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
-    """Checks every argument against the number of variables, which is n `because`."""
-    A, b = _block(reader, "A", terms.A, {"b": terms.b}, n, because)
-    G, h, h_lower = _block(
-        reader, "G", terms.G, {"h": terms.h, "h_lower": terms.h_lower}, n, because
-    )
+def checked(
+    reader: Reader, terms: Terms, n: int, because: str, results: Sequence[tuple[int, ...]] = ()
+) -> Terms:
+    """Checks every argument against the number of variables, which is n `because`.
+
+    The cones and the functions are checked already. `results` has the shapes of the latter.
+    """
+    (A, b), of_A = _block(reader, "A", terms.A, {"b": terms.b}, n, because)
+    sides = {"h": terms.h, "h_lower": terms.h_lower}
+    (G, h, h_lower), of_G = _block(reader, "G", terms.G, sides, n, because)
+    raveled = functools.partial(reader.raveled, because=function_input.RESULT, absent=np.inf)
+    of_functions = (functools.partial(raveled, shape=shape) for shape in results)
+    elastic = elastic_input.read(reader, terms.elastic, [of_A, of_G, *of_functions])
     lb, ub, l1 = (
         None if value is None else reader.vector(name, value, n, because, ABSENT[name])
         for name, value in (("lb", terms.lb), ("ub", terms.ub), ("l1", terms.l1))
     )
     if type(terms.l1) in (int, float) and terms.l1 == 0:
         l1 = None
-    elastic = None if terms.elastic is None else reader.scalar("elastic", terms.elastic)
     check_not_negative("l1", l1)
-    check_not_negative("elastic", elastic)
 
     penalty = terms.penalty
     if type(penalty) is L1:
@@ -198,8 +209,7 @@ def checked(reader: Reader, terms: Terms, n: int, because: str) -> Terms:
         l1, penalty = weight if l1 is None else l1 + weight, None
     if penalty is not None:
         penalty = _penalty(reader, penalty, n)
-    rest = terms.cones, terms.constraints, terms.prices
-    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, *rest)
+    return Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, terms.cones, terms.constraints)
 
 
 def _bound(value: Array | None, absent: float, length: int, dtype: np.dtype) -> Array:
@@ -230,18 +240,11 @@ def _rows(terms: Terms, n: int, dtype: np.dtype) -> Block:
         jnp.concatenate([b, *(_bound(upper, np.inf, m, dtype) for _, upper, m in sides)]),
     )
     C = stacked(terms.A, terms.G, terms.nonlinear_rows, n, dtype)
-    if terms.prices is not None:
-        first, line = equalities - len(terms.prices), whole_line(interval.upper)
-        priced = jnp.pad(np.ones(len(terms.prices), bool), (first, inequalities))
-        hinges = Hinges(
-            jnp.pad(terms.prices, (first, inequalities)), select(priced, interval, line)
-        )
-        return Block(C, Piecewise(select(priced, line, interval), hinges))
+    one_sided = terms.h_lower is None and terms.constraints is None
     if terms.elastic is None:
-        one_sided = terms.h_lower is None and terms.constraints is None
         return Block(C, Piecewise(interval, one_sided=one_sided))
-    hinges = Hinges(jnp.full_like(interval.upper, terms.elastic), interval)
-    return Block(C, Piecewise(whole_line(interval.upper), hinges, one_sided=True))
+    weights = jnp.concatenate([_bound(own, np.inf, len(own), dtype) for own in terms.elastic])
+    return Block(C, Piecewise(interval, one_sided=one_sided).relaxed(weights))
 
 
 def _box(terms: Terms, n: int, dtype: np.dtype) -> Block:
@@ -263,10 +266,8 @@ def has_meaning(objective: Objective, terms: Terms, x0: Array) -> Array:
     if isinstance(objective, Quadratic):
         finite.append(objective.q)
         matrices.append(getattr(objective.P, "inner", None))
-    finite += [
-        jnp.sqrt(weight) for weight in (terms.l1, terms.elastic, terms.prices) if weight is not None
-    ]
-    bounds = [terms.h, terms.h_lower, terms.lb, terms.ub]
+    finite += [] if terms.l1 is None else [jnp.sqrt(terms.l1)]
+    bounds = [terms.h, terms.h_lower, terms.lb, terms.ub, *map(jnp.sqrt, terms.elastic or ())]
     bounds += [end for entry in _entries(terms) for end in (entry.lower, entry.upper)]
     finite += [jnp.clip(bound, -1, 1) for bound in bounds if bound is not None]
     for matrix in matrices:

@@ -73,7 +73,7 @@ class Result(NamedTuple):
             return jnp.where(void, nan, jnp.where(status == Status.UNBOUNDED.value, 0, z))
 
         return self._replace(
-            x=jnp.where(void, nan, self.x),
+            x=jnp.where(void | (status == Status.INFEASIBLE.value), nan, self.x),
             multipliers=tuple(map(dual, self.multipliers)),
             z_box=dual(self.z_box),
             objective=jnp.where(void, nan, objective),

@@ -1,4 +1,4 @@
-"""Reads `lb`, `ub` and `l1` in the structure of a pytree x, and lays them out as x is raveled."""
+"""Reads arguments in the structure of a pytree x, and lays them out as x is raveled."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -68,16 +68,31 @@ def _parts(reader: Reader, name: str, value: Any, x: Any, absent: float) -> Iter
         yield from _parts(reader, f"{name}{key}", given.get(key), child, absent)
 
 
+def _flat(reader: Reader, name: str, value: Any, x: Any, absent: float) -> Any:
+    """One that is flat already stays as it is."""
+    if _is_flat(value, x):
+        return value
+    with meshes.assumed(value):
+        parts = list(_parts(reader, name, value, x, absent))
+        if all(map(is_concrete, parts)):
+            return np.concatenate([np.zeros(0, reader.dtype), *parts])
+        return jnp.concatenate(meshes.placed(list(map(jnp.asarray, parts))))
+
+
 def raveled(reader: Reader, terms: Terms, x: Any) -> Terms:
-    """With flat `lb`, `ub` and `l1`. Those that are flat already stay as they are."""
+    """With flat `lb`, `ub` and `l1`."""
+    names = "lb", "ub", "l1"
+    lb, ub, l1 = (_flat(reader, name, getattr(terms, name), x, ABSENT[name]) for name in names)
+    return terms._replace(lb=lb, ub=ub, l1=l1)
 
-    def flat(name: str) -> Any:
-        if _is_flat(value := getattr(terms, name), x):
-            return value
-        with meshes.assumed(value):
-            parts = list(_parts(reader, name, value, x, ABSENT[name]))
-            if all(map(is_concrete, parts)):
-                return np.concatenate([np.zeros(0, reader.dtype), *parts])
-            return jnp.concatenate(meshes.placed(list(map(jnp.asarray, parts))))
 
-    return terms._replace(lb=flat("lb"), ub=flat("ub"), l1=flat("l1"))
+def point(reader: Reader, name: str, value: Any, x: Any, because: str) -> Any:
+    """A start, raveled. It is not among the reader's arguments, since a NaN in it is no fault."""
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: node is None)
+    if any(leaf is None or isinstance(leaf, bool | str) for leaf in leaves):
+        raise TypeError(
+            f"{name} must be the Solution of an earlier solve, or a point in the structure of x;"
+            f" got {value!r:.80}"
+        )
+    reader, n = Reader(reader.caller, reader.dtype), sum(map(np.size, _leaves(x)))
+    return reader.vector(name, _flat(reader, name, value, x, 0.0), n, because)

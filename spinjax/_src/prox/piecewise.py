@@ -10,7 +10,7 @@ from jax import Array
 from spinjax._src.prox import barrier
 from spinjax._src.term import Horizon, Recession, Support, Term
 from spinjax._src.tracing.kernels import reduced
-from spinjax._src.tracing.trees import pytree, static
+from spinjax._src.tracing.trees import pytree, select, static
 
 
 class Interval(NamedTuple):
@@ -96,6 +96,13 @@ class Piecewise(Term):
         (lower, upper), (start, end) = self.hard, self.soft.interval
         return Interval(jnp.maximum(lower, start), jnp.minimum(upper, end))
 
+    @property
+    def is_hard(self) -> Array:
+        """For rows, each of which is either hard or soft."""
+        if self.soft is None:
+            return jnp.ones(len(self.hard.upper), bool)
+        return jnp.isfinite(self.hard.lower) | jnp.isfinite(self.hard.upper)
+
     def prox(self, v: Array, step: Array, margin: Array | float = 0.0) -> tuple[Array, Array]:
         """The proximal point and its slope in `v`.
 
@@ -129,6 +136,13 @@ class Piecewise(Term):
         if self.soft is not None:
             slopes = self.soft.weight * self.soft.interval.recession().violation(direction)
         return Recession(self.hard.recession().violation(direction), slopes)
+
+    def relaxed(self, weights: Array) -> "Piecewise":
+        """With a hinge in the place of `hard`, on each entry whose weight is not infinite."""
+        is_soft, line = weights != jnp.inf, whole_line(weights)
+        hinges = Hinges(jnp.where(is_soft, weights, 0), self.hard)
+        soft = select(is_soft, hinges, self._hinges())
+        return replace(self, hard=select(is_soft, line, self.hard), soft=soft)
 
     def smoothed(self, weight: Array) -> "Piecewise":
         return replace(self, smoothing=weight)

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.errors import ConcretizationTypeError, TracerArrayConversionError
 from jax.extend.core import Jaxpr, Literal, Var
 from jax.interpreters import partial_eval
 
@@ -104,7 +105,14 @@ def close(
     args = meshes.vary([jnp.zeros(shape.shape, shape.dtype) for shape in shapes])
 
     def trace() -> tuple[Jaxpr, list[Any], Any]:
-        traced, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
+        try:
+            traced, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
+        except (TracerArrayConversionError, ConcretizationTypeError) as error:
+            raise TypeError(
+                f"{name} needs a concrete value, but JAX must trace it. Write it with jax.numpy:"
+                " jnp.exp(x) for np.exp(x) or math.exp(x), jnp.array for np.array, jax.scipy for"
+                " scipy, and jnp.where for an if. The error above shows the line."
+            ) from error
         return bare(traced), list(traced.consts), result
 
     with full_precision():

@@ -33,6 +33,7 @@ from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.prox.piecewise import Piecewise, whole_line
 from spinjax._src.solution import Stats
+from spinjax._src.status import LEAST_PATIENCE
 from spinjax._src.tracing.kernels import together
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.trees import select
@@ -101,7 +102,7 @@ def _is_promising(form: SlackForm, whitening: Array, y: Array, gradient: Array, 
 @dataclass(frozen=True)
 class ActiveSet:
     traits = Traits(
-        patience=15,
+        patience=LEAST_PATIENCE,
         weighs_slack=False,
         whitens=True,
         takes_barriers=False,

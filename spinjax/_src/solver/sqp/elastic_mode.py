@@ -5,20 +5,19 @@ While every multiplier is below its weight, that is the step of the hard rows. A
 is relaxed, which also keeps a nearly singular Jacobian from throwing x far away. The weights of
 relaxed rows grow until the objective is negligible beside them. The iteration is then Newton's
 method on the weighted violation, and a point at which it rests is a local minimum of that.
+
+A row that the user made elastic keeps its weight, and counts as a part of the objective.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, largest, matmul, reductions
 from spinjax._src.problem.canonical import Problem
-from spinjax._src.prox.piecewise import Hinges, Piecewise, whole_line
 from spinjax._src.solver.sqp.lagrangian import Units
 from spinjax._src.solver.sqp.linearisation import Linearisation
-from spinjax._src.tracing.trees import select
 
 # The factor by which a weight exceeds its multiplier, and so by which it grows in a step.
 _GROWTH = 10.0
@@ -56,30 +55,36 @@ class Weights(NamedTuple):
     def relaxes(self, z: Array) -> Array:
         return (jnp.abs(z) >= _AT_THE_WEIGHT * self.values) & (self.values > 0)
 
+    def relaxes_hard(self, problem: Problem, z: Array) -> Array:
+        return self.relaxes(z) & _is_hard(problem)
+
     def growth(self, problem: Problem, z: Array, is_wanted: Array) -> Array:
         """The factor on each row's weight, and with it on its multiplier."""
-        grows = self.relaxes(z) & is_wanted & (problem.rows.soft is None)
+        grows = self.relaxes_hard(problem, z) & is_wanted
         return jnp.where(grows, jnp.clip(self.headroom, 1, _GROWTH), 1)
 
     def revised(
         self, problem: Problem, z: Array, growth: Array, least: Array, headroom: Array
     ) -> "Weights":
         """After a subproblem with the multipliers z."""
-        if problem.rows.soft is not None:
-            return self._replace(values=problem.of_functions(problem.rows.soft.weight))
         free = jnp.maximum(jnp.clip(headroom, 1, _GROWTH) * jnp.abs(z), self.values / _DECAY)
-        values = jnp.where(jnp.any(self.relaxes(z)), growth * self.values, free)
-        return Weights(jnp.maximum(values, least), headroom)
+        values = jnp.where(jnp.any(self.relaxes_hard(problem, z)), growth * self.values, free)
+        values = jnp.maximum(values, least)
+        if (soft := problem.rows.soft) is not None:
+            values = jnp.where(_is_hard(problem), values, problem.of_functions(soft.weight))
+        return Weights(values, headroom)
 
     def on(self, problem: Problem) -> Problem:
-        """The problem with these weights on its last rows, unless all are elastic already."""
-        rows, weights = problem.rows, self.values
-        if rows.soft is not None or not len(weights):
+        """The problem with these weights on those of its last rows that are hard."""
+        rows, linear = problem.rows, problem.C.shape[0] - len(self.values)
+        if not len(self.values):
             return problem
-        linear, line = len(rows.hard.upper) - len(weights), whole_line(rows.hard.upper)
-        is_soft = jnp.asarray(np.arange(len(line.upper)) >= linear)
-        hinges = Hinges(jnp.pad(weights, (linear, 0)), select(is_soft, rows.hard, line))
-        return problem.with_rows(problem.C, Piecewise(select(is_soft, line, rows.hard), hinges))
+        weights = jnp.pad(self.values, (linear, 0), constant_values=jnp.inf)
+        return problem.with_rows(problem.C, rows.relaxed(jnp.where(rows.is_hard, weights, jnp.inf)))
+
+
+def _is_hard(problem: Problem) -> Array:
+    return problem.of_functions(problem.rows.is_hard)
 
 
 def least(problem: Problem, at: Linearisation, units: Units) -> Array:
@@ -91,7 +96,7 @@ def least(problem: Problem, at: Linearisation, units: Units) -> Array:
 
 
 def _violations(problem: Problem, at: Linearisation, units: Units) -> Array:
-    return problem.of_functions(problem.rows.ends).violation(at.values) / units.rows
+    return problem.of_functions(problem.rows.hard).violation(at.values) / units.rows
 
 
 def conflicts(problem: Problem, at: Linearisation, z: Array, units: Units) -> Array:

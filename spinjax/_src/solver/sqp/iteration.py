@@ -191,17 +191,22 @@ def _ended_if_infeasible(problem: Problem, setting: Setting, state: State, new: 
         natural * posed.units.rows + origin.relative(natural, locality) * at.terms
     )
     allowed = jnp.minimum(row_allowance(tol, rtol, at.terms, locality), scaled)
-    is_infeasible = jnp.any((ends.violation(at.values) > allowed) & posed.weights.relaxes(z))
+    is_violated = (ends.violation(at.values) > allowed) & posed.weights.relaxes(z)
+    is_infeasible = jnp.any(is_violated)
     is_infeasible &= posed.weights.is_dominant & (new.report.imbalance <= 1) & posed.is_convex
     is_infeasible &= trend.change <= by_precision(z, *_AT_REST)
     is_infeasible &= (state.status == Status.MAX_ITER.value) & ~state.incumbent.report.solved
 
-    def of_the_violation(part: Array, unit: Array) -> Array:
-        return jnp.where(jnp.abs(part) * unit > posed.weak * cost, part / largest(z), 0)
-
-    certificate = new.candidate._replace(
-        multipliers=tuple(map(of_the_violation, multipliers, slack))
-    )
+    # A violated row counts even where its gradient vanishes, and with it its force.
+    counts = [
+        jnp.abs(part) * unit > posed.weak * cost
+        for part, unit in zip(multipliers, slack, strict=True)
+    ]
+    counts[ROWS] |= jnp.pad(is_violated, (len(counts[ROWS]) - len(z), 0))
+    counts[ROWS] &= problem.rows.is_hard
+    parts = tuple(jnp.where(own, part, 0) for own, part in zip(counts, multipliers, strict=True))
+    size = largest(problem.of_functions(parts[ROWS]))
+    certificate = new.candidate._replace(multipliers=tuple(part / size for part in parts))
     return state._replace(
         status=jnp.where(is_infeasible, Status.LOCALLY_INFEASIBLE.value, state.status),
         incumbent=select(is_infeasible, new._replace(candidate=certificate), state.incumbent),

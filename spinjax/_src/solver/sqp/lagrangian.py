@@ -139,6 +139,8 @@ def units(
     unit, of_penalties = scaling.x, _cost_of_penalties(problem, scaling.x)
     slopes = jnp.abs(linear) + jnp.abs(diagonal_of(hessians.of_f)) * unit
     over_a_step = jnp.abs(at.gradient) + matmul(jnp.abs(hessians.of_f), unit)
+    if problem.rows.soft is not None:
+        over_a_step += C.adjoint(jnp.where(problem.rows.is_hard, 0, jnp.abs(multipliers[ROWS])))
     of_f, largest_slope = reductions(
         [(slopes * unit + of_penalties) / len(x)], [over_a_step * unit + of_penalties]
     )
