@@ -78,6 +78,19 @@ def cbf(batch: int = 64, seed: int = 0) -> Data:
     return {"P": P, "q": -(P @ wish)[..., 0], "G": G, "h": h}
 
 
+def soft_cbf(barriers: int, batch: int = 256, seed: int = 0) -> tuple[Data, Data]:
+    """Safety filters with cbfpy's weights `w` on the barriers and on limits of the seven inputs.
+
+    In many, the rows conflict. Returns what varies, and what is shared.
+    """
+    rng, n = np.random.default_rng(seed), 7
+    limits = np.broadcast_to(np.r_[np.eye(n), -np.eye(n)], (batch, 2 * n, n))
+    G = np.concatenate([rng.normal(size=(batch, barriers, n)), limits], axis=1)
+    h = np.c_[rng.uniform(-1, barriers / 4, (batch, barriers)), np.ones((batch, 2 * n))]
+    weights = np.repeat([1e3, 1e5], [barriers, 2 * n])
+    return {"q": rng.normal(size=(batch, n)), "G": G, "h": h}, {"P": np.eye(n), "w": weights}
+
+
 def horizon(steps: int, batch: int = 32, seed: int = 0) -> tuple[Data, Data]:
     """Linear control in the inputs and the states that follow: what varies, and what is shared."""
     rng, states, inputs = np.random.default_rng(seed), 12, 4

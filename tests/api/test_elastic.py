@@ -156,7 +156,8 @@ def test_a_hard_function_holds_against_soft_rows_of_any_weight(oracle, dtype):
     for weights in dtype([[0.1, 0.02], [3, 1], [1e3, 1e2], [1e5, 1e5], [1e5, 1e-2], [0, 1e4]]):
         pull = np.array([10 * weights[1], weights[0]], float)
         expected = pull / max(np.linalg.norm(pull), 1 + 2 * weights[1])
-        assert (found := solve(weights)).success
+        found = solve(weights)
+        assert found.success
         assert_close(found.x, expected, error)
         apart = solve(weights, -1.0)
         assert apart.status == Status.LOCALLY_INFEASIBLE

@@ -122,7 +122,7 @@ def inverse(matrix: Array) -> Array:
     return solve(factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-def _whiten_by_sweeps(matrix: Array, width: int = 1) -> Array:
+def _whiten_by_sweeps(matrix: Array, width: int = 2) -> Array:
     """Gaussian elimination that stores the inverse's columns where it clears the matrix's.
 
     One pass over the matrix eliminates `width` columns, which is faster but a larger program.
@@ -149,7 +149,7 @@ def _whiten_by_sweeps(matrix: Array, width: int = 1) -> Array:
         table = jnp.where(in_block[None], 0, table)
         for offset, (ratios, source) in enumerate(updates):
             source = jnp.where(in_block & (index > first + offset), 0, source)
-            ratios, source = once((ratios, source)) if width > 1 else (ratios, source)
+            ratios, source = once((ratios, source))
             table -= ratios[:, None] * source[None]
         return table, pivots
 

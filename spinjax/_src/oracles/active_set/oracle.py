@@ -17,6 +17,7 @@ from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import (
     by_precision,
     epsilon,
+    largest,
     matmul,
     positive_or,
     power_of_two,
@@ -35,7 +36,7 @@ from spinjax._src.prox.piecewise import Piecewise, whole_line
 from spinjax._src.solution import Stats
 from spinjax._src.status import LEAST_PATIENCE
 from spinjax._src.tracing.kernels import together
-from spinjax._src.tracing.loops import when
+from spinjax._src.tracing.loops import updated_if, when
 from spinjax._src.tracing.trees import select
 
 # Pairs of constants are for float64 and float32, in natural units.
@@ -142,7 +143,6 @@ class ActiveSet:
         metric = Metric(curvature.bound, curvature.shift + ridge * units.stiffness)
         matrix = cholesky.add_diagonal(metric.hessian.matrix(dtype), metric.ridge)
         matrix = matrix * units.gradient[:, None] * units.x[None]
-
         empty = WorkingSet.empty(curvature.whitening * units.whitening[None], len(units.row))
         working, centre, gradient = together(
             (
@@ -153,16 +153,22 @@ class ActiveSet:
         )
         basis = when(refactor, lambda _: cholesky.whitening(matrix), working.basis)
         z = jnp.pad(setting.form.pack(start.multipliers), spare) * units.multiplier
-        if memory.untried is not None:
-            lower, upper = form.pieces.face(z)
-            z = jnp.where((lower < jnp.inf) & (upper > -jnp.inf), z, 0)
-            z = jnp.where(memory.untried & ~_is_promising(form, basis, centre, gradient, z), 0, z)
         terms = setting.form.magnitudes(setting.geometry.magnitudes.C).apply(jnp.abs(y.x))
         noise = _NOISE * epsilon(z) * jnp.pad(terms, spare) * units.row
         problem = Projection(
             form, matrix, limits, noise, setting.problem.extent, setting.plan.lock_step
         )
-        end = pivots.solve(problem, centre, gradient, working._replace(basis=basis), z)
+
+        def resumed() -> tuple[WorkingSet, Array]:
+            lower, upper = form.pieces.face(z)
+            kept = jnp.where((lower < jnp.inf) & (upper > -jnp.inf), z, 0)
+            kept = jnp.where(_is_promising(form, basis, centre, gradient, kept), kept, 0)
+            return pivots.rebuilt(problem, working, kept), kept
+
+        working = working._replace(basis=basis)
+        if memory.untried is not None:
+            working, z = updated_if(memory.untried & (largest(z) > 0), resumed, (working, z))
+        end = pivots.solve(problem, centre, gradient, working, z)
 
         x = end.x
         if form.has_box_rows:  # bounds and zeros hold exactly

@@ -21,12 +21,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spinjax._src.apg.schedules import Tolerances
-from spinjax._src.linalg.vectors import by_precision, epsilon, highest, matmul, reductions
+from spinjax._src.linalg.vectors import by_precision, epsilon, highest, largest, matmul, reductions
 from spinjax._src.oracles import criterion
 from spinjax._src.oracles.active_set import basis as bases
 from spinjax._src.problem.canonical import Extent
 from spinjax._src.problem.slack_form import SlackForm
-from spinjax._src.tracing.kernels import together
+from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import branch, loop, repeat
 from spinjax._src.tracing.trees import count, select, take
 
@@ -50,6 +50,10 @@ class Projection(NamedTuple):
     noise: Array  # for each row, the violation that rounding explains
     extent: Extent
     lock_step: bool = False
+
+    @property
+    def stride(self) -> int:
+        return 4 if self.lock_step else 1
 
 
 class Slot(NamedTuple):
@@ -106,6 +110,15 @@ class State(NamedTuple):
     pivots: Array
 
 
+def _vector(form: SlackForm, row: Array, x: Array) -> Array:
+    """That row of K."""
+    m = form.C.shape[0]
+    vector = (lax.iota(jnp.int32, len(x)) == row - m).astype(x.dtype)
+    if not m:
+        return vector
+    return jnp.where(row < m, take(form.C.matrix(x.dtype), jnp.minimum(row, m - 1)), vector)
+
+
 def _select(problem: Projection, state: State, force: Array) -> tuple[Entering, Array]:
     """The most violated row, and whether the criterion holds instead."""
     form, x = problem.form, state.x
@@ -116,10 +129,6 @@ def _select(problem: Projection, state: State, force: Array) -> tuple[Entering, 
     urgency = jnp.where(urgent, jnp.where(lower == upper, _HEAD_START * excess, excess), 0)
     (row,) = highest(urgency)
 
-    m = form.C.shape[0]
-    vector = (lax.iota(jnp.int32, len(x)) == row - m).astype(x.dtype)
-    if m:
-        vector = jnp.where(row < m, take(form.C.matrix(x.dtype), jnp.minimum(row, m - 1)), vector)
     piece, value, z, urgency = take((form.pieces, image, state.z, urgency), row)
     lower, upper = piece.face(z)
     target = jnp.where(value > upper, upper, lower)
@@ -129,7 +138,7 @@ def _select(problem: Projection, state: State, force: Array) -> tuple[Entering, 
     slot, side, z, counts, outcome = together(
         (Slot(row, target, least, most), jnp.sign(value - target), z, counts, outcome)
     )
-    return Entering(vector, slot, side, z, counts), outcome
+    return Entering(_vector(form, row, x), slot, side, z, counts), outcome
 
 
 class _Move(NamedTuple):
@@ -201,12 +210,17 @@ def _move(problem: Projection, state: State, response: bases.Response) -> _Move:
     )
 
 
+def _row_of(basis: Array, slot: Array) -> Array:
+    """A copy. If its update read the basis itself for it, XLA would copy all of that."""
+    return once(take(basis, slot))
+
+
 def _step(problem: Projection, state: State) -> State:
     x, (basis, slots, places), weights, z, entering, *_ = state
     response = bases.respond(basis, state.working.used, entering.vector)
     move = together(_move(problem, state, response))
 
-    here, row = lax.iota(jnp.int32, len(x)) == move.slot, take(basis, move.slot)
+    here, row = lax.iota(jnp.int32, len(x)) == move.slot, _row_of(basis, move.slot)
     update = branch(
         move.drop,
         lambda: bases.dropping(basis, problem.metric, row, move.slot),
@@ -235,6 +249,41 @@ def _step(problem: Projection, state: State) -> State:
     return state._replace(entering=entering, outcome=outcome)
 
 
+def rebuilt(problem: Projection, working: WorkingSet, z: Array) -> WorkingSet:
+    """Gives an empty set the rows that z holds, but for those that nearly depend on others.
+
+    Neither x nor z moves, and no row is looked for, so each costs a fraction of a pivot.
+    """
+    form = problem.form
+    lower, upper = form.pieces.face(z)
+
+    def add(state: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
+        (basis, slots, places), waiting = state
+        (row,) = highest(waiting)
+        pull, along, direction = response = bases.respond(
+            basis, slots.row >= 0, _vector(form, row, basis[0])
+        )
+        square, reach, mass = reductions([along**2, direction**2, abs(pull)])
+        (slot,) = highest(abs(along))
+        wanted = square > epsilon(z) ** 0.5 * (1 + mass) * jnp.sqrt(reach)
+        reflection, wanted = together((bases.Reflection.of(square, take(along, slot)), wanted))
+        update = together(bases.adding(response, reflection, slot, wanted))
+        here, changed = lax.iota(jnp.int32, len(basis)) == slot, lax.iota(jnp.int32, len(z)) == row
+        working = WorkingSet(
+            update.apply(basis, _row_of(basis, slot), direction),
+            slots._replace(row=jnp.where(here & wanted, row, slots.row)),
+            jnp.where(changed & wanted, slot, places),
+        )
+        return working, jnp.where(changed, 0, waiting)
+
+    waiting = ((lower == upper) & (z != 0)).astype(z.dtype)
+    working, _ = loop(
+        lambda state: largest(state[1]) > 0, add, (working, waiting), problem.stride, unrolled=True
+    )
+    ends = map(working.per_slot, (lower, *form.pieces.subdifferential(lower)))
+    return working._replace(slots=Slot(working.slots.row, *ends))
+
+
 def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z: Array) -> State:
     """Starts from any valid multipliers z and any working set that goes with them."""
     form = problem.form
@@ -251,7 +300,7 @@ def solve(problem: Projection, y: Array, gradient: Array, working: WorkingSet, z
         lambda state: (state.outcome == RUNNING) & (state.steps < limit),
         lambda state: _step(problem, state),
         start,
-        stride=4 if problem.lock_step else 1,
+        stride=problem.stride,
         unrolled=True,
     )
     return end._replace(z=end.working.per_row(end.weights, end.z))
