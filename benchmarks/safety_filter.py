@@ -117,6 +117,7 @@ def _closed_loop(solve: Callable[[Data], Any]) -> Iterator[dict[str, Any]]:
 
 def measure(barriers: int | None, solver: str, precision: str) -> Iterator[dict[str, Any]]:
     jax.config.update("jax_enable_x64", precision == "float64")
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # as in a control loop
     __import__({"elastiqp": "elastiqp.jax"}.get(solver, solver))  # outside any trace
     solve = _SOLVERS[solver]
     yield from _closed_loop(solve) if barriers is None else _random(solve, barriers)

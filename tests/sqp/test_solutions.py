@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import spinjax
+from benchmarks import nonlinear_workloads
 from benchmarks import nonlinear_checks, nonlinear_workloads, planted_nonlinear
 from spinjax import NonlinearConstraint, SpinAPG, Status
 from tests.helpers import assert_close, clarabel, first_by_default, take, thorough
@@ -237,6 +238,13 @@ def test_the_nearly_dependent_rows_of_a_long_trajectory_are_resolved_in_float32(
     single, double = (swing_up(100, dtype) for dtype in (np.float32, np.float64))
     assert single.success and double.success and single.stats.outer_iterations < 30
     assert_close(single.x, double.x, 1e-3)
+
+
+@thorough
+def test_an_arm_that_is_caught_on_its_obstacle_does_not_cycle(optimised, lenient):
+    model, data, _ = nonlinear_workloads.arm(2048)
+    counts = np.bincount(jax.jit(jax.vmap(model.solve))(data).status)
+    assert counts[Status.MAX_ITER] <= 1 and counts[Status.SOLVED] >= 1990
 
 
 RNG = np.random.default_rng(0)
