@@ -14,6 +14,7 @@ from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solver import local_model
 from spinjax._src.solver.sqp.linearisation import Linearisation
 from spinjax._src.tracing.closure import linear_part
+from spinjax._src.tracing.kernels import once
 
 # Multipliers near zero give a curvature near zero, which would make a unit huge. So a unit stays
 # within this factor of its variable, or of the least that it has been.
@@ -70,9 +71,9 @@ def _dominating_diagonal(terms: Array, unit: Array) -> Array:
 
     If H is semidefinite it is that diagonal, whatever the guess at the units of x.
     """
-    first = jnp.max(terms * unit[None], axis=1) / unit
-    ratios = jnp.where(terms > 0, terms * (terms / first[None]), 0)
-    return jnp.maximum(diagonal_of(terms), jnp.max(ratios, axis=1))
+    reciprocal = once(unit / jnp.max(terms * unit[:, None], axis=0))  # rows vectorise best
+    ratios = jnp.where(terms > 0, terms * (terms * reciprocal[:, None]), 0)
+    return once(jnp.maximum(diagonal_of(terms), jnp.max(ratios, axis=0)))
 
 
 def _within_reach(problem: Problem, at: Linearisation, reach: Array) -> Problem:

@@ -11,6 +11,7 @@ from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import by_precision, largest, matmul
 from spinjax._src.oracles.protocol import Plan
+from spinjax._src.problem import kkt
 from spinjax._src.problem.canonical import ROWS, PerBlock, Problem, replaced
 from spinjax._src.problem.curvature import Curvature
 from spinjax._src.problem.geometry import Geometry, Magnitudes
@@ -21,6 +22,7 @@ from spinjax._src.solver.sqp import convexification, elastic_mode, held_rows, la
 from spinjax._src.solver.sqp.elastic_mode import Weights
 from spinjax._src.solver.sqp.lagrangian import Hessians, Units
 from spinjax._src.solver.sqp.linearisation import Linearisation
+from spinjax._src.tracing.kernels import library_free
 from spinjax._src.tracing.trees import ones_like
 
 # In natural units: the least size of the Hessian that a curvature is compared with,
@@ -157,7 +159,10 @@ def following(
     )
     held = functools.partial(held_rows.held, linearised, at.x, multipliers, scaling, weak)
     size = jnp.maximum(largest(terms), _LEAST_CURVATURE)
-    found = convexification.convexified(H, size, held, residual, trend.change, trend.iteration)
+    with library_free(
+        not plan.lock_step and kkt.suits_one_kernel(len(H), form.separable, form.cones)
+    ):
+        found = convexification.convexified(H, size, held, residual, trend.change, trend.iteration)
     B = cholesky.add_diagonal(found.B, trend.damping * largest(residual))
     return Subproblem(
         units=units,
