@@ -19,11 +19,11 @@ from benchmarks import checks, isolated, solvers, workloads
 from benchmarks.tables import markdown
 from benchmarks.workloads import Data
 
-_TOL = 1e-6
+TOL = 1e-6
 
 
 def _spinjax(problem: Data) -> tuple[str, tuple[Any, ...]]:
-    solution = spinjax.solve_qp(**problem, tol=_TOL, rtol=0)
+    solution = spinjax.solve_qp(**problem, tol=TOL, rtol=0)
     return spinjax.Status(int(solution.status)).name, (
         solution.x,
         solution.y,
@@ -35,7 +35,7 @@ def _spinjax(problem: Data) -> tuple[str, tuple[Any, ...]]:
 def _piqp(problem: Data) -> tuple[str, tuple[Any, ...]]:
     convert = scipy.sparse.csc_matrix if scipy.sparse.issparse(problem["P"]) else np.asfortranarray
     result = solvers.piqp_solution(
-        {**problem, **{name: convert(problem[name]) for name in "PAG"}}, _TOL
+        {**problem, **{name: convert(problem[name]) for name in "PAG"}}, TOL
     )
     answer = result.x, result.y, result.z_u - result.z_l, result.z_bu - result.z_bl
     return result.info.status.name.removeprefix("PIQP_"), tuple(map(np.array, answer))
@@ -49,7 +49,7 @@ def _qpax(problem: Data) -> tuple[str, tuple[Any, ...]]:
     finite = np.isfinite(limits)
     G, h = np.vstack([rows, -rows])[finite], limits[finite]
     x, _, z, y, converged, _ = qpax.solve_qp(
-        *map(problem.get, "PqAb"), G, h, solver_tol=_TOL / 100, max_iter=200
+        *map(problem.get, "PqAb"), G, h, solver_tol=TOL / 100, max_iter=200
     )
     sides = np.zeros(len(limits))
     sides[finite] = z
@@ -87,7 +87,7 @@ def main() -> None:
         rows.append([path.stem])
         for name in names:
             result = isolated.run("benchmarks.maros_meszaros", [str(path), name], arguments.timeout)
-            solved[name] += result.get("residual", np.inf) <= _TOL
+            solved[name] += result.get("residual", np.inf) <= TOL
             rows[-1].append(
                 result.get("failure")
                 or "{status}, {residual:.0e}, {seconds:.1f} s".format(**result)

@@ -23,6 +23,8 @@ from benchmarks.tables import markdown
 
 # The peers get this many members of a batch.
 _SHARE_OF_PEERS = 64
+# HS105 takes minutes to trace.
+_NAMES, _MOST_VARIABLES = r"HS(?!105)\d\w*", 100
 
 
 def _members(batch: dict[str, np.ndarray], count: int) -> list[Any]:
@@ -125,16 +127,23 @@ def _verdicts(model: Model) -> tuple[str, int, str]:
     return verdicts
 
 
-def _public_table(pattern: str, most_variables: int) -> str:
+def public_verdicts(
+    pattern: str = _NAMES, most_variables: int = _MOST_VARIABLES
+) -> Iterator[tuple[str, tuple[str, int, str]]]:
     jax.config.update("jax_enable_x64", True)
     import sif2jax
 
     problems = {problem.name: problem for problem in sif2jax.constrained_minimisation_problems}
-    found = []
     for name, problem in problems.items():
         if re.fullmatch(pattern, name) and problem.y0.size <= most_variables:
-            found.append(_verdicts(nonlinear_workloads.public(problem)))
-            print(name, *found[-1], sep=" | ", flush=True)
+            yield name, _verdicts(nonlinear_workloads.public(problem))
+
+
+def _public_table(pattern: str, most_variables: int) -> str:
+    found = []
+    for name, verdicts in public_verdicts(pattern, most_variables):
+        found.append(verdicts)
+        print(name, *verdicts, sep=" | ", flush=True)
     own, iterations, peer = zip(*found, strict=True)
     print(f"\nThe median is {np.median(iterations):g} iterations.")
     rows = [
@@ -151,9 +160,8 @@ def main() -> None:
     peers = list(nonlinear_peers.PEERS)
     parser.add_argument("--peers", nargs="*", choices=peers, default=peers)
     parser.add_argument("--timeout", type=float, default=300, help="seconds for each process")
-    # HS105 takes minutes to trace.
-    parser.add_argument("--names", default=r"HS(?!105)\d\w*", help="a regular expression")
-    parser.add_argument("--most-variables", type=int, default=100)
+    parser.add_argument("--names", default=_NAMES, help="a regular expression")
+    parser.add_argument("--most-variables", type=int, default=_MOST_VARIABLES)
     arguments = parser.parse_args()
     if arguments.subset == "batches":
         print("\n" + _batch_table(arguments.workloads, arguments.peers, arguments.timeout))

@@ -178,7 +178,7 @@ def verdict_of(case: Planted, found: Any, gradient: Any) -> str:
     if status != case.outcome and (status != "LOCALLY_INFEASIBLE" or case.x is not None):
         return "false"
     # The multipliers must show that the constraints, linearised at x, have no solution.
-    values, J, _ = _rows(d, x)
+    values, J, _ = _rows(d, np.zeros(N) if status == "INFEASIBLE" else x)
     margin = z[z != 0] @ (values - np.where(z > 0, d["upper"], d["lower"]))[z != 0]
     if not np.abs(z @ J).max() <= _GRADIENT_ERROR[d["q"].dtype.name] ** 0.5 * margin:
         return "false" if status != case.outcome else "loose certificate"

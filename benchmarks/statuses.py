@@ -31,6 +31,14 @@ from benchmarks.tables import markdown
 from benchmarks.workloads import Data
 
 VERDICTS = "right", "loose certificate", "MAX_ITER", "false", "wrong x", "wrong gradient"
+RIGHT, FALSE = ("right", FINITE, planted_nonlinear.ELSEWHERE), VERDICTS[3:]
+_BOTH = "active-set", "newton"
+# With the oracles under whose names they run.
+FAMILIES = {
+    "invariance": _BOTH[:1],
+    **dict.fromkeys(("cones", "cone-units", "cvxpy-units"), _BOTH[1:]),
+    **dict.fromkeys(("planted", "convex", "nonconvex", *families.FAMILIES), _BOTH),
+}
 
 
 @functools.partial(jax.jit, static_argnames="oracle")
@@ -127,16 +135,17 @@ def conic_verdicts(
     )
 
 
-def _all_verdicts(
+def all_verdicts(
     names: list[str], first: int, count: int, precision: str, oracle: str
 ) -> Iterator[tuple[str, str, str]]:
     """The row of the table, a description and the verdict of `count` problems of each family."""
+    names = [name for name in names if oracle in FAMILIES[name]]
     share = count // len(planted.SHAPES)
     for index, shape in enumerate(planted.SHAPES if "planted" in names else ()):
         seeds = range(first + index * share, first + (index + 1) * share)
         for seed, kind, verdict in verdicts(seeds, shape, precision, oracle):
             yield kind, f"seed {seed}, {shape}, {kind}", verdict
-    for family in filter(names.__contains__, ("cones", "cone-units") * (oracle == "newton")):
+    for family in filter(names.__contains__, ("cones", "cone-units")):
         seeds = range(first, first + count)
         for seed, kind, verdict in conic_verdicts(seeds, precision, family == "cone-units"):
             yield f"{family}, {kind}", f"seed {seed}, {family}, {kind}", verdict
@@ -146,12 +155,12 @@ def _all_verdicts(
             seeds, precision, family == "convex", oracle
         ):
             yield f"{family}, {kind}", f"seed {seed}, {family}, {kind}", verdict
-    models = cvxpy_units.MODELS if "cvxpy-units" in names and oracle == "newton" else {}
+    models = cvxpy_units.MODELS if "cvxpy-units" in names else {}
     for index, (name, model) in enumerate(models.items()):
         seeds = range(first + index, first + count, len(models))
         for seed, verdict in cvxpy_units.verdicts(model, seeds, precision):
             yield "cvxpy-units", f"seed {seed}, {name}", verdict
-    changes = invariance.CHANGES if "invariance" in names and oracle == "active-set" else {}
+    changes = invariance.CHANGES if "invariance" in names else {}
     for change, kinds_of_problem in changes.items():
         for index, kind in enumerate(kinds_of_problem):
             seeds = range(first + index, first + count, len(kinds_of_problem))
@@ -167,17 +176,7 @@ def _all_verdicts(
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.statuses", description=__doc__)
-    known = [
-        "planted",
-        "cones",
-        "cone-units",
-        "cvxpy-units",
-        "convex",
-        "nonconvex",
-        "invariance",
-        *families.FAMILIES,
-    ]
-    parser.add_argument("--families", nargs="+", choices=known, default=known)
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--count", type=int, default=10_000, help="problems of each family")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--precisions", nargs="+", default=["float64", "float32"])
@@ -189,15 +188,15 @@ def main() -> int:
     chosen = arguments.families, arguments.first_seed, arguments.count
     for precision in arguments.precisions:
         for oracle in arguments.oracles:
-            for kind, description, verdict in _all_verdicts(*chosen, precision, oracle):
+            for kind, description, verdict in all_verdicts(*chosen, precision, oracle):
                 counts.setdefault((precision, oracle, kind), Counter())[verdict] += 1
                 if verdict not in ("right", FINITE):
                     print(f"{precision}, {oracle}, {description}: {verdict}", flush=True)
 
-    columns = VERDICTS[0], FINITE, planted_nonlinear.ELSEWHERE, *VERDICTS[1:]
+    columns = *RIGHT, *VERDICTS[1:]
     rows = [[*key, *(str(own[verdict]) for verdict in columns)] for key, own in counts.items()]
     print(markdown("|".join(["precision", "oracle", "problems", *columns]), rows))
-    return int(any(own[verdict] for own in counts.values() for verdict in VERDICTS[3:]))
+    return int(any(own[verdict] for own in counts.values() for verdict in FALSE))
 
 
 if __name__ == "__main__":

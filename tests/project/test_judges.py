@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import planted, planted_cones, planted_gradients, statuses
+from benchmarks import planted, planted_cones, planted_gradients, regression, statuses
 
 
 def test_a_wrong_gradient_of_a_planted_qp_is_seen():
@@ -43,3 +43,12 @@ def test_finite_differences_judge_a_conic_gradient_unless_it_has_a_kink():
     assert errors[0] < 1 < errors[1]
     assert planted_gradients.by_differences(case, slope, xs[[1, 1, 2, 3]]) is None
     assert planted_gradients.by_differences(case, slope, xs[[0, 1, 2, 2]]) is None
+
+
+def test_a_run_is_worse_with_fewer_right_or_more_false_cases():
+    before = {"a": "right", "b": "MAX_ITER"}
+    assert regression.compared(before, before) == ([], False)
+    traded = regression.compared(before, {"a": "MAX_ITER", "b": "right"})
+    assert traded == (["a: right → MAX_ITER", "b: MAX_ITER → right"], False)
+    assert regression.compared(before, {"b": "MAX_ITER"}) == (["a: right → absent"], True)
+    assert regression.compared(before, before | {"b": "wrong x"})[1]

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import nonlinear_workloads
 from benchmarks import nonlinear_checks, nonlinear_workloads, planted_nonlinear
 from spinjax import NonlinearConstraint, SpinAPG, Status
 from tests.helpers import assert_close, clarabel, first_by_default, take, thorough

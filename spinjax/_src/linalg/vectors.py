@@ -30,7 +30,7 @@ def _by_outer_products(left: Array, right: Array) -> Array:
 
     def in_groups(rows: Array) -> Array:
         padded = jnp.pad(rows, [(0, -len(rows) % _OUTER_PRODUCTS), (0, 0)])
-        return padded.reshape(-1, _OUTER_PRODUCTS, rows.shape[1])
+        return padded.reshape(len(padded) // _OUTER_PRODUCTS, _OUTER_PRODUCTS, rows.shape[1])
 
     def add(index: Array, total: Array) -> Array:
         a, b = take(groups, index)
