@@ -1,25 +1,26 @@
 """A solve as a `Job` of the primitive."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from spinjax._src.apg.loop import Monitor
 from spinjax._src.api import padding, planning
+from spinjax._src.derivatives.centring import centred
 from spinjax._src.derivatives.implicit import Differentiable, Inputs
-from spinjax._src.oracles.newton.crossover import Crossover
 from spinjax._src.oracles.newton.damped import Damped
 from spinjax._src.oracles.protocol import Plan
 from spinjax._src.problem import inputs as reading
+from spinjax._src.problem import kkt
 from spinjax._src.problem.canonical import Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.result import Result
 from spinjax._src.solution import Solution, Status
 from spinjax._src.solver import solve as forward
 from spinjax._src.solver.setup import Setup, set_up
-from spinjax._src.tracing import meshes
+from spinjax._src.tracing import batching, meshes
 from spinjax._src.tracing.job import Frame
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.primitive import run
@@ -33,10 +34,55 @@ def _set_up(common: Any, plan: Plan) -> Setup:
     )
 
 
+class _Start(NamedTuple):
+    x0: Array
+    exact: Result
+    tol: Array
+
+
+@dataclass(frozen=True)
+class _Centre(Differentiable):
+    """From the exact result, in the place of the controls, to that of the barrier problem."""
+
+    plan: Plan
+
+    @property
+    def factored(self) -> bool:
+        return self.plan.hessian_metric
+
+    def problem(self, inputs: Inputs) -> Problem:
+        assert inputs.smoothing is not None
+        return super().problem(inputs).smoothed(jax.lax.stop_gradient(inputs.smoothing))
+
+    def finish(self, prepared: None, inputs: Inputs) -> Result:
+        _, exact, tol = inputs.controls
+        found = centred(
+            self.problem(inputs), exact.joined(), tol, self.factored, self.plan.lock_step
+        )
+        return found.split(inputs.terms.rows()[0])
+
+    def outline(self, inputs: Inputs) -> Result:
+        for function in meshes.typed_parts(inputs):
+            function.declare_effects()
+        return inputs.controls.exact
+
+    def fused(self, inputs: Inputs) -> bool:
+        terms = inputs.terms
+        is_dense = self.factored and inputs.pattern is None and terms.penalty is None
+        return is_dense and kkt.suits_one_kernel(
+            self.plan.size, terms.height, [term for _, term in terms.cones]
+        )
+
+    def chunk(self, inputs: Inputs) -> int:
+        return 1 if self.fused(inputs) else batching.chunk_size(self.plan.size, inputs.terms.height)
+
+    def in_lock_step(self) -> "_Centre":
+        return _Centre(self.plan._replace(lock_step=True))
+
+
 @dataclass(frozen=True)
 class Solve(Differentiable):
     plan: Plan
-    barrier: bool = False  # whether it is of the smoothed problem
     traced_smoothing: bool = False  # whether that weight may be zero
 
     @property
@@ -50,13 +96,6 @@ class Solve(Differentiable):
     def is_brief(self, inputs: Inputs, members: int) -> bool:
         is_brief = planning.is_brief(self.plan, sum(inputs.terms.rows()), members)
         return is_brief and self.fused(inputs) and not self.plan.oracle.traits.calls_libraries
-
-    def problem(self, inputs: Inputs) -> Problem:
-        problem = super().problem(inputs)
-        if not self.barrier:
-            return problem
-        assert inputs.smoothing is not None
-        return problem.smoothed(jax.lax.stop_gradient(inputs.smoothing))
 
     @property
     def _first_plan(self) -> Plan:
@@ -104,22 +143,17 @@ class Solve(Differentiable):
         self.plan.monitor.announce_compilation()
 
     def tangent(self, result: Result, inputs: Inputs, changes: Inputs) -> Result:
-        if inputs.smoothing is None or self.barrier:
+        if inputs.smoothing is None:
             return super().tangent(result, inputs, changes)
         # The values are exact, and the derivatives are the barrier problem's.
-        oracle = self.plan.oracle if self.plan.oracle.traits.takes_barriers else Crossover()
-        plan = self.plan._replace(
-            oracle=oracle, lock_step_oracle=oracle, monitor=Monitor(), tries_diagonal=False
-        )
-        job, controls, is_smooth = Solve(plan, barrier=True), inputs.controls, inputs.smoothing > 0
+        job, is_smooth = _Centre(self.plan), inputs.smoothing > 0
+        status = jnp.where(is_smooth, result.status, Status.INVALID_DATA.value)
+        start = _Start(result.x, result._replace(status=status, history=None), inputs.controls.tol)
         smoothed = inputs._replace(
-            smoothing=jnp.where(is_smooth, inputs.smoothing, 1),
-            controls=controls._replace(valid=controls.valid & is_smooth),
+            smoothing=jnp.where(is_smooth, inputs.smoothing, 1), controls=start
         )
-        nearby = run(job, smoothed)
-        # A member without a solution has no derivative, whatever its barrier problem came to.
-        nearby = nearby._replace(status=jnp.maximum(nearby.status, result.status))
-        found = job.tangent(nearby, smoothed, changes)._replace(history=absent(result.history))
+        found = job.tangent(run(job, smoothed), smoothed, changes._replace(controls=absent(start)))
+        found = found._replace(history=absent(result.history))
         if not self.traced_smoothing:
             return found
         # A weight of zero has no barrier. Of the two derivatives, that of a failed status is zero.

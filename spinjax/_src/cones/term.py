@@ -222,7 +222,5 @@ class Cones(Coupled):
         """For each entry, |z's| of its cone over the local terms of that product."""
         s, z = self.by_cone(s), self.by_cone(z)
         product = jnp.sum(z * (s + self.offset), axis=1)
-        if self.smoothing is not None:
-            product += self.smoothing * self.degree
         terms = jnp.sum(jnp.abs(z) * (jnp.abs(s) + jnp.abs(self.offset)), axis=1)
         return jnp.repeat(jnp.abs(product) / (cost + locality * terms), self.size)

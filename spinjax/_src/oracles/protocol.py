@@ -31,7 +31,6 @@ class Traits(NamedTuple):
     exact_steps: bool = True  # whether a step finds the exact active set
     weighs_slack: bool = True  # whether its metric does, so that the iterate must have one
     whitens: bool = False  # whether it needs the Hessian's inverse factor, and no products C'WC
-    takes_barriers: bool = True
     restarts_freely: bool = False  # whether it asks for restarts that need no new model of f
     calls_libraries: bool = True  # if not, XLA can make one CPU kernel of a solve
     takes_padding: bool = False  # whether spare rows and variables leave its steps as they are
@@ -66,8 +65,7 @@ class Setting(NamedTuple):
 
     @property
     def form(self) -> SlackForm:
-        direct = not self.plan.hessian_metric and not self.problem.has_barrier
-        return SlackForm.of(self.problem, direct_box=direct)
+        return SlackForm.of(self.problem, direct_box=not self.plan.hessian_metric)
 
     @property
     def has_exact_model(self) -> bool:
@@ -86,7 +84,7 @@ class Setting(NamedTuple):
     def needs_corrections(self) -> bool:
         """Whether the oracle alone would promise only the residuals."""
         is_exact = self.plan.oracle.traits.exact_steps or self.is_separable
-        return not (is_exact or self.plan.local or self.problem.has_barrier)
+        return not (is_exact or self.plan.local)
 
     @property
     def resolves_weights(self) -> bool:
@@ -94,7 +92,7 @@ class Setting(NamedTuple):
         has_weights = any(term.soft is not None for term in self.problem.separable)
         is_trial = self.plan.tries_diagonal and not self.plan.hessian_metric
         is_exact = self.plan.oracle.traits.exact_steps or is_trial
-        return has_weights and is_exact and not self.problem.has_barrier
+        return has_weights and is_exact
 
     def backward_goal(self, net_gradient: Array | float = 1.0) -> Array:
         """A function that is not quadratic may have a size of its own, which its gradient shows."""

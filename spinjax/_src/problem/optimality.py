@@ -309,15 +309,12 @@ def check(
     gap, drift = _gap(case, usual, paid), _each_weight(case)
     (each_row, feasible, row_error), (imbalance, error) = _each_row(case), _each_variable(case)
     value = gap.value if trial.value is None else trial.value
-    optimal, doubt = _worst(imbalance), jnp.full_like(value, jnp.inf)
-    if not problem.has_barrier:
-        within = _worst(violation, each_row)
-        feasible = _worst(feasible, within)
-        optimal = _worst(optimal, stationarity, gap.ratio, _resolution(case, gap.size))
-        # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
-        of_the_value = gap.error if trial.value is None else tol + rtol * abs(value)
-        doubt = jnp.where(within <= 1, of_the_value + reductions([found.price])[0], doubt)
-
+    within = _worst(violation, each_row)
+    feasible = _worst(feasible, within)
+    optimal = _worst(imbalance, stationarity, gap.ratio, _resolution(case, gap.size))
+    # Only a quadratic's value is made of the model's terms. Near an edge those are huge.
+    of_the_value = gap.error if trial.value is None else tol + rtol * abs(value)
+    doubt = jnp.where(within <= 1, of_the_value + reductions([found.price])[0], jnp.inf)
     terms = geometry.magnitudes.hessian.apply(jnp.abs(x))
     net_gradient = origin.net_share(trial.gradient, terms, scaling.x, 0.0)
     locality = scaling.locality

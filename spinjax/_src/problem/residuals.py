@@ -101,8 +101,6 @@ def residuals(problem: Problem, trial: Trial, geometry: Geometry) -> Residuals:
     (x, multipliers, anchor), (curvature, linear, scaling, magnitudes) = trial.candidate, geometry
     image, z = problem.C.apply(x), admitted_rows(problem, multipliers[ROWS])
     subgradient, z_box = problem.split_box(x, multipliers)
-    if problem.has_barrier and problem.box is not None:
-        subgradient, z_box = jnp.zeros_like(x), multipliers[BOX]
 
     # Stationarity and the gap.
     adjoints, z_cones = problem.coupled_forces(multipliers), problem.of_cones(multipliers)

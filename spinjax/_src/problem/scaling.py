@@ -149,6 +149,13 @@ def of_variables(
     return _completed(problem, x, rows, cost, linear)
 
 
+def grown(problem: Problem, scaling: Scaling, sizes: Array) -> Scaling:
+    """The units once the entries of x have come to these sizes."""
+    x = _within(scaling.x, sizes, jnp.full_like(sizes, jnp.inf))
+    rows = positive_or(_typical_terms(problem.C.magnitudes(), x), scaling.slack[ROWS])
+    return scaling._replace(x=x, slack=_slack_units(problem, rows, x, sizes))
+
+
 class Sizes(NamedTuple):
     """What an iterate shows of the solution's scale."""
 

@@ -26,7 +26,7 @@ from spinjax._src.linalg.operators import Dense, Function, Operator
 from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or, typical
 from spinjax._src.problem import kkt
-from spinjax._src.problem.canonical import ROWS, Problem
+from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
 from spinjax._src.problem.objective import Quadratic
 from spinjax._src.problem.scaling import Scaling
 from spinjax._src.problem.slack_form import SlackForm
@@ -60,6 +60,17 @@ class Point(NamedTuple):
     z: Array
     scaling: Scaling
     margin: Array  # from a bound or a kink, within which the point counts as lying on it
+
+    @classmethod
+    def of(
+        cls, problem: Problem, x: Array, multipliers: PerBlock, scaling: Scaling
+    ) -> tuple["Point", Array]:
+        """Without a margin, and with the cones' rows divided by their units; and those units."""
+        units = problem.cone_units(scaling.slack)
+        scaling = scaling._replace(slack=tuple(map(jnp.divide, scaling.slack, units)))
+        z = jnp.concatenate(multipliers) * jnp.concatenate(units)
+        point = cls(problem.with_cones_in_units(units), x, z, scaling, jnp.zeros_like(z))
+        return point, jnp.concatenate(units)
 
     @property
     def form(self) -> SlackForm:

@@ -36,6 +36,7 @@ def prox(
     hard: _Ends,
     soft: tuple[Array, _Ends] | None,
     weight: Array,
+    one_sided: bool,
 ) -> tuple[Array, Array]:
     """The proximal point and its slope, given the unsmoothed proximal point `exact`."""
     fixed = hard[0] == hard[1]
@@ -56,8 +57,12 @@ def prox(
         beyond = lax.stop_gradient(imbalance(middle)) > 0
         return jnp.where(beyond, left, middle), jnp.where(beyond, middle, right)
 
-    bracket = jnp.maximum(exact - radius, lower), jnp.minimum(exact + radius, upper)
-    s, _ = lax.fori_loop(0, jnp.finfo(v.dtype).nmant, bisect, lax.stop_gradient(bracket))
+    if one_sided and soft is None:  # the slack solves slack² - (upper - v)·slack = step·weight
+        larger = (jnp.abs(upper - v) + jnp.sqrt((upper - v) ** 2 + 4 * step * weight)) / 2
+        s = jnp.minimum(v, upper) - step * weight / larger
+    else:
+        bracket = jnp.maximum(exact - radius, lower), jnp.minimum(exact + radius, upper)
+        s, _ = lax.fori_loop(0, jnp.finfo(v.dtype).nmant, bisect, lax.stop_gradient(bracket))
     s = lax.stop_gradient(jnp.clip(s, lower + 2 * floor, upper - 2 * floor))
     for _ in range(_NEWTON_STEPS):
         residual, stiffness = jax.jvp(imbalance, (s,), (jnp.ones_like(s),))

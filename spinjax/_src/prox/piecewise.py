@@ -124,7 +124,7 @@ class Piecewise(Term):
         at_upper &= ~at_lower | (s >= upper)
         s = jnp.where(at_upper, upper, jnp.where(at_lower, lower, s))
         if self.smoothing is not None:
-            return barrier.prox(v, step, s, self.hard, self.soft, self.smoothing)
+            return barrier.prox(v, step, s, self.hard, self.soft, self.smoothing, self.one_sided)
         return s, 1 - (pinned | at_upper | at_lower).astype(v.dtype)
 
     def support(self, z: Array, horizon: Horizon) -> Support:

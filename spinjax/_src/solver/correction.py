@@ -38,12 +38,13 @@ class _Search(NamedTuple):
 
 def corrected(problem: Problem, setting: Setting, found: Candidate) -> Candidate:
     """The point of least residual among those that full Newton steps reach from `found`."""
-    scaling, plan = setting.geometry.scaling, setting.plan
-    units = problem.cone_units(scaling.slack)
-    scaling = scaling._replace(slack=tuple(map(jnp.divide, scaling.slack, units)))
-    unit, of_cones = jnp.concatenate(scaling.slack), jnp.concatenate(units)
-    problem, z = problem.with_cones_in_units(units), jnp.concatenate(found.multipliers) * of_cones
-    start = Point(problem, found.x, z, scaling, jnp.zeros_like(z))
+    start, of_cones = Point.of(problem, found.x, found.multipliers, setting.geometry.scaling)
+    scaling, plan, z, unit = (
+        start.scaling,
+        setting.plan,
+        start.z,
+        jnp.concatenate(start.scaling.slack),
+    )
     extent = largest(found.x / scaling.x)
     goal = jnp.maximum(setting.accuracy.x, epsilon(z) * extent)
     noise = (1 if plan.hessian_metric else _ROUNDING_ERRORS) * epsilon(z)

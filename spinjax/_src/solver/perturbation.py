@@ -90,7 +90,7 @@ class CappedCosts(NamedTuple):
 
 class Perturbation(NamedTuple):
     shift: Array  # see `Problem.shifted`
-    costs: CappedCosts | None  # only a QP with a box and no barrier has them
+    costs: CappedCosts | None  # only a QP with a box has them
     locality: Array  # below 1, a run measures its units near the last iterate, and begins there
 
     def for_a_bounded_objective(self, has_ray: Array) -> "Perturbation":

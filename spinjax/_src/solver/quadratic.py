@@ -69,7 +69,7 @@ class QuadraticIteration:
         return starts[0], jnp.where(is_convex, count(Status.MAX_ITER), count(Status.NONCONVEX))
 
     def first_costs(self) -> CappedCosts | None:
-        if self.problem.box is None or self.problem.has_barrier:
+        if self.problem.box is None:
             return None
         return CappedCosts.none(_objective(self.problem).q)
 

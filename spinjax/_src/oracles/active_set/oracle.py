@@ -106,7 +106,6 @@ class ActiveSet:
         patience=LEAST_PATIENCE,
         weighs_slack=False,
         whitens=True,
-        takes_barriers=False,
         restarts_freely=True,
         calls_libraries=False,
         takes_padding=True,

@@ -99,8 +99,7 @@ class Constraints(NamedTuple):
 
     @classmethod
     def of(cls, form: SlackForm) -> "Constraints":
-        sides = Inequalities.of(form.pieces)
-        return cls(form, sides, tuple(ConicPart(term, sides.barrier) for term in form.cones))
+        return cls(form, Inequalities.of(form.pieces), tuple(map(ConicPart, form.cones)))
 
     @property
     def parts(self) -> tuple[Inequalities | ConicPart, ...]:
@@ -140,7 +139,6 @@ class _Corrections(NamedTuple):
     share: Array  # of the residuals to remove
     target: Array  # μ
     tau_kappa: Array  # the target of τκ, less its second-order term
-    is_tau_free: Array
     per_tau: Direction  # the direction for dτ = 1
     step: Step
 
@@ -151,7 +149,7 @@ def _with_tau(system: System, step: Step) -> list[Pairs]:
     return jax.tree.map(lambda a, b: a + step.d_tau * b, list(step.direction.pairs), pairs)
 
 
-def _mehrotra(system: System, state: _Corrections, barrier: Array | float) -> _Corrections:
+def _mehrotra(system: System, state: _Corrections) -> _Corrections:
     """From the affine step of length α, the corrector for σ = (1 - α)³."""
     affine = state.step
     length = 1 / jnp.maximum(affine.inverse_length, 1)
@@ -159,19 +157,16 @@ def _mehrotra(system: System, state: _Corrections, barrier: Array | float) -> _C
         system.gap / (1 + sum_of(*(part.degree for part in system.parts))),
         (1 - length) ** 3,
     )
-    # Towards a barrier's centre, the correction can hold one pair against its boundary for ever.
-    free = sigma * mu >= barrier
-    target, weight = jnp.maximum(sigma * mu, barrier), jnp.where(free, length, 0)
+    target = sigma * mu
     rhs = tuple(
-        part.corrector(target, Pairs(weight * ds, dz)) - part.pairs.primal
+        part.corrector(target, Pairs(length * ds, dz)) - part.pairs.primal
         for part, (ds, dz) in zip(system.parts, _with_tau(system, affine), strict=True)
     )
     return state._replace(
         rhs=rhs,
-        share=jnp.where(free, 1 - sigma, 1),
+        share=1 - sigma,
         target=target,
-        tau_kappa=target - weight * affine.d_tau * affine.d_kappa,
-        is_tau_free=free,
+        tau_kappa=target - length * affine.d_tau * affine.d_kappa,
     )
 
 
@@ -190,9 +185,7 @@ def _gondzio(system: System, state: _Corrections) -> _Corrections:
     return state._replace(rhs=(state.rhs[0] + more,), tau_kappa=state.tau_kappa + change(tau_kappa))
 
 
-def _corrected(
-    system: System, barrier: Array | float, with_gondzio: bool, lock_step: bool
-) -> _Corrections:
+def _corrected(system: System, with_gondzio: bool, lock_step: bool) -> _Corrections:
     """Solves for dτ = 1, then for the affine step, then for each corrector.
 
     A CPU compiles one solve for them all. A GPU would wait for the host at each branch.
@@ -200,15 +193,15 @@ def _corrected(
     slacks = tuple(part.pairs.primal for part in system.parts)
 
     def take_step(index: Array, state: _Corrections, fixed: Direction) -> _Corrections:
-        step = system.step(fixed, state.per_tau, state.share, state.tau_kappa, state.is_tau_free)
+        step = system.step(fixed, state.per_tau, state.share, state.tau_kappa)
         if with_gondzio:
-            is_longer = state.is_tau_free & (step.inverse_length < state.step.inverse_length)
+            is_longer = step.inverse_length < state.step.inverse_length
             step = select((index < 3) | is_longer, step, state.step)
         taken = state._replace(step=step)
         if with_gondzio:
             plain = taken
             taken = branch(index == 2, lambda: _gondzio(system, plain), lambda: plain)
-        return branch(index == 1, lambda: _mehrotra(system, taken, barrier), lambda: taken)
+        return branch(index == 1, lambda: _mehrotra(system, taken), lambda: taken)
 
     def solve(index: Array, state: _Corrections) -> _Corrections:
         found = system.direction(state.share, state.rhs)
@@ -222,7 +215,6 @@ def _corrected(
         share=zero + 1,
         target=zero,
         tau_kappa=zero,
-        is_tau_free=jnp.array(True),
         per_tau=blank,
         step=Step(blank, zero, zero, zero),
     )
@@ -263,7 +255,7 @@ def step(
     gap = point.kappa + sum_of(*(part.pairs.primal * part.pairs.dual for part in parts))
     system = System(factored, parts, dual_residual, point.kappa, gap)
     with_gondzio = len(point.x) >= _GONDZIO_VARIABLES and not constraints.cones
-    found = _corrected(system, constraints.sides.barrier, with_gondzio, lock_step)
+    found = _corrected(system, with_gondzio, lock_step)
     direction, d_tau, d_kappa, inverse = found.step
     fraction = jnp.minimum(1 - _SHORT_STEP_MARGIN * (1 - 1 / inverse), _MAX_STEP_FRACTION)
     length = 1 / jnp.maximum(inverse / fraction, 1)

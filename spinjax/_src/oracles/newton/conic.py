@@ -13,7 +13,6 @@ class ConicPart(NamedTuple):
     """F x + g = s, with s in the cones. Its pairs have one row for each cone."""
 
     term: Cones
-    barrier: Array | float
 
     def _point(self, image: Array) -> Array:
         return self.term.essential(self.term.by_cone(image) + self.term.offset)
@@ -22,13 +21,13 @@ class ConicPart(NamedTuple):
         """On the central ray, no nearer to the tip than Kx = `image` is."""
         size = jnp.maximum(jnp.max(jnp.abs(self._point(image)), axis=1, keepdims=True), 1)
         s, z = self.term.centre()
-        return Pairs(size * s, jnp.maximum(mu, self.barrier) / size * z)
+        return Pairs(size * s, mu / size * z)
 
     def per_row(self, multipliers: Array) -> Array:
         return -multipliers.ravel()
 
     def complementarity(self, pairs: Pairs) -> Array:
-        return jnp.sum(pairs.primal * pairs.dual, axis=1) / self.term.degree - self.barrier
+        return jnp.sum(pairs.primal * pairs.dual, axis=1) / self.term.degree
 
     def linearised(self, image: Array, pairs: Pairs) -> "LinearisedCones":
         scaled, residual = self.term.scaled_pair(pairs), pairs.primal - self._point(image)

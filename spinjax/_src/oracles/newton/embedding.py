@@ -89,13 +89,10 @@ class System(NamedTuple):
         terms = [part.gap_change(side, d) for (part, side), d in zip(sides, pairs, strict=True)]
         return Direction(dx, pairs, sum_of(self.dual_residual * dx, *terms))
 
-    def step(
-        self, fixed: Direction, per_tau: Direction, share: Array, tau_kappa: Array, free: Array
-    ) -> Step:
-        """If τ is `free`, adds the dτ that closes this share of the gap, with τκ at its target."""
+    def step(self, fixed: Direction, per_tau: Direction, share: Array, tau_kappa: Array) -> Step:
+        """Adds the dτ that closes this share of the gap, with τκ at its target."""
         pivot = jnp.maximum(2 * self.kappa - self.gap - per_tau.gap_change, self.kappa)
         d_tau = (share * self.gap + fixed.gap_change + tau_kappa - self.kappa) / pivot
-        d_tau = jnp.where(free, d_tau, 0)
         direction = jax.tree.map(lambda a, b: a + d_tau * b, fixed, per_tau)
         d_kappa = tau_kappa - self.kappa * (1 + d_tau)
         parts = zip(self.parts, direction.pairs, strict=True)

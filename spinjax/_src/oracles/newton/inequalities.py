@@ -24,7 +24,6 @@ class Inequalities(NamedTuple):
     paired: Array  # which pairs exist
     equal: Array  # which sides are equalities
     hinge_weight: Array  # their layers come last
-    barrier: Array | float  # the product of each pair at the end of the path
 
     @classmethod
     def of(cls, pieces: Piecewise) -> "Inequalities":
@@ -45,7 +44,6 @@ class Inequalities(NamedTuple):
             jnp.concatenate([paired, paired[len(layers) - len(hinge_weight) :]]),
             equal[None] & (jnp.arange(len(layers)) == 0)[:, None],
             hinge_weight,
-            0.0 if pieces.smoothing is None else pieces.smoothing,
         )
 
     @property
@@ -76,16 +74,16 @@ class Inequalities(NamedTuple):
         return jnp.concatenate([for_slacks, for_excesses[self.hard_layers :]])
 
     def interior(self, image: Array, mu: Array | float) -> Pairs:
-        """Pairs near Kx = `image` with products μ, or more under a heavier barrier."""
-        level, inside = self.level(image), jnp.maximum(mu, jnp.sqrt(self.barrier))
-        primal = inside + jnp.maximum(self.pairs(-level, level), 0)
-        multiplier = jnp.maximum(mu, self.barrier) / primal[: self.layers]
+        """Pairs near Kx = `image` with products μ."""
+        level = self.level(image)
+        primal = mu + jnp.maximum(self.pairs(-level, level), 0)
+        multiplier = mu / primal[: self.layers]
         share = jnp.minimum(multiplier[self.hard_layers :], self.hinge_weight / 2)
         dual = jnp.concatenate([multiplier[: self.hard_layers], share, self.hinge_weight - share])
         return Pairs(jnp.where(self.paired, primal, 0), jnp.where(self.paired, dual, 0))
 
     def complementarity(self, pairs: Pairs) -> Array:
-        return jnp.where(self.paired, pairs.primal * pairs.dual - self.barrier, 0)
+        return jnp.where(self.paired, pairs.primal * pairs.dual, 0)
 
     def linearised(self, image: Array, pairs: Pairs, regularisation: Array) -> "_Linearised":
         present = self.paired[: self.layers] | self.equal

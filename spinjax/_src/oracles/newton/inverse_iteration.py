@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
 from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.trees import count
@@ -81,15 +80,9 @@ def begin(
 
 
 def receded(form: SlackForm, condition: Array) -> SlackForm:
-    """Where `condition` holds, with the cones' tips at zero and no barrier to speak of."""
-
-    def cones(term: Cones) -> Cones:
-        smoothing = term.smoothing
-        if smoothing is not None:
-            smoothing = jnp.where(condition, epsilon(smoothing) ** 2, smoothing)
-        return replace(term, offset=jnp.where(condition, 0, term.offset), smoothing=smoothing)
-
-    return replace(form, coupled=tuple(map(cones, form.cones)))
+    """Where `condition` holds, with the cones' tips at zero."""
+    cones = (replace(term, offset=jnp.where(condition, 0, term.offset)) for term in form.cones)
+    return replace(form, coupled=tuple(cones))
 
 
 def is_used(form: SlackForm, search: Search, v: Array, slope: Array) -> Array:
