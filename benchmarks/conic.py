@@ -14,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import spinjax
-from benchmarks import conic_checks, conic_peers, conic_workloads, isolated, workloads
-from benchmarks.solvers import compiled
+from benchmarks import workloads
+from benchmarks.checks import conic_checks
+from benchmarks.harness import isolated
+from benchmarks.harness.tables import markdown
+from benchmarks.peers import conic_peers
+from benchmarks.peers.solvers import compiled
 from benchmarks.speed import best_time
-from benchmarks.tables import markdown
-from benchmarks.workloads import Data
+from benchmarks.workloads import Data, conic_workloads
 
 _PEERS = "clarabel", "moreau"
 # A public problem's value is right within this share of one plus its size.

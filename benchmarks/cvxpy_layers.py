@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import spinjax
-from benchmarks import cvxpy_models, isolated
-from benchmarks.solvers import Timed
+from benchmarks.harness import isolated
+from benchmarks.harness.tables import markdown
+from benchmarks.peers.solvers import Timed
 from benchmarks.speed import best_time
-from benchmarks.tables import markdown
+from benchmarks.workloads import cvxpy_models
 from spinjax.cvxpy import CvxpyLayer
 
 _SIZES = {

@@ -15,8 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import spinjax
-from benchmarks import conic_workloads, isolated, nonlinear_workloads, solvers, workloads
-from benchmarks.tables import markdown
+from benchmarks import workloads
+from benchmarks.harness import isolated
+from benchmarks.harness.tables import markdown
+from benchmarks.peers import solvers
+from benchmarks.workloads import conic_workloads, nonlinear_workloads
 
 _BATCH = 64
 _BATCHES = [

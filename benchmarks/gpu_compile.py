@@ -21,9 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import spinjax
-from benchmarks import isolated, solvers, workloads
-from benchmarks.lock_step import in_lock_step
-from benchmarks.tables import markdown
+from benchmarks import workloads
+from benchmarks.harness import isolated
+from benchmarks.harness.lock_step import in_lock_step
+from benchmarks.harness.tables import markdown
+from benchmarks.peers import solvers
 
 _A100 = """
 gpu_device_info {
@@ -56,7 +58,7 @@ def _program(path: str, precision: str) -> tuple[Callable[[Any], Any], Any]:
     """A function from a batch to its x, and that batch."""
     (_, size), kind = path.split()[0].split("-"), path.split()[1]
     if kind == "cvxpy":
-        from benchmarks.cvxpy_models import lasso
+        from benchmarks.workloads.cvxpy_models import lasso
         from spinjax.cvxpy import CvxpyLayer
 
         members = [lasso(np.random.default_rng(seed), int(size)) for seed in range(256)]

@@ -15,8 +15,10 @@ import numpy as np
 import scipy.sparse
 
 import spinjax
-from benchmarks import checks, isolated, solvers, workloads
-from benchmarks.tables import markdown
+from benchmarks import checks, workloads
+from benchmarks.harness import isolated
+from benchmarks.harness.tables import markdown
+from benchmarks.peers import solvers
 from benchmarks.workloads import Data
 
 TOL = 1e-6

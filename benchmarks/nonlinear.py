@@ -1,6 +1,6 @@
 """Times batches with nonlinear constraints, or counts the problems of sif2jax that are solved.
 
-Every x is judged by `benchmarks.nonlinear_checks`. For a batch, each solver has its own process.
+Every x is judged by `nonlinear_checks`. For a batch, each solver has its own process.
 """
 
 import argparse
@@ -15,11 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import spinjax
-from benchmarks import isolated, nonlinear_checks, nonlinear_peers, nonlinear_workloads
-from benchmarks.nonlinear_workloads import BATCHES, Model, Workload
-from benchmarks.solvers import Timed, compiled
+from benchmarks.checks import nonlinear_checks
+from benchmarks.harness import isolated
+from benchmarks.harness.tables import markdown
+from benchmarks.peers import nonlinear_peers
+from benchmarks.peers.solvers import Timed, compiled
 from benchmarks.speed import best_time
-from benchmarks.tables import markdown
+from benchmarks.workloads import nonlinear_workloads
+from benchmarks.workloads.nonlinear_workloads import BATCHES, Model, Workload
 
 # The peers get this many members of a batch.
 _SHARE_OF_PEERS = 64

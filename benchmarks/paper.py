@@ -15,9 +15,9 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import paper_report
-from benchmarks.machine import describe_machine
-from benchmarks.paper_published import FIGURE_SETTINGS, TABLES, Setting
+from benchmarks.harness import paper_report
+from benchmarks.harness.machine import describe_machine
+from benchmarks.peers.paper_published import FIGURE_SETTINGS, TABLES, Setting
 
 
 class Run(NamedTuple):
@@ -62,7 +62,7 @@ def measure(run: Run) -> dict[str, Any]:
         "time": time.process_time() - processor,
         "wall_time": time.perf_counter() - wall,
         "zeros": float(np.mean(np.asarray(solution.x) == 0)),
-        **{name: value.item() for name, value in solution.stats._asdict().items()},
+        **{name: value.item() for name, value in vars(solution.stats).items()},
     }
 
 

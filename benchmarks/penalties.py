@@ -13,8 +13,10 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import isolated, solvers, speed, workloads
-from benchmarks.tables import markdown
+from benchmarks import speed, workloads
+from benchmarks.harness import isolated
+from benchmarks.harness.tables import markdown
+from benchmarks.peers import solvers
 from spinjax import SpinAPG, prox
 
 METHODS = {

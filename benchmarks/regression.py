@@ -15,18 +15,12 @@ from typing import Any
 
 import jax
 
-from benchmarks import (
-    conic,
-    conic_workloads,
-    isolated,
-    maros_meszaros,
-    nonlinear,
-    solvers,
-    statuses,
-    workloads,
-)
-from benchmarks.machine import cores
-from benchmarks.tables import markdown
+from benchmarks import conic, maros_meszaros, nonlinear, statuses, workloads
+from benchmarks.harness import isolated
+from benchmarks.harness.machine import cores
+from benchmarks.harness.tables import markdown
+from benchmarks.peers import solvers
+from benchmarks.workloads import conic_workloads
 
 Verdicts = dict[str, str]
 """One for each case."""

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import spinjax
-from benchmarks import isolated, solvers, speed, workloads
-from benchmarks.solvers import Job
-from benchmarks.tables import markdown
+from benchmarks import speed, workloads
+from benchmarks.harness import isolated
+from benchmarks.harness.tables import markdown
+from benchmarks.peers import solvers
+from benchmarks.peers.solvers import Job
 from benchmarks.workloads import Data
 
 _STEPS, _SECONDS = 1000, 0.01

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 import spinjax
 from benchmarks import workloads
-from benchmarks.machine import describe_machine
+from benchmarks.harness.machine import describe_machine
 
 _SECONDS_FOR_A_BATCH = 120
 _ALLOWED_GROWTH = 1.05

@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from benchmarks import checks, isolated, solvers, workloads
-from benchmarks.machine import cores
-from benchmarks.solvers import TOLERANCES, Job, Timed
+from benchmarks import checks, workloads
+from benchmarks.harness import isolated
+from benchmarks.harness.machine import cores
+from benchmarks.peers import solvers
+from benchmarks.peers.solvers import TOLERANCES, Job, Timed
 from benchmarks.workloads import Data
 
 _WITH_GRADIENT = "spinjax", "qpax"
@@ -151,7 +153,7 @@ def measure(name: str, solver: str, precision: str) -> Iterator[dict[str, Any]]:
 
 
 def main() -> None:
-    from benchmarks import speed_report
+    from benchmarks.harness import speed_report
 
     known = _workloads()
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
@@ -168,7 +170,8 @@ def main() -> None:
     records = (
         json.loads(store.read_text(encoding="utf-8")) if arguments.resume and store.exists() else []
     )
-    machine = isolated.run("benchmarks.machine", [], arguments.timeout)  # this process takes no GPU
+    # This process takes no GPU.
+    machine = isolated.run("benchmarks.harness.machine", [], arguments.timeout)
     for precision in arguments.precisions:
         for name in arguments.workloads:
             for solver in known[name].solvers:

@@ -15,20 +15,19 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import (
+from benchmarks.checks import family_checks, planted_gradients
+from benchmarks.checks.planted_gradients import FINITE
+from benchmarks.harness.tables import markdown
+from benchmarks.workloads import (
+    Data,
     conditioned,
     cvxpy_units,
     families,
-    family_checks,
     invariance,
     planted,
     planted_cones,
-    planted_gradients,
     planted_nonlinear,
 )
-from benchmarks.planted_gradients import FINITE
-from benchmarks.tables import markdown
-from benchmarks.workloads import Data
 
 VERDICTS = "right", "loose certificate", "MAX_ITER", "false", "wrong x", "wrong gradient"
 RIGHT, FALSE = ("right", FINITE, planted_nonlinear.ELSEWHERE), VERDICTS[3:]

@@ -5,8 +5,8 @@ from spinjax._src.api.constrain import constrain
 from spinjax._src.api.migration import load_format_1
 from spinjax._src.api.minimize import minimize
 from spinjax._src.api.qp import project, solve_qp
+from spinjax._src.inputs.function_input import NonlinearConstraint
 from spinjax._src.method import SpinAPG
-from spinjax._src.problem.function_input import NonlinearConstraint
 from spinjax._src.solution import Solution, SolveError, Status
 
 __version__ = "0.1.0"

@@ -7,7 +7,7 @@ import jax
 import matplotlib
 import pytest
 
-from benchmarks.lock_step import in_lock_step
+from benchmarks.harness.lock_step import in_lock_step
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

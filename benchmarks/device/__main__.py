@@ -18,10 +18,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import isolated
 from benchmarks.device import cases, correctness, report, speed
 from benchmarks.device.speed import Program
-from benchmarks.machine import cores
+from benchmarks.harness import isolated
+from benchmarks.harness.machine import cores
 
 # The whole run's time on 16 cores or more. With fewer it gets more, in proportion.
 _SECONDS, _CORES = 450, 16
@@ -157,7 +157,7 @@ def main(argv: list[str] | None = None) -> int:
     if options.quick:
         os.environ["JAX_PLATFORMS"] = "cpu"
     runner = Runner(options.log, options.seconds)
-    runner.run([Task({"stage": "machine"}, "benchmarks.machine", [])], 1, 1, _TIMED)
+    runner.run([Task({"stage": "machine"}, "benchmarks.harness.machine", [])], 1, 1, _TIMED)
     if "checks" in options.parts:
         checks = (
             Task({"stage": "check", "case": name}, correctness.__name__, [name])

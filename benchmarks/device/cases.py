@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import spinjax
-from benchmarks import conic_workloads, nonlinear_workloads, workloads
-from benchmarks.workloads import Data
+from benchmarks import workloads
+from benchmarks.workloads import Data, conic_workloads, nonlinear_workloads
 from spinjax import SpinAPG, Status
 
 _MEMBERS = 16
@@ -152,7 +152,7 @@ def _paper() -> Case:
 
 
 def _cvxpy() -> Case:
-    from benchmarks.cvxpy_models import lasso
+    from benchmarks.workloads.cvxpy_models import lasso
     from spinjax.cvxpy import CvxpyLayer
 
     members = [lasso(np.random.default_rng(seed), 10) for seed in range(_MEMBERS)]

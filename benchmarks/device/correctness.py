@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.device.cases import CASES, Case
-from benchmarks.lock_step import in_lock_step
+from benchmarks.harness.lock_step import in_lock_step
 from benchmarks.workloads import Data
 from spinjax import Status
 

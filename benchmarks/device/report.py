@@ -3,7 +3,7 @@
 from typing import Any
 
 from benchmarks.device.speed import Program
-from benchmarks.tables import markdown
+from benchmarks.harness.tables import markdown
 
 
 def line(result: dict[str, Any]) -> str:

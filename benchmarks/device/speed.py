@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from benchmarks import conic_workloads, solvers, workloads
+from benchmarks import workloads
 from benchmarks.device.correctness import guarded
-from benchmarks.solvers import TOLERANCES
+from benchmarks.peers import solvers
+from benchmarks.peers.solvers import TOLERANCES
 from benchmarks.speed import best_time
-from benchmarks.workloads import Data
+from benchmarks.workloads import Data, conic_workloads
 
 # A larger batch repeats this many problems, which the CPU has solved.
 _DISTINCT = 1024

@@ -12,7 +12,7 @@ from spinjax import SpinAPG, Status
 from spinjax._src.api import planning
 from spinjax._src.api.options import Options
 from spinjax._src.api.qp import projection
-from spinjax._src.problem.inputs import Terms
+from spinjax._src.inputs.terms import Terms
 from spinjax._src.solution import Stats
 from tests import helpers
 from tests.helpers import (

@@ -8,9 +8,10 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import spinjax
-from benchmarks import checks, planted, workloads
+from benchmarks import checks, workloads
+from benchmarks.workloads import planted
 from spinjax._src.api import planning
-from spinjax._src.problem.sparse_input import coordinates
+from spinjax._src.inputs.sparse_input import coordinates
 from tests.helpers import (
     assert_close,
     central_difference,

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import checks, planted
+from benchmarks import checks
+from benchmarks.workloads import planted
 from spinjax import SpinAPG, Status
 from tests.helpers import (
     assert_close,

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import conic_checks
+from benchmarks.checks import conic_checks
 from spinjax import cones
 from spinjax._src.cones.term import Pairs
 from tests.helpers import assert_close, first_by_default

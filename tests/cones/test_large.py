@@ -4,7 +4,8 @@ import pytest
 import scipy.sparse
 
 import spinjax
-from benchmarks import checks, conic_workloads, workloads
+from benchmarks import checks, workloads
+from benchmarks.workloads import conic_workloads
 from spinjax import SpinAPG, Status, cones
 from tests.cones.problems import every_cone
 from tests.helpers import assert_close, needs_data, solve_eagerly, thorough

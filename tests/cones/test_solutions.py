@@ -8,7 +8,9 @@ import optax
 import pytest
 
 import spinjax
-from benchmarks import conic_checks, conic_workloads, statuses
+from benchmarks import statuses
+from benchmarks.checks import conic_checks
+from benchmarks.workloads import conic_workloads
 from spinjax import SpinAPG, Status, cones
 from tests.cones.problems import every_cone
 from tests.helpers import assert_close, solve_eagerly, take, thorough

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import planted_cones, statuses
+from benchmarks import statuses
+from benchmarks.workloads import planted_cones
 from spinjax import Status, cones
 from tests.helpers import first_by_default, solve_eagerly, thorough
 

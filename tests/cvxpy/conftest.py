@@ -8,7 +8,7 @@ import scipy.sparse
 
 from spinjax import Solution, Status, cones
 from spinjax._src.cvxpy import posed
-from spinjax._src.problem.sparse_input import as_sparse
+from spinjax._src.inputs.sparse_input import as_sparse
 from spinjax._src.solution import Stats
 
 STATUSES = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import cvxpy_models
+from benchmarks.workloads import cvxpy_models
 from spinjax.cvxpy import CvxpyLayer
 from tests.cvxpy.test_layer import by_clarabel
 from tests.helpers import assert_close, thorough

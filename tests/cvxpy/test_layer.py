@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import cvxpy_models
+from benchmarks.workloads import cvxpy_models
 from spinjax import Status
 from spinjax._src.api import qp
 from spinjax._src.cvxpy import posed

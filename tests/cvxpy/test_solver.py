@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cvxpy.tests import solver_test_helpers as standard
 
-from benchmarks import cvxpy_models
+from benchmarks.workloads import cvxpy_models
 from spinjax import SpinAPG
 from spinjax.cvxpy import CvxpyLayer, Solver
 from tests.cvxpy.test_layer import by_clarabel

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from benchmarks import cvxpy_units
+from benchmarks.workloads import cvxpy_units
 from spinjax.cvxpy import CvxpyLayer, Solver
 from tests.helpers import assert_close, thorough
 

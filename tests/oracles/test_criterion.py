@@ -6,13 +6,13 @@ import numpy as np
 import scipy.optimize
 
 from spinjax._src.linalg.operators import Dense, Diagonal
+from spinjax._src.model.canonical import Extent
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles import criterion
 from spinjax._src.oracles.active_set import pivots
 from spinjax._src.oracles.newton import ssn
 from spinjax._src.oracles.newton.system import by_cg
 from spinjax._src.oracles.subproblem import Metric, Subproblem
-from spinjax._src.problem.canonical import Extent
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax.apg import Tolerances
 from tests.helpers import assert_close, reference_x

@@ -16,7 +16,7 @@ from tests.helpers import thorough
 
 
 def measure(kind):
-    """For `benchmarks.isolated`."""
+    """For `benchmarks.harness.isolated`."""
     yield {"began": kind}
     if kind == "hangs":
         time.sleep(600)

@@ -4,7 +4,9 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import planted, planted_cones, planted_gradients, regression, statuses
+from benchmarks import regression, statuses
+from benchmarks.checks import planted_gradients
+from benchmarks.workloads import planted, planted_cones
 
 
 def test_a_wrong_gradient_of_a_planted_qp_is_seen():

@@ -1,10 +1,10 @@
-"""Planted problems keep their answers under each change of `benchmarks.invariance`."""
+"""Planted problems keep their answers under each change of `benchmarks.workloads.invariance`."""
 
 import pytest
 
-from benchmarks import invariance
-from benchmarks.planted_gradients import FINITE
-from benchmarks.planted_nonlinear import ELSEWHERE
+from benchmarks.checks.planted_gradients import FINITE
+from benchmarks.workloads import invariance
+from benchmarks.workloads.planted_nonlinear import ELSEWHERE
 from tests.helpers import first_by_default
 
 # One kind for each change, to keep the number of programs small.

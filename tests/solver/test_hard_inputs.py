@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import planted, statuses
+from benchmarks import statuses
+from benchmarks.workloads import planted
 from spinjax import SpinAPG, Status
 from tests.helpers import assert_close, first_by_default, reference_x, thorough
 
@@ -91,7 +92,12 @@ def test_a_heavy_slack_is_solved_and_differentiated(oracle, precision):
 def test_no_objective_changes_whether_a_problem_is_infeasible(oracle, precision):
     for size in np.logspace(-16, 16, 9):
         solution, *_ = solve_pair(precision, oracle, **safety_filter(size, 1000))
-        assert solution.status <= Status.MAX_ITER
+        if precision == "float64" or size < 1e6:
+            x = max(-2e6 * size / (1 + 1e6 * size), -1)
+            assert solution.success
+            assert_close(solution.x / [1, 1000], np.array([x, 2 + x]), 1e-5)
+        else:  # the costs are too far apart for the precision
+            assert solution.status == Status.MAX_ITER
         for P, q in (np.diag([1, size]), [1, -1]), (np.eye(2), [1, -size]):
             rows = {"G": [[1, 0], [1, 0]], "h": [0, np.inf], "h_lower": [-np.inf, 1]}
             solution, *_ = solve_pair(precision, oracle, P=P, q=q, **rows)

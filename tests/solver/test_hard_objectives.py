@@ -10,7 +10,8 @@ import pytest
 from scipy import special
 
 import spinjax
-from benchmarks import families, family_checks
+from benchmarks.checks import family_checks
+from benchmarks.workloads import families
 from spinjax import SpinAPG
 from tests.helpers import assert_close, thorough
 from tests.solver.test_hard_inputs import both_precisions

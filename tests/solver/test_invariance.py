@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import families
+from benchmarks.workloads import families
 from spinjax import NonlinearConstraint, Status
 from tests.helpers import assert_close, thorough
 

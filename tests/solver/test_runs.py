@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import spinjax
-from benchmarks import families
+from benchmarks.workloads import families
 from spinjax import SpinAPG, Status
 from tests.helpers import assert_close, thorough
 

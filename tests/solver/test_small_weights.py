@@ -6,9 +6,9 @@ import pytest
 import scipy.optimize
 
 from spinjax import SpinAPG, Status
+from spinjax._src.inputs.sparse_input import as_sparse
 from spinjax._src.linalg import compensated
 from spinjax._src.linalg.operators import Dense, SymmetricPart
-from spinjax._src.problem.sparse_input import as_sparse
 from tests.helpers import assert_close, solve, solve_eagerly, thorough
 
 

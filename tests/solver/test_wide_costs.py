@@ -8,7 +8,9 @@ import scipy.optimize
 import scipy.sparse
 
 import spinjax
-from benchmarks import conic_workloads, families, family_checks, workloads
+from benchmarks import workloads
+from benchmarks.checks import family_checks
+from benchmarks.workloads import conic_workloads, families
 from spinjax import SpinAPG, Status
 from tests.helpers import assert_close, needs_data, thorough
 from tests.solver.test_hard_inputs import both_precisions, compiled_once, every_oracle

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import spinjax
-from benchmarks import nonlinear_checks, nonlinear_workloads, planted_nonlinear
+from benchmarks.checks import nonlinear_checks
+from benchmarks.workloads import nonlinear_workloads, planted_nonlinear
 from spinjax import NonlinearConstraint, SpinAPG, Status
 from tests.helpers import assert_close, clarabel, first_by_default, take, thorough
 from tests.sqp.problems import I, circle, disc, posed, solve, solve_eagerly

@@ -14,7 +14,7 @@ from jax.sharding import AxisType, PartitionSpec
 import spinjax
 from benchmarks import workloads
 from benchmarks.device import cases
-from benchmarks.lock_step import in_lock_step
+from benchmarks.harness.lock_step import in_lock_step
 from tests.helpers import assert_close, first_by_default, reference_x, solve_eagerly, take, thorough
 
 BATCH = workloads.layer(8, 8)

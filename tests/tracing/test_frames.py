@@ -72,7 +72,7 @@ def test_results_counts_and_gradients_are_those_under_jit(absent):
             problem["G"][0], problem["h"][0] = problem["A"][0], problem["b"][0] - 1
         found, expected = padded(problem), solve(problem)
         assert found.status == expected.status
-        assert found.stats._asdict() == expected.stats._asdict()
+        assert found.stats == expected.stats
         assert_close(found.x, expected.x, 1e-9)
         if seed < 5:
             assert_close(gradient(padded, problem), gradient(solve, problem), 1e-7)

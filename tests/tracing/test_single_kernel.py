@@ -38,6 +38,19 @@ def test_a_batch_of_qps_is_one_marked_call_that_holds_every_loop():
     assert call in main and "stablehlo.while" not in main and "stablehlo.while" in text
 
 
+@thorough
+def test_xla_runs_the_marked_call_as_one_kernel(tmp_path):
+    """Its profile has an event for each kernel that the runtime starts."""
+    batch = workloads.layer(8, 4096)
+    solve = jax.jit(jax.vmap(solve_eagerly)).lower(batch).compile()
+    with jax.profiler.trace(tmp_path):
+        assert solve(batch).success.all()
+    (path,) = tmp_path.rglob("*.xplane.pb")
+    planes = jax.profiler.ProfileData.from_file(str(path)).planes
+    names = [event.name for plane in planes for line in plane.lines for event in line.events]
+    assert 0 < sum("fusion" in name for name in names) < 10 * 4096  # and not a thousand each
+
+
 @pytest.mark.parametrize("shape", [(4096,), (2, 2048), (2048, 2)], ids=str)
 def test_the_marked_call_of_a_large_batch_has_small_operands(shape):
     """jaxlib 0.12.2 would ignore the mark otherwise."""

@@ -12,10 +12,10 @@ from spinjax._src.api.constrain_state import ConstrainState  # pickles look for 
 from spinjax._src.api.keywords import advising
 from spinjax._src.api.options import Options
 from spinjax._src.api.qp import projection
+from spinjax._src.inputs import function_input, tree_input
+from spinjax._src.inputs.arrays import Reader, working_dtype
+from spinjax._src.inputs.terms import ABSENT, Terms
 from spinjax._src.method import SpinAPG
-from spinjax._src.problem import function_input, tree_input
-from spinjax._src.problem.arrays import Reader, working_dtype
-from spinjax._src.problem.inputs import ABSENT, Terms
 from spinjax._src.solution import Solution
 from spinjax._src.tracing.frames import allowing_transfers
 

@@ -24,7 +24,7 @@ class _Entries(dict[str, Any]):
     def of(cls, solution: Solution) -> "_Entries":
         fields = {name: value for name, value in vars(solution).items() if name != "history"}
         return cls(
-            fields, y=_padded(solution.y), z=_padded(solution.z), stats=solution.stats._asdict()
+            fields, y=_padded(solution.y), z=_padded(solution.z), stats=dict(vars(solution.stats))
         )
 
     def __contains__(self, key: object) -> bool:

@@ -10,13 +10,13 @@ from jax import Array
 from spinjax._src.api import padding, planning
 from spinjax._src.derivatives.centring import centred
 from spinjax._src.derivatives.implicit import Differentiable, Inputs
+from spinjax._src.inputs import assembly
+from spinjax._src.model import kkt
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.objective import Quadratic
+from spinjax._src.model.result import Result
 from spinjax._src.oracles.newton.damped import Damped
 from spinjax._src.oracles.protocol import Plan
-from spinjax._src.problem import inputs as reading
-from spinjax._src.problem import kkt
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.result import Result
 from spinjax._src.solution import Solution, Status
 from spinjax._src.solver import solve as forward
 from spinjax._src.solver.setup import Setup, set_up
@@ -30,7 +30,7 @@ from spinjax._src.tracing.trees import absent
 def _set_up(common: Any, plan: Plan) -> Setup:
     P, A, G, cones, pattern = common
     return set_up(
-        P, reading.stacked(A, G, plan.nonlinear_rows, plan.size, plan.dtype), cones, pattern, plan
+        P, assembly.stacked(A, G, plan.nonlinear_rows, plan.size, plan.dtype), cones, pattern, plan
     )
 
 
@@ -114,7 +114,7 @@ class Solve(Differentiable):
 
     def finish(self, setup: Setup, inputs: Inputs) -> Result:
         objective, terms, controls, *_ = inputs
-        valid = controls.valid & reading.has_meaning(objective, terms, controls.x0)
+        valid = controls.valid & assembly.has_meaning(objective, terms, controls.x0)
         problem, controls = self.problem(inputs), controls._replace(valid=valid)
         if not self.plan.tries_diagonal:
             return forward.solve(problem, setup, controls, self.plan).split(terms.rows()[0])

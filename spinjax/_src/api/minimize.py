@@ -11,11 +11,11 @@ from jax.flatten_util import ravel_pytree
 from spinjax._src.api import pipeline
 from spinjax._src.api.keywords import advising
 from spinjax._src.api.options import Options
+from spinjax._src.inputs import function_input, tree_input
+from spinjax._src.inputs.arrays import Reader, as_array, is_number_list, working_dtype
+from spinjax._src.inputs.terms import Terms
 from spinjax._src.method import SpinAPG
-from spinjax._src.problem import function_input, tree_input
-from spinjax._src.problem.arrays import Reader, as_array, is_number_list, working_dtype
-from spinjax._src.problem.inputs import Terms
-from spinjax._src.problem.objective import Smooth
+from spinjax._src.model.objective import Smooth
 from spinjax._src.solution import Solution
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.closure import close

@@ -8,18 +8,18 @@ from jax import Array
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import momentum_rule
 from spinjax._src.api import planning
-from spinjax._src.linalg.operators import Operator
-from spinjax._src.linalg.sparse_saddle import Pattern
-from spinjax._src.method import SpinAPG
-from spinjax._src.oracles.protocol import Plan
-from spinjax._src.problem.arrays import (
+from spinjax._src.inputs.arrays import (
     Reader,
     as_array,
     check_not_negative,
     is_concrete,
     on_the_host,
 )
-from spinjax._src.problem.inputs import Terms
+from spinjax._src.inputs.terms import Terms
+from spinjax._src.linalg.operators import Operator
+from spinjax._src.linalg.sparse_saddle import Pattern
+from spinjax._src.method import SpinAPG
+from spinjax._src.oracles.protocol import Plan
 from spinjax._src.status import DENSE_ITERATIONS, DIAGONAL_ITERATIONS
 
 _DEFAULT_TOL = {"float64": 1e-6, "float32": 1e-4}

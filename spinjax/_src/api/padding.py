@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from spinjax._src.derivatives.implicit import Inputs
+from spinjax._src.inputs.terms import Terms
 from spinjax._src.linalg.operators import Dense, SymmetricPart
+from spinjax._src.model.canonical import Extent
+from spinjax._src.model.objective import Quadratic
+from spinjax._src.model.result import Result
 from spinjax._src.oracles.protocol import Plan
-from spinjax._src.problem.canonical import Extent
-from spinjax._src.problem.inputs import Terms
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.result import Result
 from spinjax._src.solution import Status
 from spinjax._src.solver.setup import Controls, Warm
 

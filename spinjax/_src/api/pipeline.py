@@ -16,14 +16,14 @@ from spinjax._src.api import padding
 from spinjax._src.api.jobs import Solve
 from spinjax._src.api.options import Options
 from spinjax._src.derivatives.implicit import Inputs
+from spinjax._src.inputs import causes, cone_input, function_input, tree_input
+from spinjax._src.inputs.arrays import Reader, as_array, check_not_negative, is_concrete
+from spinjax._src.inputs.cone_input import Arrangement
+from spinjax._src.inputs.sparse_input import as_dense, as_sparse
+from spinjax._src.inputs.terms import Terms, checked
 from spinjax._src.linalg.operators import Diagonal, SymmetricPart
-from spinjax._src.problem import causes, cone_input, function_input, inputs, tree_input
-from spinjax._src.problem.arrays import Reader, as_array, check_not_negative, is_concrete
-from spinjax._src.problem.cone_input import Arrangement
-from spinjax._src.problem.inputs import Terms
-from spinjax._src.problem.objective import Objective, Quadratic
-from spinjax._src.problem.result import Result
-from spinjax._src.problem.sparse_input import as_dense, as_sparse
+from spinjax._src.model.objective import Objective, Quadratic
+from spinjax._src.model.result import Result
 from spinjax._src.solution import Solution, Status
 from spinjax._src.solver.setup import Controls, Warm
 from spinjax._src.tracing import meshes
@@ -100,7 +100,7 @@ def solve(
         cones, arrangement = cone_input.read(reader, cone_input.listed(terms.cones), n, because)
         functions, results = function_input.read(reader, terms.constraints, n)
         terms = terms._replace(cones=cones, constraints=functions)
-        terms = inputs.checked(reader, terms, n, because, results)
+        terms = checked(reader, terms, n, because, results)
     P = objective.P if isinstance(objective, Quadratic) else None
     plan, max_iter, trial, pattern = rules.plan(options, P, terms, penalty, n, reader.dtype)
     small = padding.standard_size(plan, terms) is not None

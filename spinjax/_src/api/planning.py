@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spinjax._src.api.padding import FRAME_VARIABLES
+from spinjax._src.inputs.arrays import is_concrete
+from spinjax._src.inputs.sparse_input import as_sparse
+from spinjax._src.inputs.terms import Terms
 from spinjax._src.linalg.operators import Dense, Diagonal, Function, Operator, Sparse
 from spinjax._src.linalg.sparse_saddle import Grouped, Layout
 from spinjax._src.method import SpinAPG
+from spinjax._src.model import kkt
 from spinjax._src.oracles.active_set.oracle import ActiveSet
 from spinjax._src.oracles.newton.crossover import Crossover
 from spinjax._src.oracles.newton.damped import Damped
 from spinjax._src.oracles.protocol import Oracle, Plan
-from spinjax._src.problem import kkt
-from spinjax._src.problem.arrays import is_concrete
-from spinjax._src.problem.inputs import Terms
-from spinjax._src.problem.sparse_input import as_sparse
 from spinjax._src.prox.norms import L1
 from spinjax._src.tracing import batching
 from spinjax._src.tracing.frames import is_staging

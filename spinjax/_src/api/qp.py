@@ -10,18 +10,18 @@ from spinjax._src.api import pipeline
 from spinjax._src.api.keywords import advising
 from spinjax._src.api.options import Options
 from spinjax._src.api.planning import DENSE_VARIABLES
-from spinjax._src.linalg.operators import Dense, Diagonal
-from spinjax._src.method import SpinAPG
-from spinjax._src.problem import function_input
-from spinjax._src.problem.arrays import (
+from spinjax._src.inputs import function_input
+from spinjax._src.inputs.arrays import (
     Reader,
     is_concrete,
     on_the_host,
     warn_if_triangular,
     working_dtype,
 )
-from spinjax._src.problem.inputs import Terms
-from spinjax._src.problem.objective import Quadratic
+from spinjax._src.inputs.terms import Terms
+from spinjax._src.linalg.operators import Dense, Diagonal
+from spinjax._src.method import SpinAPG
+from spinjax._src.model.objective import Quadratic
 from spinjax._src.solution import Solution, Status
 from spinjax._src.tracing import meshes
 from spinjax._src.tracing.frames import allowing_transfers

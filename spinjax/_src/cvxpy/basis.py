@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spinjax._src.cvxpy.host import diagonal, product
+from spinjax._src.inputs.sparse_input import module_of
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.vectors import epsilon, probes
-from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.tracing.job import Job
 from spinjax._src.tracing.loops import loop, repeat, when
 from spinjax._src.tracing.primitive import run

@@ -26,12 +26,12 @@ from spinjax._src.cvxpy.host import (
 from spinjax._src.cvxpy.posed import Posed, if_it_has_x
 from spinjax._src.cvxpy.presolve import Roles
 from spinjax._src.cvxpy.squares import Squares
+from spinjax._src.inputs import cone_input
+from spinjax._src.inputs.arrays import Reader
+from spinjax._src.inputs.sparse_input import module_of
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import epsilon, largest
-from spinjax._src.problem import cone_input
-from spinjax._src.problem.arrays import Reader
-from spinjax._src.problem.optimality import row_allowance
-from spinjax._src.problem.sparse_input import module_of
+from spinjax._src.model.optimality import row_allowance
 from spinjax._src.prox.piecewise import Hinges, Interval, Piecewise
 from spinjax._src.solution import Solution, Status
 

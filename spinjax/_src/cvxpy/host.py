@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from spinjax._src.inputs.sparse_input import module_of
 from spinjax._src.linalg.operators import Dense, Diagonal, diagonal_of
 from spinjax._src.linalg.vectors import matmul
-from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.tracing.meshes import placed
 
 

@@ -15,7 +15,7 @@ from spinjax._src.cones.power import Power
 from spinjax._src.cones.second_order import SecondOrder
 from spinjax._src.cones.semidefinite import Semidefinite
 from spinjax._src.cvxpy.affine import Affine, AffineMatrix, ConeRows, Program
-from spinjax._src.problem.arrays import as_array
+from spinjax._src.inputs.arrays import as_array
 
 
 class Outcome(NamedTuple):

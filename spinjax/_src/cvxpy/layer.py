@@ -14,8 +14,8 @@ from spinjax._src.cvxpy import atoms, presolve, stored
 from spinjax._src.cvxpy.canonical import canonicalise
 from spinjax._src.cvxpy.options import Translator, resolved
 from spinjax._src.cvxpy.reduced import Instance
-from spinjax._src.problem import labels
-from spinjax._src.problem.arrays import real_array, working_dtype
+from spinjax._src.inputs import labels
+from spinjax._src.inputs.arrays import real_array, working_dtype
 from spinjax._src.solution import Solution
 from spinjax._src.storage import export
 from spinjax._src.tracing import meshes

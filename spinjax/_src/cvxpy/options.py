@@ -8,8 +8,8 @@ import numpy as np
 
 from spinjax._src.api.options import Options
 from spinjax._src.cvxpy.host import where
-from spinjax._src.problem.arrays import warn
-from spinjax._src.problem.sparse_input import module_of
+from spinjax._src.inputs.arrays import warn
+from spinjax._src.inputs.sparse_input import module_of
 
 _OWN = "tol", "rtol", "max_iter", "method", "smoothing", "history", "progress"
 _RENAMED = {"max_iters": "max_iter", "verbose": "progress"}

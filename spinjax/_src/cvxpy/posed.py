@@ -8,8 +8,8 @@ from spinjax._src.api.options import Options
 from spinjax._src.api.qp import solution_of
 from spinjax._src.cvxpy.affine import ConeRows
 from spinjax._src.cvxpy.host import adjoint, where
+from spinjax._src.inputs.terms import Terms
 from spinjax._src.linalg.operators import Operator
-from spinjax._src.problem.inputs import Terms
 from spinjax._src.solution import Solution, Status
 
 

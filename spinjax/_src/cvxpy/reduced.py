@@ -24,9 +24,9 @@ from spinjax._src.cvxpy.host import (
 from spinjax._src.cvxpy.posed import Conic, Posed, if_it_has_x, meaningful
 from spinjax._src.cvxpy.presolve import Reduction
 from spinjax._src.cvxpy.squares import Squares
+from spinjax._src.inputs.sparse_input import module_of
+from spinjax._src.inputs.terms import Terms
 from spinjax._src.linalg.operators import Dense, Diagonal, Operator, Sparse
-from spinjax._src.problem.inputs import Terms
-from spinjax._src.problem.sparse_input import module_of
 from spinjax._src.solution import Solution, Status
 
 

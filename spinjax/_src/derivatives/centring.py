@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import epsilon, largest, reductions
-from spinjax._src.problem import sensitivity
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.result import Result
-from spinjax._src.problem.scaling import grown
-from spinjax._src.problem.sensitivity import Pair, Point
+from spinjax._src.model import sensitivity
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.result import Result
+from spinjax._src.model.scaling import grown
+from spinjax._src.model.sensitivity import Pair, Point
 from spinjax._src.status import Status
 from spinjax._src.tracing.loops import loop, updated_if
 from spinjax._src.tracing.trees import count, select

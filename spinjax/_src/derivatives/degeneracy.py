@@ -24,9 +24,9 @@ from spinjax._src.linalg.vectors import (
     probes,
     reductions,
 )
-from spinjax._src.problem import sensitivity
-from spinjax._src.problem.functions import Functions
-from spinjax._src.problem.sensitivity import Linearised, Pair, Point
+from spinjax._src.model import sensitivity
+from spinjax._src.model.functions import Functions
+from spinjax._src.model.sensitivity import Linearised, Pair, Point
 from spinjax._src.tracing.loops import loop, when
 from spinjax._src.tracing.meshes import vary
 from spinjax._src.tracing.trees import count, ones_like, select

@@ -15,18 +15,19 @@ import numpy as np
 from jax import Array, lax
 
 from spinjax._src.derivatives import degeneracy
+from spinjax._src.inputs.assembly import canonical
+from spinjax._src.inputs.terms import Terms
 from spinjax._src.linalg.operators import Dense, Sparse
 from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.linalg.vectors import all_finite, by_precision, epsilon, largest
-from spinjax._src.problem import kkt, sensitivity
-from spinjax._src.problem.canonical import ROWS, Extent, PerBlock, Problem, replaced
-from spinjax._src.problem.functions import beside_a_kink
-from spinjax._src.problem.inputs import Terms, canonical
-from spinjax._src.problem.objective import Objective
-from spinjax._src.problem.result import Result
-from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.sensitivity import Linearised, Pair, Point
-from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.model import kkt, sensitivity
+from spinjax._src.model.canonical import ROWS, Extent, PerBlock, Problem, replaced
+from spinjax._src.model.functions import beside_a_kink
+from spinjax._src.model.objective import Objective
+from spinjax._src.model.result import Result
+from spinjax._src.model.scaling import Scaling
+from spinjax._src.model.sensitivity import Linearised, Pair, Point
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.solution import Status
 from spinjax._src.tracing import batching
 from spinjax._src.tracing.closure import linear_part

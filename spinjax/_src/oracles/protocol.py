@@ -12,15 +12,15 @@ from spinjax._src.apg.schedules import Momentum, Schedule, Tolerances
 from spinjax._src.linalg.operators import Diagonal, Operator
 from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.sparse_saddle import saddle_of
+from spinjax._src.model.canonical import PerBlock, Problem
+from spinjax._src.model.certificates import Guess
+from spinjax._src.model.geometry import Geometry
+from spinjax._src.model.objective import Quadratic
+from spinjax._src.model.optimality import Accuracy
+from spinjax._src.model.residuals import Candidate
+from spinjax._src.model.scaling import Scaling
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.subproblem import Metric
-from spinjax._src.problem.canonical import PerBlock, Problem
-from spinjax._src.problem.certificates import Guess
-from spinjax._src.problem.geometry import Geometry
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Accuracy
-from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import Stats
 
 

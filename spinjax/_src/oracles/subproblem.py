@@ -18,9 +18,9 @@ from jax import Array
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Diagonal, Identity, Operator
 from spinjax._src.linalg.vectors import epsilon
-from spinjax._src.problem.canonical import BOX, PerBlock, replaced
-from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.model.canonical import BOX, PerBlock, replaced
+from spinjax._src.model.residuals import Candidate
+from spinjax._src.model.slack_form import SlackForm
 
 
 class Metric(NamedTuple):

@@ -9,14 +9,14 @@ from spinjax._src.apg import algorithm
 from spinjax._src.apg.loop import Monitor, iterate
 from spinjax._src.apg.schedules import Momentum, PowerLaw, Schedule, Tolerances
 from spinjax._src.linalg.vectors import all_finite, largest, matmul, norm, positive_or
+from spinjax._src.model.canonical import ROWS, PerBlock, Problem
+from spinjax._src.model.curvature import dense_curvature
+from spinjax._src.model.equilibration import equilibrate
+from spinjax._src.model.result import Result
+from spinjax._src.model.scaling import natural_scaling
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.paper import rules
 from spinjax._src.paper.subsolver import Pair, Subsolver
-from spinjax._src.problem.canonical import ROWS, PerBlock, Problem
-from spinjax._src.problem.curvature import dense_curvature
-from spinjax._src.problem.equilibration import equilibrate
-from spinjax._src.problem.result import Result
-from spinjax._src.problem.scaling import natural_scaling
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solution import History, Status
 from spinjax._src.storage.record import Record
 from spinjax._src.tracing.trees import count

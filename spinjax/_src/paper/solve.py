@@ -10,15 +10,15 @@ from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Momentum, PowerLaw, momentum_rule
 from spinjax._src.api import options
 from spinjax._src.derivatives.implicit import Differentiable, Inputs
+from spinjax._src.inputs.arrays import Reader, as_array, is_concrete, working_dtype
+from spinjax._src.inputs.assembly import has_meaning
+from spinjax._src.inputs.terms import Terms, checked
 from spinjax._src.linalg.operators import SymmetricPart
+from spinjax._src.model.objective import Quadratic
+from spinjax._src.model.result import Result
 from spinjax._src.paper import experiment
 from spinjax._src.paper.experiment import Parameters
 from spinjax._src.paper.rules import RULES, Rule
-from spinjax._src.problem import inputs
-from spinjax._src.problem.arrays import Reader, as_array, is_concrete, working_dtype
-from spinjax._src.problem.inputs import Terms
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.result import Result
 from spinjax._src.solution import Solution
 from spinjax._src.tracing.primitive import run
 
@@ -33,7 +33,7 @@ class _Experiment(Differentiable):
 
     def finish(self, prepared: None, given: Inputs) -> Result:
         objective, terms, parameters, *_ = given
-        valid = inputs.has_meaning(objective, terms, parameters.x0) & (parameters.p > 0)
+        valid = has_meaning(objective, terms, parameters.x0) & (parameters.p > 0)
         valid &= (parameters.upsilon >= 0) & (parameters.tau > 0) & (parameters.tau <= 1)
         options = self.rule, self.momentum, self.monitor
         result = experiment.run(self.problem(given), parameters._replace(valid=valid), *options)
@@ -101,7 +101,7 @@ def solve(
     Terms(G=G, h=h, l1=l1).warn_if_misaligned(P=P, q=q)
     reader = Reader("paper.solve", working_dtype([P, q, G, h, l1]))
     matrix, linear, because = reader.quadratic(as_array("P", P), q)
-    terms = inputs.checked(
+    terms = checked(
         reader, Terms(G=as_array("G", G), h=h, l1=as_array("l1", l1)), len(linear), because
     )
     if terms.G is None:

@@ -14,10 +14,10 @@ from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.operators import Diagonal
 from spinjax._src.linalg.vectors import by_precision, epsilon, matmul, norm
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.newton import ssn
 from spinjax._src.oracles.newton.system import System, by_cg
 from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import epsilon, largest, reductions
+from spinjax._src.model import sensitivity
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.residuals import Candidate
+from spinjax._src.model.sensitivity import Point
 from spinjax._src.oracles.protocol import Setting
 from spinjax._src.oracles.subproblem import snapped
-from spinjax._src.problem import sensitivity
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.sensitivity import Point
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count, select
 

@@ -8,8 +8,8 @@ floor is kept only until one passes on a lower one.
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.model.scaling import Scaling
 from spinjax._src.oracles.protocol import Setting
-from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solver.state import State
 
 # As shares of the data's unit. Each further floor is the first's share of the one before.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spinjax._src.model import certificates, origin
+from spinjax._src.model.canonical import PerBlock, Problem
+from spinjax._src.model.residuals import Candidate
 from spinjax._src.oracles.protocol import Answer, Setting
-from spinjax._src.problem import certificates, origin
-from spinjax._src.problem.canonical import PerBlock, Problem
-from spinjax._src.problem.residuals import Candidate
 from spinjax._src.solution import Status
 from spinjax._src.solver.perturbation import Perturbation
 from spinjax._src.tracing.kernels import once

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest
+from spinjax._src.model.canonical import BOX, ROWS, PerBlock, Problem, replaced
+from spinjax._src.model.geometry import from_nearest_end
+from spinjax._src.model.optimality import Report
+from spinjax._src.model.residuals import Candidate
 from spinjax._src.oracles.protocol import Answer, Iterate, Setting
-from spinjax._src.problem.canonical import BOX, ROWS, PerBlock, Problem, replaced
-from spinjax._src.problem.geometry import from_nearest_end
-from spinjax._src.problem.optimality import Report
-from spinjax._src.problem.residuals import Candidate
 from spinjax._src.prox.piecewise import whole_line
 from spinjax._src.solver.iteration import Move
 from spinjax._src.solver.line_search import Point, search_along

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.problem.optimality import Report
-from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.scaling import Scaling
+from spinjax._src.model.optimality import Report
+from spinjax._src.model.residuals import Candidate
+from spinjax._src.model.scaling import Scaling
 from spinjax._src.tracing.kernels import together
 from spinjax._src.tracing.trees import count, select
 

@@ -18,11 +18,11 @@ from spinjax._src.apg import algorithm
 from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.operators import Diagonal
 from spinjax._src.linalg.vectors import all_finite, epsilon, reductions
+from spinjax._src.model import optimality, origin
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.geometry import Geometry
+from spinjax._src.model.residuals import Candidate, Trial
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Setting
-from spinjax._src.problem import optimality, origin
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.geometry import Geometry
-from spinjax._src.problem.residuals import Candidate, Trial
 from spinjax._src.solution import Status
 from spinjax._src.solver import correction, cost_floor, incumbent
 from spinjax._src.solver.diagnosis import Diagnosis, diagnosed

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import epsilon, reductions
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.subproblem import Metric
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count, select
 

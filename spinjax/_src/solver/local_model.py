@@ -7,13 +7,13 @@ from jax import Array
 
 from spinjax._src.linalg.operators import Dense, Diagonal, Operator
 from spinjax._src.linalg.vectors import epsilon, largest, positive_or
+from spinjax._src.model import origin
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.curvature import Curvature, bounded_curvature
+from spinjax._src.model.equilibration import equilibrate
+from spinjax._src.model.geometry import Geometry, Magnitudes, from_nearest_end
+from spinjax._src.model.scaling import Scaling, natural_scaling, of_variables
 from spinjax._src.oracles.protocol import Plan
-from spinjax._src.problem import origin
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.curvature import Curvature, bounded_curvature
-from spinjax._src.problem.equilibration import equilibrate
-from spinjax._src.problem.geometry import Geometry, Magnitudes, from_nearest_end
-from spinjax._src.problem.scaling import Scaling, natural_scaling, of_variables
 from spinjax._src.solver.setup import curvature_of
 
 # Near a bound, curvature counts for at most this many times the gradient over the size of x.

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, reductions
-from spinjax._src.problem.canonical import BOX, Problem, replaced
-from spinjax._src.problem.geometry import Geometry
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.residuals import Candidate
+from spinjax._src.model.canonical import BOX, Problem, replaced
+from spinjax._src.model.geometry import Geometry
+from spinjax._src.model.objective import Quadratic
+from spinjax._src.model.residuals import Candidate
 
 # A cap is this many times the largest cost of a variable that is off its bounds, and rises by this
 # factor whenever it proves too low.

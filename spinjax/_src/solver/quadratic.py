@@ -11,14 +11,14 @@ from jax import Array
 
 from spinjax._src.linalg import compensated
 from spinjax._src.linalg.vectors import dot
+from spinjax._src.model import origin
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.equilibration import equilibrate
+from spinjax._src.model.geometry import Geometry, Magnitudes
+from spinjax._src.model.objective import Quadratic
+from spinjax._src.model.optimality import Report
+from spinjax._src.model.scaling import Scaling, natural_scaling
 from spinjax._src.oracles.protocol import Answer, Iterate, Plan, Setting
-from spinjax._src.problem import origin
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.equilibration import equilibrate
-from spinjax._src.problem.geometry import Geometry, Magnitudes
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Report
-from spinjax._src.problem.scaling import Scaling, natural_scaling
 from spinjax._src.solution import Status
 from spinjax._src.solver import iteration
 from spinjax._src.solver.iteration import Move

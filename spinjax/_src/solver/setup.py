@@ -8,14 +8,14 @@ from jax import Array
 from spinjax._src.linalg.operators import Dense, Operator, for_gram
 from spinjax._src.linalg.sparse_saddle import Pattern, Sparsely
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.oracles.protocol import Plan
-from spinjax._src.problem.curvature import (
+from spinjax._src.model.curvature import (
     Curvature,
     dense_curvature,
     diagonal_curvature,
     sparse_curvature,
 )
-from spinjax._src.problem.equilibration import Balance, equilibrate
+from spinjax._src.model.equilibration import Balance, equilibrate
+from spinjax._src.oracles.protocol import Plan
 from spinjax._src.tracing.kernels import once
 
 

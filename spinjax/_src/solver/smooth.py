@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import all_finite
+from spinjax._src.model import origin
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.geometry import Geometry
 from spinjax._src.oracles.protocol import Plan, Setting
-from spinjax._src.problem import origin
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.geometry import Geometry
 from spinjax._src.solution import Status
 from spinjax._src.solver import domain, iteration, local_model
 from spinjax._src.solver.iteration import Step, Verdict

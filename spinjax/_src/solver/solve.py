@@ -9,14 +9,14 @@ from jax import Array
 
 from spinjax._src.apg import algorithm
 from spinjax._src.apg.loop import iterate
+from spinjax._src.model.canonical import BOX, ROWS, Problem, replaced
+from spinjax._src.model.geometry import Geometry
+from spinjax._src.model.objective import Quadratic
+from spinjax._src.model.optimality import Accuracy, Report
+from spinjax._src.model.residuals import admitted_rows
+from spinjax._src.model.result import Result
+from spinjax._src.model.scaling import Scaling
 from spinjax._src.oracles.protocol import Plan, Setting
-from spinjax._src.problem.canonical import BOX, ROWS, Problem, replaced
-from spinjax._src.problem.geometry import Geometry
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.optimality import Accuracy, Report
-from spinjax._src.problem.residuals import admitted_rows
-from spinjax._src.problem.result import Result
-from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import History, Stats, Status
 from spinjax._src.solver import cost_floor, start
 from spinjax._src.solver.incumbent import Incumbent, Progress

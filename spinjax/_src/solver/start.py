@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import all_finite
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.residuals import Candidate
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.residuals import Candidate
 from spinjax._src.solution import Status
 from spinjax._src.solver.setup import Controls, Warm
 from spinjax._src.tracing.trees import select

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from spinjax._src.apg import algorithm
-from spinjax._src.problem.optimality import Report
-from spinjax._src.problem.residuals import Candidate
+from spinjax._src.model.optimality import Report
+from spinjax._src.model.residuals import Candidate
 from spinjax._src.solution import Stats
 from spinjax._src.solver.incumbent import Incumbent, Progress
 from spinjax._src.solver.perturbation import Perturbation

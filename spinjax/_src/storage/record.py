@@ -1,6 +1,6 @@
 """A record of counts that can gain fields without breaking programs or stored data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -17,11 +17,11 @@ def _zeros_like(count: Any) -> Any:
     return np.zeros_like(count) if isinstance(count, np.ndarray | np.generic) else 0
 
 
-class Record(Sequence[Any]):
+class Record:
     """A frozen pytree of its annotated fields. One that is not given is zero, shaped as the first.
 
-    It has the methods of a named tuple of the fields that were not `added` later. It cannot be one:
-    Flax stores only the fields that a named tuple unpacks into, and opens no file with others.
+    It unpacks into the fields that were not `added` later. It cannot be a named tuple: Flax stores
+    only the fields that one unpacks into, and opens no file with others.
     """
 
     _names: ClassVar[tuple[str, ...]]
@@ -57,25 +57,11 @@ class Record(Sequence[Any]):
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is frozen: use _replace({name}=...)")
 
-    def __len__(self) -> int:
-        return len(self._fields)
-
-    def __getitem__(self, index: Any) -> Any:
-        return tuple(getattr(self, name) for name in self._fields)[index]
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in self._fields)
 
     def __eq__(self, other: object) -> bool:
-        if isinstance(other, Record):
-            return vars(self) == vars(other)
-        return isinstance(other, tuple) and tuple(self) == other
-
-    def __hash__(self) -> int:
-        return hash(tuple(self))
-
-    def __jax_array__(self) -> jax.Array:
-        return jnp.asarray(tuple(self))
-
-    def _asdict(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return isinstance(other, Record) and vars(self) == vars(other)
 
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**{**vars(self), **changes})

@@ -23,15 +23,15 @@ from spinjax._src.linalg.vectors import (
     power_of_two,
     reductions,
 )
+from spinjax._src.model.canonical import ROWS, PerBlock, replaced
+from spinjax._src.model.certificates import Guess
+from spinjax._src.model.residuals import Candidate
+from spinjax._src.model.scaling import Scaling
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.active_set import pivots
 from spinjax._src.oracles.active_set.pivots import Projection, WorkingSet
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import Metric
-from spinjax._src.problem.canonical import ROWS, PerBlock, replaced
-from spinjax._src.problem.certificates import Guess
-from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.prox.piecewise import Piecewise, whole_line
 from spinjax._src.solution import Stats
 from spinjax._src.status import LEAST_PATIENCE

@@ -22,10 +22,10 @@ from jax import Array, lax
 
 from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.vectors import by_precision, epsilon, highest, largest, matmul, reductions
+from spinjax._src.model.canonical import Extent
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles import criterion
 from spinjax._src.oracles.active_set import basis as bases
-from spinjax._src.problem.canonical import Extent
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import branch, loop, repeat
 from spinjax._src.tracing.trees import count, select, take

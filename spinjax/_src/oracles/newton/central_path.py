@@ -14,12 +14,12 @@ from jax import Array
 from spinjax._src.cones.term import Pairs
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
+from spinjax._src.model import kkt
+from spinjax._src.model.scaling import Scaling
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.newton.conic import ConicPart
 from spinjax._src.oracles.newton.embedding import Direction, Linearised, Step, System, sum_of
 from spinjax._src.oracles.newton.inequalities import Inequalities
-from spinjax._src.problem import kkt
-from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.tracing.loops import branch, repeat
 from spinjax._src.tracing.trees import count, select
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spinjax._src.model.canonical import PerBlock
+from spinjax._src.model.certificates import Guess
+from spinjax._src.model.residuals import Candidate
 from spinjax._src.oracles.protocol import Answer, Iterate, Setting
-from spinjax._src.problem.canonical import PerBlock
-from spinjax._src.problem.certificates import Guess
-from spinjax._src.problem.residuals import Candidate
 
 
 def answer(

@@ -22,17 +22,17 @@ from jax import Array
 
 from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
 from spinjax._src.linalg.vectors import by_precision, positive_or, reductions
+from spinjax._src.model import kkt, origin
+from spinjax._src.model.canonical import PerBlock
+from spinjax._src.model.certificates import Guess
+from spinjax._src.model.objective import Quadratic
+from spinjax._src.model.residuals import Candidate
+from spinjax._src.model.scaling import Scaling
 from spinjax._src.oracles.newton import central_path, phases, semismooth
 from spinjax._src.oracles.newton.central_path import Constraints
 from spinjax._src.oracles.newton.model import Model
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import Metric
-from spinjax._src.problem import kkt, origin
-from spinjax._src.problem.canonical import PerBlock
-from spinjax._src.problem.certificates import Guess
-from spinjax._src.problem.objective import Quadratic
-from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
 from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import count, select
@@ -69,7 +69,7 @@ _LARGE_MULTIPLIER = 100.0
 
 
 class Memory(NamedTuple):
-    centre: Array  # the origin of the path and of every step: see `problem.origin`
+    centre: Array  # the origin of the path and of every step: see `model.origin`
     path: central_path.Point
     target: Array
     is_cold: Array  # whether to follow the path before the next step

@@ -20,14 +20,14 @@ from spinjax._src.linalg.vectors import (
     norm,
     positive_or,
 )
+from spinjax._src.model.certificates import Guess
+from spinjax._src.model.residuals import Candidate
+from spinjax._src.model.scaling import Scaling
 from spinjax._src.oracles import criterion
 from spinjax._src.oracles.newton import cone_units, ssn
 from spinjax._src.oracles.newton.system import LinearSolver, by_cg, by_factor
 from spinjax._src.oracles.protocol import Answer, Feedback, Iterate, Review, Setting, Traits
 from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
-from spinjax._src.problem.certificates import Guess
-from spinjax._src.problem.residuals import Candidate
-from spinjax._src.problem.scaling import Scaling
 from spinjax._src.solution import Stats
 from spinjax._src.tracing.trees import count
 

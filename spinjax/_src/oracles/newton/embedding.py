@@ -18,7 +18,7 @@ from jax import Array
 
 from spinjax._src.cones.term import Pairs
 from spinjax._src.linalg.vectors import largest, reductions
-from spinjax._src.problem.kkt import Factored
+from spinjax._src.model.kkt import Factored
 
 
 class Linearised(Protocol):

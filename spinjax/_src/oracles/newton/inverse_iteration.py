@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
-from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.tracing.trees import count
 
 # Margins are shares of the guess. At first a ray keeps the rows within this one. A row that it

@@ -13,7 +13,7 @@ from jax import Array
 
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.saddle import Saddle
-from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.model.slack_form import SlackForm
 
 
 class Model(NamedTuple):

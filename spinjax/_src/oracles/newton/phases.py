@@ -27,13 +27,13 @@ from spinjax._src.linalg.bases import Basis
 from spinjax._src.linalg.krylov import conjugate_gradient
 from spinjax._src.linalg.sparse_saddle import Sparsely
 from spinjax._src.linalg.vectors import by_precision, epsilon
+from spinjax._src.model import kkt
 from spinjax._src.oracles.newton import central_path, inverse_iteration, semismooth
 from spinjax._src.oracles.newton.central_path import Constraints
 from spinjax._src.oracles.newton.embedding import Linearised
 from spinjax._src.oracles.newton.model import Model
 from spinjax._src.oracles.newton.system import MAX_CG_STEPS
 from spinjax._src.oracles.subproblem import Metric
-from spinjax._src.problem import kkt
 from spinjax._src.tracing.loops import computed_if, loop, updated_if, when
 from spinjax._src.tracing.trees import count, select
 

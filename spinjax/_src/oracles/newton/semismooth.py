@@ -16,8 +16,8 @@ from jax import Array
 
 from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.vectors import by_precision, reductions
+from spinjax._src.model.slack_form import Resolved, SlackForm
 from spinjax._src.oracles import criterion
-from spinjax._src.problem.slack_form import Resolved, SlackForm
 from spinjax._src.tracing.trees import select
 
 # Of the factor, for float64 and float32. Their product must not fall below rounding.

@@ -16,8 +16,8 @@ from jax import Array
 from spinjax._src.linalg.krylov import Map, conjugate_gradient
 from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.vectors import epsilon
+from spinjax._src.model import kkt
 from spinjax._src.oracles.subproblem import DualPoint, Subproblem
-from spinjax._src.problem import kkt
 from spinjax._src.tracing.trees import count
 
 MAX_CG_STEPS = 500

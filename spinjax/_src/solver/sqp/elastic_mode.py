@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, largest, matmul, reductions
-from spinjax._src.problem.canonical import Problem
+from spinjax._src.model.canonical import Problem
 from spinjax._src.solver.sqp.lagrangian import Units
 from spinjax._src.solver.sqp.linearisation import Linearisation
 

@@ -13,9 +13,9 @@ from jax import Array
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import by_precision, matmul
-from spinjax._src.problem.canonical import PerBlock, Problem
-from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.slack_form import SlackForm
+from spinjax._src.model.canonical import PerBlock, Problem
+from spinjax._src.model.scaling import Scaling
+from spinjax._src.model.slack_form import SlackForm
 
 # Below this slope of a proximal map, its direction is held. Above it, it only has curvature.
 _HELD_SLOPE = 1e-3

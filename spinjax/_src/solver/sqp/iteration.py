@@ -23,11 +23,11 @@ from spinjax._src.linalg.vectors import (
     positive_or,
     reductions,
 )
+from spinjax._src.model import origin
+from spinjax._src.model.canonical import ROWS, Problem, replaced
+from spinjax._src.model.geometry import Geometry
+from spinjax._src.model.optimality import row_allowance
 from spinjax._src.oracles.protocol import Answer, Iterate, Plan, Setting
-from spinjax._src.problem import origin
-from spinjax._src.problem.canonical import ROWS, Problem, replaced
-from spinjax._src.problem.geometry import Geometry
-from spinjax._src.problem.optimality import row_allowance
 from spinjax._src.solution import Status
 from spinjax._src.solver import domain, iteration
 from spinjax._src.solver.incumbent import Incumbent

@@ -7,10 +7,10 @@ from jax import Array
 
 from spinjax._src.linalg.operators import Function, Operator, diagonal_of
 from spinjax._src.linalg.vectors import largest, matmul, positive_or, reductions
-from spinjax._src.problem import origin
-from spinjax._src.problem.canonical import ROWS, PerBlock, Problem, replaced
-from spinjax._src.problem.geometry import from_nearest_end
-from spinjax._src.problem.scaling import Scaling
+from spinjax._src.model import origin
+from spinjax._src.model.canonical import ROWS, PerBlock, Problem, replaced
+from spinjax._src.model.geometry import from_nearest_end
+from spinjax._src.model.scaling import Scaling
 from spinjax._src.solver import local_model
 from spinjax._src.solver.sqp.linearisation import Linearisation
 from spinjax._src.tracing.closure import linear_part

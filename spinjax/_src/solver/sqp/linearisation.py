@@ -8,8 +8,8 @@ from jax import Array
 
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import matmul
-from spinjax._src.problem.canonical import Problem
-from spinjax._src.problem.functions import beside_a_kink
+from spinjax._src.model.canonical import Problem
+from spinjax._src.model.functions import beside_a_kink
 
 
 class Linearisation(NamedTuple):

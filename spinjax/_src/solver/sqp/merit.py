@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import epsilon, largest, matmul, positive_or, reductions
+from spinjax._src.model.canonical import ROWS, Problem
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.protocol import Answer
-from spinjax._src.problem.canonical import ROWS, Problem
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.prox.piecewise import whole_line
 from spinjax._src.solver.domain import KEPT_DISTANCE
 from spinjax._src.solver.sqp.elastic_mode import Weights

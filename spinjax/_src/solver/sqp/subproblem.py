@@ -10,13 +10,13 @@ from jax import Array
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.vectors import by_precision, largest, matmul
+from spinjax._src.model import kkt
+from spinjax._src.model.canonical import ROWS, PerBlock, Problem, replaced
+from spinjax._src.model.curvature import Curvature
+from spinjax._src.model.geometry import Geometry, Magnitudes
+from spinjax._src.model.scaling import Scaling
+from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.protocol import Plan
-from spinjax._src.problem import kkt
-from spinjax._src.problem.canonical import ROWS, PerBlock, Problem, replaced
-from spinjax._src.problem.curvature import Curvature
-from spinjax._src.problem.geometry import Geometry, Magnitudes
-from spinjax._src.problem.scaling import Scaling
-from spinjax._src.problem.slack_form import SlackForm
 from spinjax._src.solver.setup import curvature_of
 from spinjax._src.solver.sqp import convexification, elastic_mode, held_rows, lagrangian
 from spinjax._src.solver.sqp.elastic_mode import Weights

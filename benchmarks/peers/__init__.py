@@ -1,0 +1,1 @@
+"""Other solvers, each behind the interface that its benchmark times."""

@@ -1,0 +1,1 @@
+"""The canonical problem and its mathematics: units, the KKT system, the check, certificates."""

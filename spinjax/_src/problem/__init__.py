@@ -1,1 +1,0 @@
-"""Checked, canonical problem data and its measures. Knows nothing of solving."""
