@@ -91,7 +91,7 @@ def test_every_method_meets_the_kkt_conditions(method):
     )
     assert (solution.stats.cg_iterations > 0) == uses_cg
     pivoting = method == SpinAPG()
-    started = method.metric == "auto" and method.cold_start and not pivoting
+    started = method.metric == "auto" and method.cold_start and not (pivoting or uses_cg)
     assert (solution.stats.pivots > 0, solution.stats.start_iterations > 0) == (pivoting, started)
 
 

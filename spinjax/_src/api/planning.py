@@ -241,8 +241,7 @@ def choose(method: SpinAPG, P: Operator | None, terms: Terms, n: int, dtype: np.
         )
     m, dense = terms.height, _wants_dense(method, P, terms, n, dtype)
     free = method.linear_solver == "auto"
-    started = method.cold_start and terms.penalty is None
-    started &= not (terms.cones and method.linear_solver == "cg")
+    started = method.cold_start and terms.penalty is None and method.linear_solver != "cg"
     few = terms.is_polyhedral and n <= ACTIVE_SET_VARIABLES and m * n <= _ACTIVE_SET_ENTRIES
     pivoting = method.oracle == "auto" and dense and started and free and few
     pivoting |= method.oracle == "active-set"

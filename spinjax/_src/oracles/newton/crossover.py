@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from spinjax._src.apg.schedules import PowerLaw, Schedule, Tolerances
@@ -123,7 +122,7 @@ def _model(setting: Setting, scaling: Scaling, y: Iterate, memory: Memory) -> Mo
 
 
 def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Settings:
-    is_troubled, by_cg = memory.failures >= _FEW_FAILURES, setting.plan.linear_solver == "cg"
+    is_troubled = memory.failures >= _FEW_FAILURES
     has_cones = bool(setting.problem.cones)
     return phases.Settings(
         is_cold=memory.is_cold,
@@ -134,18 +133,16 @@ def _settings(setting: Setting, limits: Tolerances, memory: Memory) -> phases.Se
         else None,
         failures=memory.failures,
         always_finish=is_troubled,
-        krylov=np.False_ if by_cg else is_troubled | (memory.reductions > 0),
+        krylov=is_troubled | (memory.reductions > 0),
         was_stalled=memory.was_stalled,
-        by_cg=by_cg,
         lock_step=setting.plan.lock_step,
         monitor=setting.plan.monitor,
     )
 
 
-def _may_reduce(setting: Setting, feedback: Feedback, memory: Memory) -> Array:
-    """Whether the proximal weight may be what slows the outer loop. CG needs it as it is."""
-    most = _MOST_REDUCTIONS * (setting.plan.linear_solver != "cg")
-    return (feedback.merit_ratio > _SLOW**4) & (memory.reductions < most)
+def _may_reduce(feedback: Feedback, memory: Memory) -> Array:
+    """Whether the proximal weight may be what slows the outer loop."""
+    return (feedback.merit_ratio > _SLOW**4) & (memory.reductions < _MOST_REDUCTIONS)
 
 
 @dataclass(frozen=True)
@@ -258,7 +255,7 @@ class Crossover:
             met,
             Metric(setting.geometry.curvature.bound, model.ridge * scaling.stiffness),
             model.proximal_weight * price / unit,
-            Stats(0, end.newton_steps, end.cg_steps, steps),
+            Stats(0, end.newton_steps, 0, steps),
             following,
             guess,
         )
@@ -290,7 +287,7 @@ class Crossover:
         took_step = met | (memory.arrived & (memory.target < first))
         is_over = (memory.first_mu > 0) | took_step | memory.path.numerical_error
         # No path makes up for a Krylov method that fails, as it does at float32's lightest ridge.
-        reduces = _may_reduce(setting, feedback, memory) & met
+        reduces = _may_reduce(feedback, memory) & met
         reduces &= memory.reductions < by_precision(first, _MOST_REDUCTIONS, 1)
         following = memory._replace(
             is_cold=~met,
@@ -301,7 +298,7 @@ class Crossover:
 
     def _for_a_quadratic(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
         memory, met, is_slow = answer.memory, answer.met, feedback.merit_ratio > _SLOW
-        was_cold, reduces = memory.is_cold, _may_reduce(setting, feedback, memory)
+        was_cold, reduces = memory.is_cold, _may_reduce(feedback, memory)
         slow_iterations = jnp.where(is_slow & ~was_cold, memory.slow_iterations + 1, 0)
         is_cold, reduces = ~met | (slow_iterations >= _MOST_SLOW_ITERATIONS), reduces & ~was_cold
         after_arrival = jnp.where(is_slow, memory.idle_steps + _ARRIVAL_STEPS, 0)

@@ -24,7 +24,6 @@ from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.bases import Basis
-from spinjax._src.linalg.krylov import conjugate_gradient
 from spinjax._src.linalg.sparse_saddle import Sparsely
 from spinjax._src.linalg.vectors import by_precision, epsilon
 from spinjax._src.model import kkt
@@ -32,8 +31,6 @@ from spinjax._src.oracles.newton import central_path, inverse_iteration, semismo
 from spinjax._src.oracles.newton.central_path import Constraints
 from spinjax._src.oracles.newton.embedding import Linearised
 from spinjax._src.oracles.newton.model import Model
-from spinjax._src.oracles.newton.system import MAX_CG_STEPS
-from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.tracing.loops import computed_if, loop, updated_if, when
 from spinjax._src.tracing.trees import count, select
 
@@ -50,7 +47,6 @@ _REFINEMENTS, _CURVED_REFINEMENTS = 2, 1
 # A sparse factor's rows are only good to 1/jitter. Inverse iteration must do better or diverge, and
 # so must a path with cones, since Newton's steps may never take over from it.
 _SPARSE_JITTER = 16.0
-_CG_REDUCTION = 1e-10, 1e-5
 
 
 class Settings(NamedTuple):
@@ -62,7 +58,6 @@ class Settings(NamedTuple):
     always_finish: Array  # whether Newton's steps are tried from a path that has not arrived
     krylov: Any  # whether they are solved to working precision
     was_stalled: Array
-    by_cg: bool
     lock_step: bool
     monitor: Monitor
 
@@ -77,7 +72,6 @@ class State(NamedTuple):
     search: inverse_iteration.Search
     ray_slack: Array  # a point of the cones near Kx, after CERTIFY
     newton_steps: Array
-    cg_steps: Array
 
 
 class Work(NamedTuple):
@@ -127,22 +121,6 @@ def _face(model: Model, state: State, image: Array, certifying: Array) -> _Face:
         is_free=found.slope[: form.separable] != 0,
         bases=found.bases,
     )
-
-
-def _by_cg(model: Model, rows: kkt.Rows, side: Array, lock_step: bool) -> tuple[Array, Array]:
-    """Eliminates dx, and solves with K H⁻¹K' + W⁻¹."""
-    form, metric = model.form, Metric(model.hessian, model.ridge).factored()
-    (top, bottom), compliance = jnp.split(side, [len(model.y)]), 1 / rows.weights
-    diagonal = compliance + form.squared().apply(1 / metric.diagonal())
-    dz, steps = conjugate_gradient(
-        lambda dz: form.apply(metric.solve(form.adjoint(dz))) + compliance * dz,
-        form.apply(metric.solve(top)) - bottom / rows.active,
-        lambda residual: residual / diagonal,
-        by_precision(side, *_CG_REDUCTION),
-        MAX_CG_STEPS,
-        lock_step,
-    )
-    return jnp.concatenate([metric.solve(top - form.adjoint(dz)), dz]), steps
 
 
 class _Passes(NamedTuple):
@@ -277,19 +255,15 @@ class _Passes(NamedTuple):
         given = jnp.concatenate([jnp.where(certifying, state.x, -residuals[1]), bottom])
         side, start = jnp.where(certifying, 0, given), jnp.where(certifying, given, 0)
         system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
-        usual = 0 if settings.by_cg else _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
+        usual = _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
         steps: Any = select(certifying, count(inverse_iteration.REFINEMENTS), usual)
         is_free = ~certifying | (state.search.is_farkas == (np.arange(len(side)) >= len(state.x)))
-        found, cg_steps = system.refined(side, start, steps, is_free), count()
+        found = system.refined(side, start, steps, is_free)
         if work.by_krylov is not np.False_:
             expects_large_z = settings.always_finish & (settings.failures % 2 == 1) & ~certifying
             z_unit = jnp.where(expects_large_z, epsilon(side) ** -0.5, jnp.ones_like(side[0]))
             wanted = work.by_krylov & (state.phase != PATH)
             found = when(wanted, lambda found: system.by_krylov(side, found, z_unit), found)
-        if settings.by_cg:
-            side = jnp.where(state.phase == NEWTON, side, 0)
-            by_cg, cg_steps = _by_cg(model, rows, side, settings.lock_step)
-            found = jnp.where(certifying, found, by_cg)
         dx, dz = jnp.split(found, [len(state.x)])
         dz = form.out_of(face.share_of_dz * dz)
         search, *guess = inverse_iteration.after_pass(state.search, dx, dz, rows.active)
@@ -299,7 +273,6 @@ class _Passes(NamedTuple):
             z=z,
             search=select(certifying, search, state.search),
             newton_steps=state.newton_steps + count(~certifying),
-            cg_steps=state.cg_steps + cg_steps,
         )
 
     def judged(self, work: Work, state: State, at: _Linearisation) -> State:
@@ -367,7 +340,6 @@ def run(
         search=inverse_iteration.Search.blank(x[0]),
         ray_slack=jnp.zeros_like(z[form.separable :]),
         newton_steps=count(),
-        cg_steps=count(),
     )
     if settings.lock_step:
         first = passes.in_lock_step(first)
