@@ -24,6 +24,7 @@ from benchmarks.workloads import conic_workloads, nonlinear_workloads
 _BATCH = 64
 _BATCHES = [
     ("layer-20", "spinjax"),
+    ("layer-20", "spinjax-smoothed"),
     ("layer-20", "qpax"),
     ("socp-20", "spinjax"),
     ("softmax-20", "spinjax"),
@@ -54,7 +55,7 @@ def measure(
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    __import__(solver)
+    __import__(solver.partition("-")[0])
     member, problems = _problems(workload, solver)
     forward = member if workload == "notebook" else jax.vmap(member)
     function = jax.grad(lambda data: jnp.sum(forward(data) ** 2)) if gradient else forward

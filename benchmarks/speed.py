@@ -22,7 +22,7 @@ from benchmarks.peers import solvers
 from benchmarks.peers.solvers import TOLERANCES, Job, Timed
 from benchmarks.workloads import Data
 
-_WITH_GRADIENT = "spinjax", "qpax"
+_WITH_GRADIENT = "spinjax", "spinjax-smoothed", "qpax"
 # Runs repeat for this long, and at least three times unless one alone takes longer.
 _SECONDS = 1.5
 
@@ -48,6 +48,7 @@ def _workloads() -> dict[str, Workload]:
         names = (
             *main,
             "spinjax-sharded",
+            "spinjax-smoothed",
             *["mpax", "boxosqp"] * (n == 8),
             *["spinjax-warm"] * (n == 50),
         )

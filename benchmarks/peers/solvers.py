@@ -92,8 +92,8 @@ def standard(data: Data, xp: Any = np) -> list[Any]:
     return [xp.pad(P, (0, n)), q, xp.pad(A, widen), b, G, xp.pad(h, (0, 2 * n))]
 
 
-def _spinjax(data: Data, _: float, oracle: str = "auto") -> Any:
-    solution = spinjax.solve_qp(**data, method=spinjax.SpinAPG(oracle=oracle))
+def _spinjax(data: Data, _: float, oracle: str = "auto", smoothing: float = 0.0) -> Any:
+    solution = spinjax.solve_qp(**data, method=spinjax.SpinAPG(oracle=oracle), smoothing=smoothing)
     return jnp.where(solution.success, solution.x, jnp.nan)
 
 
@@ -315,6 +315,7 @@ MAPPED: dict[str, dict[str, Callable[[Data, float], Any]]] = {
         "spinjax": _spinjax,
         "spinjax-active-set": functools.partial(_spinjax, oracle="active-set"),
         "spinjax-newton": functools.partial(_spinjax, oracle="newton"),
+        "spinjax-smoothed": functools.partial(_spinjax, smoothing=1e-3),  # qpax's `target_kappa`
         "qpax": _qpax,
         "mpax": _mpax,
         "boxosqp": _box_osqp,

@@ -17,7 +17,7 @@ CASES = {
     "spare cone, smooth, float32": range(40),
     "spare penalty, qp, float64": range(40),
     "spare elastic, convex, float32": range(40),
-    "restated, nonconvex, float32": range(40),
+    "restated, nonconvex, float32": [895, *range(40)],
 }
 
 

@@ -134,8 +134,13 @@ def _stepped(problem: Problem, setting: Setting, run: Run) -> tuple[Step, Model]
             model=(new, penalties),
         )
 
+    # Dependent rows would keep such multipliers, whose rounding hides the error in x.
+    start = select(posed.conflicts, problem.zeros()[1], run.candidate.multipliers)
     step = iteration.stepped(
-        setting, run, lambda _: (at.value, at.gradient + posed.correction), move
+        setting,
+        run._replace(candidate=run.candidate._replace(multipliers=start)),
+        lambda _: (at.value, at.gradient + posed.correction),
+        move,
     )
     length = step.step_length
     new, penalties = select(length > 0, step.model, (at, last_penalties))

@@ -49,7 +49,8 @@ class Subproblem(NamedTuple):
     hessian_terms: Array
     correction: Array  # of the gradient
     weights: Weights
-    has_conflicts: Array  # whether the rows of c have ever pulled against each other
+    conflicts: Array  # whether the rows of c pull against each other
+    has_conflicts: Array  # whether they ever have
     band: Array  # by how much each linearised row of c may miss
     weak: Array  # in natural units, a multiplier that holds no row
     is_convex: Array  # whether there is no negative curvature along the strongly active rows
@@ -75,6 +76,7 @@ class Subproblem(NamedTuple):
             hessian_terms=square,
             correction=ones,
             weights=Weights.none(rows),
+            conflicts=jnp.array(False),
             has_conflicts=jnp.array(False),
             band=0 * rows,
             weak=one,
@@ -145,7 +147,8 @@ def following(
     least = elastic_mode.least(problem, at, units)
     weights = last.weights.revised(problem, z, growth, least, headroom)
     scaling, linearised = units.scaling, weights.on(at.of(problem))
-    has_conflicts = last.has_conflicts | elastic_mode.conflicts(problem, at, z, units)
+    conflicts = elastic_mode.conflicts(problem, at, z, units)
+    has_conflicts = last.has_conflicts | conflicts
     to_natural = scaling.x / scaling.cost
     # A minimum of the violation must not rest on a row that only the objective holds.
     of_f = _OBJECTIVE_MULTIPLIER * units.largest_slope / scaling.cost
@@ -173,6 +176,7 @@ def following(
         band=jnp.where(
             has_conflicts, elastic_mode.band(problem, at, units, trend.change, trend.iteration), 0
         ),
+        conflicts=conflicts,
         has_conflicts=has_conflicts,
         weak=weak,
         is_convex=found.is_convex,
