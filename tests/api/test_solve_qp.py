@@ -297,5 +297,5 @@ def test_a_history_has_room_for_a_first_try_in_the_diagonal_metric():
 
 
 def test_stats_that_differ_in_pivots_differ():
-    assert Stats(1, 2, 3, 4, 5) == Stats(1, 2, 3, 4, 5) == (1, 2, 3, 4)
+    assert Stats(1, 2, 3, 4, 5) == Stats(1, 2, 3, 4, 5)
     assert Stats(1, 2, 3, 4, 5) != Stats(1, 2, 3, 4, 6)

@@ -200,6 +200,28 @@ def test_smoothing_keeps_the_value_and_gives_the_barrier_derivative(metric):
     assert_close(change, np.linalg.solve(rows[active], np.r_[moved, 0, 0, 0][active]), 1e-7)
 
 
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [
+        (60, {}),
+        (3, {"penalty": spinjax.prox.Ball(99.0)}),
+        (3, {"method": spinjax.SpinAPG(linear_solver="ldl")}),
+    ],
+    ids=["large", "penalty", "ldl"],
+)
+@thorough
+def test_a_smoothed_relu_has_its_closed_form_with_every_factor(n, options):
+    """It is (v + √(v² + 4κ)) / 2."""
+    v = np.linspace(-1, 2, n)
+
+    def total(v):
+        return spinjax.project(v, G=-np.eye(n), h=0.0, smoothing=0.01, **options).sum()
+
+    slopes, bends = jax.jit(lambda v: jax.jvp(jax.grad(total), (v,), (np.ones(n),)))(v)
+    root = np.sqrt(v**2 + 0.04)
+    assert_close((slopes, bends), ((1 + v / root) / 2, 0.02 / root**3), 1e-7)
+
+
 def test_a_masked_member_that_overflows_harms_no_shared_gradient():
     problem = jax.tree.map(np.float32, full_problem())
 

@@ -22,6 +22,7 @@ from spinjax._src.solver import solve as forward
 from spinjax._src.solver.setup import Setup, set_up
 from spinjax._src.tracing import batching, meshes
 from spinjax._src.tracing.job import Frame
+from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.loops import when
 from spinjax._src.tracing.primitive import run
 from spinjax._src.tracing.trees import absent
@@ -59,7 +60,8 @@ class _Centre(Differentiable):
         found = centred(
             self.problem(inputs), exact.joined(), tol, self.factored, self.plan.lock_step
         )
-        return found.split(inputs.terms.rows()[0])
+        # jaxlib cannot compile the library calls of a function that returns some of its arguments.
+        return once(found.split(inputs.terms.rows()[0]))
 
     def outline(self, inputs: Inputs) -> Result:
         for function in meshes.typed_parts(inputs):
