@@ -26,7 +26,8 @@ def traced(name, gradient=False, **options):
 
 
 def assert_within(program, budget):
-    assert 0.75 * budget < program.lower().compile().as_text().count(" fusion(") <= budget
+    """JAX 0.10 makes no fusion of a lone operation, and so counts a third fewer."""
+    assert 0.6 * budget < program.lower().compile().as_text().count(" fusion(") <= budget
 
 
 @pytest.mark.parametrize("name", first_by_default(*BUDGETS))

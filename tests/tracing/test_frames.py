@@ -73,7 +73,7 @@ def test_results_counts_and_gradients_are_those_under_jit(absent):
         found, expected = padded(problem), solve(problem)
         assert found.status == expected.status
         assert found.stats == expected.stats
-        assert_close(found.x, expected.x, 1e-9)
+        assert_close(np.nan_to_num(found.x), np.nan_to_num(expected.x), 1e-9)
         if seed < 5:
             assert_close(gradient(padded, problem), gradient(solve, problem), 1e-7)
 

@@ -19,6 +19,7 @@ from jax import Array
 
 from spinjax._src.linalg.vectors import (
     by_precision,
+    epsilon,
     largest,
     positive_or,
     probes,
@@ -33,9 +34,7 @@ from spinjax._src.tracing.trees import count, ones_like, select
 
 # Steps of inverse iteration, and the share of its start that a dependence keeps through them.
 _STEPS, _SURVIVING = 4, 1e-2
-# For float64 and float32: K'v is zero below this share of v, since a normal has the error of x.
-_DEPENDENT = 1e-9, 1e-5
-# A row is held below this slope. A penalty's slopes have rounding errors.
+# A row is held below this slope, in float64 and float32. A penalty's slopes have rounding errors.
 _HELD = 1e-12, 1e-5
 # The largest t, as a share of the weight that a factor gives an active row.
 _FAR = 0.5
@@ -120,7 +119,8 @@ def _growth(conditions: _Conditions) -> Array:
         peaks=[form.adjoint(v * price) * scaling.x / scaling.cost, jnp.where(is_curved, v, 0)]
     )
     v, far = v / size, _FAR / by_precision(v, *sensitivity.REGULARISATION)
-    is_dependence = (size > _SURVIVING) & (residual <= by_precision(v, *_DEPENDENT) * size)
+    # Sets that touch fix x, and so their normals, only to the square root of a rounding error.
+    is_dependence = (size > _SURVIVING) & (residual <= 4 * epsilon(v) ** 0.5 * size)
     bend = when(is_dependence, lambda _: conditions.bend(v, normals), jnp.zeros_like(size))
     v *= jnp.sign(bend)
     blocks = (v * normals < 0) & (jnp.abs(v) > _SURVIVING)

@@ -33,7 +33,8 @@ _SMALL_VIOLATION, _MOST_ROW_FACTOR, _MOST_FACTOR = 0.1, 10.0, 100.0
 # A multiplier is at its weight from this share of it.
 _AT_THE_WEIGHT = 0.99
 # Linearisations conflict if they have this many times the objective's force, at this violation.
-_CONFLICTING_FORCE, _ALL_BUT_MET = 300.0, 1e-3
+# In float32 the rounding of a lesser force already hides the error in x.
+_CONFLICTING_FORCE, _ALL_BUT_MET = (300.0, 30.0), 1e-3
 # They may then miss by a share of the mean violation: this many times the step, and at most this.
 _BAND_OVER_STEP, _WIDEST_BAND = 3.0, 0.3
 # A true conflict can make steps within the band cycle, so only so many of each period have it.
@@ -105,7 +106,8 @@ def conflicts(problem: Problem, at: Linearisation, z: Array, units: Units) -> Ar
     """Whether rows that are all but met pull far harder than f does, and so against each other."""
     forces = matmul(jnp.abs(z), jnp.abs(at.J)) * units.scaling.x
     force, violation = reductions(peaks=[forces, _violations(problem, at, units)])
-    return (force > _CONFLICTING_FORCE * units.largest_slope) & (violation < _ALL_BUT_MET)
+    most = by_precision(z, *_CONFLICTING_FORCE) * units.largest_slope
+    return (force > most) & (violation < _ALL_BUT_MET)
 
 
 def band(
