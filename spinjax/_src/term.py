@@ -82,6 +82,10 @@ class Coupled(Term):
         """That Jacobian in full, for a factorisation."""
 
     @abc.abstractmethod
+    def in_units(self, unit: Array, cost: Array | float) -> "Coupled":
+        """s ↦ g(unit·s)/cost, for a unit that suits the term."""
+
+    @abc.abstractmethod
     def evened(self, sizes: Array) -> Array:
         """Numbers like `sizes` that can serve as a `step`."""
 

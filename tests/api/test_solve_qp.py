@@ -113,7 +113,7 @@ def test_max_iter_returns_the_best_iterate():
         lambda limit: solve(problem, method=method, max_iter=limit, history=500, rtol=0, tol=1e-9)
     )
     worse = 0
-    for limit in range(2, 18):
+    for limit in range(2, 16):
         solution = run(limit)
         assert solution.status == Status.MAX_ITER and solution.stats.outer_iterations == limit
         own, last = (

@@ -15,7 +15,7 @@ from tests.linalg.test_krylov import SIDES, with_spectra
 def test_factors_match_numpys(n):
     (matrix,) = with_spectra(np.logspace(-3, 0, n)[None])
     lower = np.linalg.cholesky(matrix)
-    run = jax.jit(lambda matrix: (cholesky.factor(matrix), cholesky.whitening(matrix)))
+    run = jax.jit(lambda matrix: (cholesky.factor(matrix).entries, cholesky.whitening(matrix)))
     assert_close(run(matrix), (lower, np.linalg.inv(lower)), 1e-10)
     assert all(np.isnan(np.diag(part)).any() for part in run(matrix - 0.01 * np.eye(n)))
 

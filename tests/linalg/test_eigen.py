@@ -42,8 +42,8 @@ def test_products_and_factors_are_numpys(n):
     def found(M, shift):
         gram = cholesky.add_diagonal(matmul(M.T, M), shift)
         factor = cholesky.factor(gram)
-        return cholesky.solve(factor, side[0]), cholesky.of_stack(gram[None])[0], factor[-1, -1]
+        return factor.solve(side[0]), cholesky.of_stack(gram[None])[0], factor.failed
 
     expected = np.linalg.solve(M.T @ M, side[0]), np.linalg.cholesky(M.T @ M)
     assert_close(without_a_library(found, M, np.zeros(n))[:2], expected, 1e-12)
-    assert np.isnan(without_a_library(found, M, -100 * np.eye(n)[0])[2])
+    assert without_a_library(found, M, -100 * np.eye(n)[0])[2]

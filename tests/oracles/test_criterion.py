@@ -11,8 +11,9 @@ from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles import criterion
 from spinjax._src.oracles.active_set import pivots
 from spinjax._src.oracles.newton import ssn
+from spinjax._src.oracles.newton.dual import Dual
 from spinjax._src.oracles.newton.system import by_cg
-from spinjax._src.oracles.subproblem import Metric, Subproblem
+from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.prox.piecewise import Interval, Piecewise
 from spinjax.apg import Tolerances
 from tests.helpers import assert_close, reference_x
@@ -70,7 +71,7 @@ def test_the_active_set_stops_at_the_first_point_that_has_a_shadow():
 @jax.jit
 def by_newton(G, h, gradient, limits):
     zero, metric = jnp.zeros(M), Metric(Diagonal(jnp.zeros(N)), jnp.ones(N))
-    problem = Subproblem(form_of(G, h), metric, zero + 1, jnp.zeros(N), zero, gradient)
+    problem = Dual(form_of(G, h), metric, zero + 1, jnp.zeros(N), zero, gradient)
 
     def test(point, _):
         sizes = jnp.linalg.norm(point.residual), jnp.linalg.norm(point.z)

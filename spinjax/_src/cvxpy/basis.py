@@ -51,7 +51,7 @@ def is_well_conditioned(gram: Any) -> Any:
     elif cholesky.BATCHES_CAN_HANG:
         inverse = (cholesky.whitening(filled) ** 2).sum(0)
     else:
-        inverse = cholesky.backward(cholesky.factor(filled), xp.sign(probes(1, squares)[0])) ** 2
+        inverse = cholesky.factor(filled).backward(xp.sign(probes(1, squares)[0])) ** 2
     return xp.all(inverse * squares * _least_square(gram) <= 1)
 
 

@@ -1,5 +1,7 @@
 """Cholesky factors of symmetric matrices that may be singular to working precision."""
 
+import abc
+
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
@@ -8,7 +10,7 @@ from jax import Array, lax
 from spinjax._src.linalg.vectors import epsilon, matmul, positive_or
 from spinjax._src.tracing.kernels import library_free, once
 from spinjax._src.tracing.loops import by_platform, repeat
-from spinjax._src.tracing.trees import take
+from spinjax._src.tracing.trees import pytree, take
 
 # OpenBLAS wakes its threads to factor 128 rows or more, or to solve for 1024 entries or more. They
 # then spin, and take cores from XLA's own products. Blocks of this size stay below both limits.
@@ -21,6 +23,52 @@ _SWEEP_WIDTH = 4
 JITTER = 16.0
 # Before this version, two large batches of library calls side by side can hang on two cores.
 BATCHES_CAN_HANG = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
+
+
+@pytree
+class Cholesky(abc.ABC):
+    """The factorisation L L' of a matrix. Each right side b is a vector or a matrix."""
+
+    entries: Array
+
+    @abc.abstractmethod
+    def forward(self, b: Array) -> Array:
+        """L⁻¹b."""
+
+    @abc.abstractmethod
+    def backward(self, b: Array) -> Array:
+        """L⁻ᵀb."""
+
+    def solve(self, b: Array) -> Array:
+        return self.backward(self.forward(b))
+
+    @property
+    def failed(self) -> Array:
+        """Whether the matrix was not positive definite."""
+        return ~jnp.isfinite(self.entries[-1:, -1:]).all()
+
+
+@pytree
+class Triangular(Cholesky):
+    """Keeps L."""
+
+    def forward(self, b: Array) -> Array:
+        return lax.linalg.triangular_solve(self.entries, b, left_side=True, lower=True)
+
+    def backward(self, b: Array) -> Array:
+        L = self.entries
+        return lax.linalg.triangular_solve(L, b, left_side=True, lower=True, transpose_a=True)
+
+
+@pytree
+class Inverted(Cholesky):
+    """Keeps L⁻¹, since a program without libraries can only multiply quickly."""
+
+    def forward(self, b: Array) -> Array:
+        return matmul(self.entries, b)
+
+    def backward(self, b: Array) -> Array:
+        return matmul(b.T, self.entries).T
 
 
 def _grid(size: int) -> tuple[Array, Array]:
@@ -58,7 +106,7 @@ def _by_blocks(matrix: Array) -> Array:
         panel = lax.dynamic_slice_in_dim(padded, start, width) - matmul(above.T, upper)
         corner = _by_library(lax.dynamic_slice_in_dim(panel, start, width, axis=1))
         corner = jnp.broadcast_to(corner, (blocks, width, width))
-        panel = forward(corner, panel.reshape(width, blocks, width).swapaxes(0, 1))
+        panel = Triangular(corner).forward(panel.reshape(width, blocks, width).swapaxes(0, 1))
         panel = panel.swapaxes(0, 1).reshape(width, -1)
         panel = jnp.where(index[None] >= start + index[:width, None], panel, 0)
         return lax.dynamic_update_slice_in_dim(upper, panel, start, 0)
@@ -66,39 +114,14 @@ def _by_blocks(matrix: Array) -> Array:
     return repeat(blocks, eliminate, jnp.zeros_like(padded))[:n, :n].T
 
 
-def factor(matrix: Array, jitter: Array | float = JITTER) -> Array:
-    """The lower factor L, for the solves below. If there is none, its last entry is not finite.
-
-    The diagonal grows by `jitter` rounding errors, which carries a semidefinite matrix through. A
-    program without libraries keeps L⁻¹ instead, since it can only multiply by vectors quickly.
-    """
+def factor(matrix: Array, jitter: Array | float = JITTER) -> Cholesky:
+    """The diagonal grows by `jitter` rounding errors, which carries a semidefinite one through."""
     raised = _raised(matrix, jitter)
     if library_free.value:
-        return _whiten_by_sweeps(raised, _SWEEP_WIDTH)
+        return Inverted(_whiten_by_sweeps(raised, _SWEEP_WIDTH))
     if _THREADED <= len(matrix) <= _WORTH_THREADS:
-        return by_platform(_by_blocks, _by_library, raised)
-    return _by_library(raised)
-
-
-def forward(lower: Array, right_side: Array) -> Array:
-    """Solves L x = b."""
-    if library_free.value:
-        return matmul(lower, right_side)
-    return lax.linalg.triangular_solve(lower, right_side, left_side=True, lower=True)
-
-
-def backward(lower: Array, right_side: Array) -> Array:
-    """Solves L' x = b."""
-    if library_free.value:
-        return matmul(right_side.T, lower).T
-    return lax.linalg.triangular_solve(
-        lower, right_side, left_side=True, lower=True, transpose_a=True
-    )
-
-
-def solve(lower: Array, right_side: Array) -> Array:
-    """Solves L L' x = b for a vector or a matrix b."""
-    return backward(lower, forward(lower, right_side))
+        return Triangular(by_platform(_by_blocks, _by_library, raised))
+    return Triangular(_by_library(raised))
 
 
 def of_stack(matrices: Array) -> Array:
@@ -116,10 +139,6 @@ def of_stack(matrices: Array) -> Array:
         )
 
     return repeat(index.size, eliminate, matrices).mT
-
-
-def inverse(matrix: Array) -> Array:
-    return solve(factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _whiten_by_sweeps(matrix: Array, width: int = 2) -> Array:
@@ -166,6 +185,6 @@ def whitening(matrix: Array, jitter: Array | float = JITTER) -> Array:
     """
 
     def by_library(matrix: Array) -> Array:
-        return forward(_by_library(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
+        return Triangular(_by_library(matrix)).forward(jnp.eye(len(matrix), dtype=matrix.dtype))
 
     return by_platform(_whiten_by_sweeps, by_library, _raised(matrix, jitter))

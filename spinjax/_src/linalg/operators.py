@@ -188,6 +188,9 @@ class Diagonal(Operator):
     def adjoint(self, y: Array) -> Array:
         return self.entries * y
 
+    def squared(self) -> Operator:
+        return Diagonal(self.entries**2)
+
     def magnitudes(self) -> Operator:
         return Diagonal(jnp.abs(self.entries))
 
@@ -220,6 +223,9 @@ class Identity(Operator):
 
     def magnitudes(self) -> Operator:
         return self
+
+    def scaled(self, rows: Array, columns: Array) -> Operator:
+        return Diagonal(rows * columns)
 
 
 @pytree

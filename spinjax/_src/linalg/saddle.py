@@ -38,8 +38,8 @@ class Saddle(Protocol):
 
 
 def _dense_factor(matrix: Array, weights: Array, jitter: Array | float) -> Factor:
-    lower = cholesky.factor(matrix, jitter)
-    return Factor(weights, lower, ~jnp.isfinite(lower[-1, -1]))
+    found = cholesky.factor(matrix, jitter)
+    return Factor(weights, found, found.failed)
 
 
 class ByColumns(NamedTuple):
@@ -54,7 +54,7 @@ class ByColumns(NamedTuple):
         return _dense_factor(cholesky.add_diagonal(self.hessian + gram, diagonal), weights, jitter)
 
     def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
-        dx = cholesky.solve(factor.entries, top + self.C.adjoint(load))
+        dx = factor.entries.solve(top + self.C.adjoint(load))
         return dx, factor.weights * self.C.apply(dx) - load
 
     def extended(self, blocks: Sequence[Operator]) -> "ByColumns":
@@ -68,17 +68,17 @@ class ByRows(NamedTuple):
     H is factored once, so it keeps the diagonal that `of` was given, whatever `factor` is asked.
     """
 
-    lower: Array
+    hessian: cholesky.Cholesky
     C: Operator
     response: Array  # H⁻¹C'
     schur: Array
 
     @classmethod
     def of(cls, hessian: Array, diagonal: Array, C: Operator) -> "ByRows":
-        lower = cholesky.factor(cholesky.add_diagonal(hessian, diagonal))
+        factor = cholesky.factor(cholesky.add_diagonal(hessian, diagonal))
         entries = C.matrix(hessian.dtype)
-        response = cholesky.solve(lower, entries.T)
-        return cls(lower, C, response, matmul(entries, response))
+        response = factor.solve(entries.T)
+        return cls(factor, C, response, matmul(entries, response))
 
     def factor(self, diagonal: Array, weights: Array, jitter: Array | float) -> Factor:
         root = jnp.sqrt(weights)
@@ -86,9 +86,9 @@ class ByRows(NamedTuple):
         return _dense_factor(matrix, weights, jitter)
 
     def solve(self, factor: Factor, top: Array, load: Array) -> tuple[Array, Array]:
-        free, root = cholesky.solve(self.lower, top), jnp.sqrt(factor.weights)
+        free, root = self.hessian.solve(top), jnp.sqrt(factor.weights)
         side = root * self.C.apply(free) - load / positive_or(root, 1)
-        dz = root * cholesky.solve(factor.entries, side)
+        dz = root * factor.entries.solve(side)
         return free - matmul(self.response, dz), dz
 
     def extended(self, blocks: Sequence[Operator]) -> "ByRows":

@@ -25,7 +25,6 @@ from spinjax._src.linalg.vectors import (
     positive_or,
     probes,
 )
-from spinjax._src.tracing.kernels import library_free
 from spinjax._src.tracing.loops import branch, loop
 from spinjax._src.tracing.trees import count
 
@@ -114,10 +113,7 @@ def dense_curvature(hessian: Array, whiten: bool) -> Curvature:
         matrix = cholesky.add_diagonal(hessian, diagonal)
         if whiten:
             return cholesky.whitening(matrix, jitter)
-        probe = jnp.sign(probes(1, ones)[0])
-        if library_free.value:  # the smaller program
-            return matmul(probe, cholesky.whitening(matrix, jitter))
-        return cholesky.backward(cholesky.factor(matrix, jitter), probe)
+        return cholesky.factor(matrix, jitter).backward(jnp.sign(probes(1, ones)[0]))
 
     shift, convex, definite, result = _least_shift(
         factor, hessian if whiten else ones, Dense(hessian), ones, not whiten

@@ -26,7 +26,7 @@ from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.tracing.kernels import library_free
 from spinjax._src.tracing.loops import loop, repeat
 from spinjax._src.tracing.meshes import vary
-from spinjax._src.tracing.trees import count
+from spinjax._src.tracing.trees import count, ones_like
 
 # A factorisation that fails is tried again with this many times the regularisation, so often.
 RETRY_FACTOR, MOST_RETRIES = 8.0, 8
@@ -102,7 +102,7 @@ def factor_with_retries(form: SlackForm, saddle: Saddle, ridge: Array, weights: 
         return state[1].failed & (state[0] <= MOST_RETRIES)
 
     shapes = attempt.eval_shape(count())
-    start = count(), jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+    start = count(), ones_like(shapes)
     _, found = loop(proceed, lambda state: (state[0] + 1, attempt(state[0])), start)
     return Factored(form, _extended(form, saddle), found, form.box_rows(weights))
 

@@ -18,7 +18,6 @@ from spinjax._src.linalg.vectors import (
     largest,
     logarithms,
     positive_or,
-    power_of_two,
     reductions,
     typical,
 )
@@ -40,21 +39,6 @@ class Scaling(NamedTuple):
     cost: Array
     least: Array  # the smallest cost that any variable's linear term has
     locality: Array  # the share of |x| that they were measured on: see `origin`
-
-    @property
-    def stiffness(self) -> Array:
-        """The natural size of the Hessian's diagonal."""
-        return self.cost / self.x / self.x
-
-    def rescaled(self, primal: Array | float, dual: Array) -> "Scaling":
-        """The units in which points are `primal` times, and multipliers `dual` times, larger."""
-        slack = tuple(block * primal for block in self.slack)
-        return self._replace(x=self.x * primal, slack=slack, cost=self.cost * primal * dual)
-
-    def rounded(self, separable: int) -> "Scaling":
-        """To powers of two, which scale without rounding. Cones must keep their ratios."""
-        slack = *map(power_of_two, self.slack[:separable]), *self.slack[separable:]
-        return self._replace(x=power_of_two(self.x), slack=slack, cost=power_of_two(self.cost))
 
 
 def _typical_terms(magnitudes: Operator, x: Array) -> Array:

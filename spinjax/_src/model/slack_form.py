@@ -12,9 +12,8 @@ from jax import Array
 from spinjax._src.cones.term import Cones
 from spinjax._src.linalg.bases import Basis, rotated
 from spinjax._src.linalg.krylov import Map
-from spinjax._src.linalg.operators import Identity, Operator
+from spinjax._src.linalg.operators import Operator
 from spinjax._src.model.canonical import BOX, ROWS, PerBlock, Problem
-from spinjax._src.model.scaling import Scaling
 from spinjax._src.prox.piecewise import Piecewise
 from spinjax._src.term import Coupled
 from spinjax._src.tracing.trees import pytree
@@ -75,19 +74,25 @@ class SlackForm:
 
     def scaled(self, rows: Array, columns: Array) -> "SlackForm":
         """With diag(rows)·K·diag(columns). On the box's rows, the two must cancel."""
-        pairs = zip(self.operators, self.split(rows), strict=True)
-        operators = (K if isinstance(K, Identity) else K.scaled(own, columns) for K, own in pairs)
+        pairs = enumerate(zip(self.operators, self.split(rows), strict=True))
+        box = BOX if self.has_box_rows else None
+        operators = (K if place == box else K.scaled(own, columns) for place, (K, own) in pairs)
         return replace(self, operators=tuple(operators))
 
-    def in_units(self, scaling: Scaling) -> "SlackForm":
-        """For x, s and the objective in those units. Every coupled term must be of cones."""
-        unit = self.pack(scaling.slack)
-        first, *rest = self.by_term(unit)
-        cones = (
-            term.in_units(own, scaling.cost) for term, own in zip(self.cones, rest, strict=True)
+    def in_units(self, x: Array, s: Array, cost: Array) -> "SlackForm":
+        """For x, s and the objective in these units."""
+        (_, first), *rest = self._each(s)
+        return replace(
+            self.scaled(1 / s, x),
+            pieces=self.pieces.scaled(first, cost),
+            coupled=tuple(term.in_units(unit, cost) for term, unit in rest),
+            direct=self.direct and self.direct.scaled(x, cost),
         )
-        pieces = self.pieces.scaled(first, scaling.cost)
-        return replace(self.scaled(1 / unit, scaling.x), pieces=pieces, coupled=tuple(cones))
+
+    def moved(self, shift: Array) -> "SlackForm":
+        """With s ↦ g(s - shift). Every coupled term must be of cones."""
+        pieces, *cones = (term.moved(own) for term, own in self._each(shift))
+        return replace(self, pieces=pieces, coupled=tuple(cones))
 
     def split(self, stacked: Array) -> tuple[Array, ...]:
         """A vector over the rows of K, as one for each of `operators`."""

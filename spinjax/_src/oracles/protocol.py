@@ -1,27 +1,44 @@
 """What the outer loop and its subproblem oracles pass between them."""
 
+import abc
+import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spinjax._src.apg.loop import Monitor
 from spinjax._src.apg.schedules import Momentum, Schedule, Tolerances
-from spinjax._src.linalg.operators import Diagonal, Operator
-from spinjax._src.linalg.saddle import Saddle
-from spinjax._src.linalg.sparse_saddle import saddle_of
-from spinjax._src.model.canonical import PerBlock, Problem
+from spinjax._src.model.canonical import PerBlock
 from spinjax._src.model.certificates import Guess
-from spinjax._src.model.geometry import Geometry
-from spinjax._src.model.objective import Quadratic
 from spinjax._src.model.optimality import Accuracy
 from spinjax._src.model.residuals import Candidate
-from spinjax._src.model.scaling import Scaling
 from spinjax._src.model.slack_form import SlackForm
-from spinjax._src.oracles.subproblem import Metric
+from spinjax._src.oracles.subproblem import Subproblem
 from spinjax._src.solution import Stats
+
+
+class Ending(enum.IntEnum):
+    """How an oracle's work on one subproblem ended."""
+
+    MET = 0  # the criterion holds
+    BARELY_MET = 1  # it holds, but took the central path or many steps
+    ARRIVED = 2  # the path reached its target, and Newton's steps from there failed
+    UNFINISHED = 3  # the steps ran out, or met rounding or a conflict of rows
+    DIVERGING = 4  # the path may be heading for a certificate
+    BROKE_DOWN = 5  # no step can be computed on the path
+
+
+class Action(enum.IntEnum):
+    """What the next iteration does. `solver/controller.py` has the table that chooses it."""
+
+    NEW_RUN = 0
+    STOP = 1
+    NEW_PATH = 2
+    RETRY = 3
+    LIGHTEN = 4
+    CONTINUE = 5
 
 
 class Traits(NamedTuple):
@@ -29,9 +46,9 @@ class Traits(NamedTuple):
 
     patience: int  # iterations without progress after which it is not expected to make any
     exact_steps: bool = True  # whether a step finds the exact active set
+    has_path: bool = False  # whether it can follow the central path, over several answers
     weighs_slack: bool = True  # whether its metric does, so that the iterate must have one
     whitens: bool = False  # whether it needs the Hessian's inverse factor, and no products C'WC
-    restarts_freely: bool = False  # whether it asks for restarts that need no new model of f
     calls_libraries: bool = True  # if not, XLA can make one CPU kernel of a solve
     takes_padding: bool = False  # whether spare rows and variables leave its steps as they are
     least_weight: float = 8.0  # of an L1 term that its steps can feel, in natural rounding errors
@@ -57,119 +74,65 @@ class Plan(NamedTuple):
     proves_rays: bool = True  # whether a ray shows that the objective has no lower bound
 
 
-class Setting(NamedTuple):
-    problem: Problem
-    geometry: Geometry
-    accuracy: Accuracy
-    plan: Plan
+class Ridges(NamedTuple):
+    """The proximal weights that an oracle can work with, in natural units."""
 
-    @property
-    def form(self) -> SlackForm:
-        return SlackForm.of(self.problem, direct_box=not self.plan.hessian_metric)
-
-    @property
-    def has_exact_model(self) -> bool:
-        """Whether every subproblem has the objective's own P and q, and the same constraints."""
-        return isinstance(self.problem.objective, Quadratic) and not self.plan.local
-
-    @property
-    def is_separable(self) -> bool:
-        """Whether each variable has a quadratic of its own, so that a diagonal is the Hessian."""
-        objective = self.problem.objective
-        diagonal = isinstance(objective, Quadratic) and isinstance(objective.P, Diagonal)
-        is_alone = not self.problem.C.shape[0] and not self.problem.coupled
-        return diagonal and is_alone and self.has_exact_model
-
-    @property
-    def needs_corrections(self) -> bool:
-        """Whether the oracle alone would promise only the residuals."""
-        is_exact = self.plan.oracle.traits.exact_steps or self.is_separable
-        return not (is_exact or self.plan.local)
-
-    @property
-    def resolves_weights(self) -> bool:
-        """Whether x is to be right where only an L1 term or elastic rows decide it."""
-        has_weights = any(term.soft is not None for term in self.problem.separable)
-        is_trial = self.plan.tries_diagonal and not self.plan.hessian_metric
-        is_exact = self.plan.oracle.traits.exact_steps or is_trial
-        return has_weights and is_exact
-
-    def backward_goal(self, net_gradient: Array | float = 1.0) -> Array:
-        """A function that is not quadratic may have a size of its own, which its gradient shows."""
-        share = self.geometry.scaling.locality
-        share = share if self.has_exact_model else jnp.minimum(share, net_gradient)
-        amplification = self.geometry.amplification
-        return self.accuracy.backward_goal(amplification, bool(self.problem.cones), share)
-
-    def saddle(self, hessian: Operator, ridge: Array, C: Operator) -> Saddle:
-        return saddle_of(hessian, ridge, C, self.problem.pattern or self.plan.elimination)
-
-    def iterate_at(self, x: Array) -> "Iterate":
-        slack = self.form.apply(x) if self.plan.oracle.traits.weighs_slack else x[:0]
-        return Iterate(x, slack, self.problem.objective.gradient(x))
+    first: Array | float
+    factor: float  # from one to the next
+    most: Array | float
+    least: Array | float
+    lightest: Array | float  # to which a small dual residual may lower the least
+    is_needed: Array | bool = True  # if not, there is none until the oracle fails
 
 
-class Iterate(NamedTuple):
-    """The variable of Algorithm 1. The gradient of a quadratic extrapolates along with it."""
+class Orders(NamedTuple):
+    """What an oracle is told beside its subproblem."""
 
-    x: Array
-    slack: Array  # empty if the oracle's metric gives it no weight
-    gradient: Array
+    action: Array
+    limits: Tolerances  # of the criterion
+    is_warm: Array | None  # whether a new run starts from an earlier solution, if it can
+    has_new_model: Array | bool  # whether K or the Hessian has changed since the last answer
+    failures: Array  # of this run
+    was_stalled: Array
 
 
 class Answer(NamedTuple):
     """An oracle's answer to one subproblem."""
 
+    ending: Array
     candidate: Candidate
     slack: Array
-    met: Array  # whether the criterion holds
-    metric: Metric
-    sigma: Array  # the metric on the slack
+    sigma: Array  # the diagonal of Σ
     work: Stats
     memory: Any
     # Given the last change of x and of the multipliers, better guesses at the two certificates.
     guess: Callable[[Array, PerBlock], Guess]
 
-
-class Feedback(NamedTuple):
-    """How an answer fared."""
-
-    merit_ratio: Array  # its merit over that of the one before
-    scaled_dual: Array  # its dual residual in natural units
-    no_progress: Array  # whether it lowered neither merit nor value, and hardly moved
-    stalled: Array  # whether it left most of a residual, as on a problem without a solution
-    gradient: Array
-    scaling: Scaling  # in which it was checked
-
-
-class Review(NamedTuple):
-    restart: Array
-    insufficient_progress: Array  # whether more iterations would not make a solution more exact
-    memory: Any
-
-
-class Oracle(Protocol):
-    """One way to solve subproblems and to adapt their metric. `memory` is its own pytree."""
-
     @property
-    def traits(self) -> Traits: ...
+    def met(self) -> Array:
+        return self.ending <= Ending.BARELY_MET.value
 
-    def begin(self, setting: Setting, warm: Array | None) -> Any:
-        """The first memory. `warm` says whether the start is an earlier solution, if it can be."""
 
-    def schedule(self, setting: Setting, iterations: Array) -> Schedule:
-        """The sequences η, μ and ν in natural units, after this many iterations in all."""
+class Oracle(abc.ABC):
+    """One way to solve subproblems. `memory` is its own pytree."""
 
-    def answer(
-        self, setting: Setting, y: Iterate, limits: Tolerances, start: Candidate, memory: Any
-    ) -> Answer:
-        """Step 2 of Algorithm 1, from the multipliers of `start`."""
+    traits: ClassVar[Traits]
 
-    def review(self, setting: Setting, answer: Answer, feedback: Feedback) -> Review:
-        """Adapts the metric."""
+    @abc.abstractmethod
+    def begin(self, form: SlackForm, x: Array) -> Any:
+        """The first memory. It reads only their shapes."""
 
-    def remeasured(self, memory: Any, changed: Array) -> Any:
-        """Forgets what belongs to a geometry that has changed."""
+    @abc.abstractmethod
+    def schedule(self, accuracy: Accuracy, iterations: Array) -> Schedule:
+        """The sequences η, μ and ν, after this many iterations of a run."""
 
-    def scaling(self, setting: Setting, memory: Any) -> Scaling:
-        """The best estimate of the solution's scale."""
+    @abc.abstractmethod
+    def ridges(self, problem: Subproblem, plan: Plan) -> Ridges:
+        """For a subproblem that has no proximal weight yet."""
+
+    @abc.abstractmethod
+    def answer(self, problem: Subproblem, plan: Plan, orders: Orders, memory: Any) -> Answer: ...
+
+    def rescaled(self, memory: Any, form: SlackForm, x: Array, s: Array, cost: Array) -> Any:
+        """The same memory, once the numbers of each kind are this many times as large."""
+        return memory

@@ -1,13 +1,8 @@
-"""The subproblem of Algorithm 1 in a metric, and its dual function Ψ.
+"""Step 2 of Algorithm 1 as every oracle sees it. All is in natural units.
 
-    minimise    ⟨∇f(y), x - y⟩ + ½‖x - y‖²_H + ½‖s - y_s‖²_Σ + r(x) + g(s)
-    subject to  s = K x
+    minimise    ⟨∇f(y), x - y⟩ + ½‖x - y‖²_H + ½‖s - y_s‖²_Σ + g(s)    subject to    s = K x
 
-The paper's subproblem is the case H = Σ = L·I. For multipliers z, the Lagrangian is least at
-
-    x(z) = prox_r(y - H⁻¹(∇f(y) + K'z)),    s(z) = prox_g(y_s + Σ⁻¹z),
-
-and the dual, in its minimising form, has the gradient ∇Ψ(z) = s(z) - K x(z).
+H is a bound on the Hessian, plus a ridge that the controller chooses. Σ is the oracle's own.
 """
 
 from typing import NamedTuple
@@ -16,11 +11,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg import cholesky
-from spinjax._src.linalg.operators import Diagonal, Identity, Operator
+from spinjax._src.linalg.cholesky import Cholesky
+from spinjax._src.linalg.operators import Diagonal, Operator
+from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.linalg.vectors import epsilon
-from spinjax._src.model.canonical import BOX, PerBlock, replaced
+from spinjax._src.model.canonical import Extent
+from spinjax._src.model.optimality import Accuracy
 from spinjax._src.model.residuals import Candidate
 from spinjax._src.model.slack_form import SlackForm
+
+
+class Iterate(NamedTuple):
+    """The variable of Algorithm 1. The gradient of a quadratic extrapolates along with it."""
+
+    x: Array
+    slack: Array  # empty if the oracle's metric gives it no weight
+    gradient: Array
 
 
 class Metric(NamedTuple):
@@ -28,18 +34,18 @@ class Metric(NamedTuple):
 
     hessian: Operator
     ridge: Array
-    lower: Array | None = None
+    factor: Cholesky | None = None
 
     @property
     def is_diagonal(self) -> bool:
         return isinstance(self.hessian, Diagonal)
 
+    def matrix(self) -> Array:
+        return cholesky.add_diagonal(self.hessian.matrix(self.ridge.dtype), self.ridge)
+
     def factored(self) -> "Metric":
         """The same, ready for `solve`."""
-        if self.is_diagonal:
-            return self
-        matrix = cholesky.add_diagonal(self.hessian.matrix(self.ridge.dtype), self.ridge)
-        return self._replace(lower=cholesky.factor(matrix))
+        return self if self.is_diagonal else self._replace(factor=cholesky.factor(self.matrix()))
 
     def factored_ridge(self, diagonal: Array) -> Array:
         """The ridge, if any, with the jitter that a factor adds to the Hessian's diagonal."""
@@ -50,71 +56,24 @@ class Metric(NamedTuple):
         return self.hessian.apply(x) + self.ridge * x
 
     def solve(self, x: Array) -> Array:
-        return x / self.diagonal() if self.lower is None else cholesky.solve(self.lower, x)
+        return x / self.diagonal() if self.factor is None else self.factor.solve(x)
 
     def diagonal(self) -> Array:
         return self.hessian.diagonal(self.ridge.dtype) + self.ridge
 
 
-class DualPoint(NamedTuple):
-    """Multipliers z with x(z), s(z), the slopes of both proximal maps, and ∇Ψ(z)."""
-
-    z: Array
-    free: Array  # the argument of prox_r
-    x: Array
-    x_slope: Array
-    s: Array
-    s_slope: Array
-    residual: Array
-
-
 class Subproblem(NamedTuple):
     form: SlackForm
-    metric: Metric
-    sigma: Array  # the diagonal of Σ, evened on each coupled block
-    y: Array
-    y_slack: Array
-    gradient: Array
-
-    def prox_x(self, free: Array) -> tuple[Array, Array]:
-        if self.form.direct is None:
-            return free, jnp.ones_like(free)
-        return self.form.direct.prox(free, 1 / self.metric.diagonal())
-
-    def slack_argument(self, z: Array) -> Array:
-        return self.y_slack + z / self.sigma
-
-    def evaluate(self, z: Array, free: Array | None = None) -> DualPoint:
-        """The dual point at z. A line search already knows `free`."""
-        if free is None:
-            free = self.y - self.metric.solve(self.gradient + self.form.adjoint(z))
-        x, x_slope = self.prox_x(free)
-        s, s_slope = self.form.prox(self.slack_argument(z), 1 / self.sigma)
-        return DualPoint(z, free, x, x_slope, s, s_slope, s - self.form.apply(x))
-
-    def subgradients(self, point: DualPoint) -> PerBlock:
-        """Exact subgradients of g at s(z) and of r at x(z): the problem's multipliers."""
-        blocks = self.form.unpack(self.sigma * (self.slack_argument(point.z) - point.s))
-        if self.form.direct is None:
-            return blocks
-        return replaced(blocks, BOX, self.metric.apply(point.free - point.x))
-
-    def candidate(self, point: DualPoint, multipliers: PerBlock) -> Candidate:
-        form = self.form
-        x = snapped(form, point.x, point.s, point.s_slope)
-        if form.direct is not None and _ends_with_x(form):
-            x = jnp.where(point.x_slope == 0, point.x, jnp.clip(x, *form.direct.hard))
-        return Candidate(x, multipliers, point.s[form.separable :])
-
-
-def _ends_with_x(form: SlackForm) -> bool:
-    return bool(form.coupled) and isinstance(form.operators[-1], Identity)
-
-
-def snapped(form: SlackForm, x: Array, s: Array, slope: Array) -> Array:
-    """x with what the slack knows exactly: zeros, active bounds, and a penalty's domain."""
-    x = form.split(s)[-1] if _ends_with_x(form) else x
-    if not form.has_box_rows:
-        return x
-    within = jnp.clip(x, *map(form.box_rows, form.pieces.hard))
-    return jnp.where(form.box_rows(slope) == 0, form.box_rows(s), within)
+    metric: Metric  # whose ridge is shift + proximal_weight
+    shift: Array  # makes the Hessian semidefinite
+    proximal_weight: Array
+    y: Iterate
+    start: Candidate  # the last answer
+    linear: Array | None  # q, if f is one quadratic for the whole run
+    whitening: Array | None  # see `Curvature`
+    magnitudes: Operator  # of the entries of C
+    amplification: Array  # see `Geometry`
+    locality: Array  # see `model.origin`
+    accuracy: Accuracy
+    extent: Extent
+    elimination: Pattern | str  # see `saddle_of`

@@ -10,7 +10,7 @@ from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg.vectors import dot, norm
 from spinjax._src.oracles.criterion import holds
 from spinjax._src.oracles.newton import ssn
-from spinjax._src.oracles.subproblem import DualPoint, Subproblem
+from spinjax._src.oracles.newton.dual import Dual, DualPoint
 from spinjax._src.paper.subsolver import Pair, Subsolver
 from spinjax._src.tracing.trees import count
 
@@ -22,7 +22,7 @@ class Task(NamedTuple):
     """One subproblem, with everything that a rule may use."""
 
     subsolver: Subsolver
-    subproblem: Subproblem
+    subproblem: Dual
     z: Array
     tolerance: Array
     tau: Array

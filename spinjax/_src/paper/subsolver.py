@@ -16,8 +16,9 @@ from spinjax._src.linalg.operators import Diagonal
 from spinjax._src.linalg.vectors import by_precision, epsilon, matmul, norm
 from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.newton import ssn
+from spinjax._src.oracles.newton.dual import Dual, DualPoint
 from spinjax._src.oracles.newton.system import System, by_cg
-from spinjax._src.oracles.subproblem import DualPoint, Metric, Subproblem
+from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 
@@ -41,12 +42,12 @@ class Subsolver(NamedTuple):
     form: SlackForm
     gram: Array  # G'G
 
-    def subproblem(self, y: Pair, gradient: Array, weight: Array) -> Subproblem:
+    def subproblem(self, y: Pair, gradient: Array, weight: Array) -> Dual:
         metric, sigma = (
             Metric(Diagonal(jnp.zeros_like(y.u)), jnp.full_like(y.u, weight)),
             jnp.full_like(y.s, weight),
         )
-        return Subproblem(self.form, metric, sigma, y.u, y.s, gradient)
+        return Dual(self.form, metric, sigma, y.u, y.s, gradient)
 
     def _preconditioner(self, system: System) -> Map:
         """Woodbury's inverse of the Newton matrix. Only the active rows differ from G'G."""
@@ -70,15 +71,13 @@ class Subsolver(NamedTuple):
         )
         matrix = cholesky.add_diagonal(loose * self.gram + (tight - loose) * part, weight)
         free = point.x_slope
-        lower = cholesky.factor(
+        factor = cholesky.factor(
             cholesky.add_diagonal(matrix * free[None] * free[:, None], 1 - free)
         )
-        return lambda r: (
-            weights * (r - matmul(G, cholesky.solve(lower, free * matmul(weights * r, G))))
-        )
+        return lambda r: weights * (r - matmul(G, factor.solve(free * matmul(weights * r, G))))
 
     def solve(
-        self, subproblem: Subproblem, z: Array, criterion: ssn.Criterion, notes: Any = None
+        self, subproblem: Dual, z: Array, criterion: ssn.Criterion, notes: Any = None
     ) -> ssn.Outcome:
         """Runs SSN until `criterion` holds, or until ∇Ψ is down to rounding, which is not `met`."""
 

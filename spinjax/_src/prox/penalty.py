@@ -1,21 +1,24 @@
 """A user's penalty as a term, which is known only by its value and its proximal map."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from spinjax._src.linalg.bases import Matrices
 from spinjax._src.linalg.krylov import Map
 from spinjax._src.linalg.vectors import all_finite, epsilon, largest, norm, positive_or
 from spinjax._src.term import Coupled, Horizon, Recession, Spectrum, Support
-from spinjax._src.tracing.closure import Closure, linear_part
+from spinjax._src.tracing.closure import linear_part
 from spinjax._src.tracing.trees import pytree
 
 
 @pytree
 class Penalty(Coupled):
-    function: Closure
-    proximal_map: Closure  # of a vector and one scalar step
+    function: Callable[[Array], Array]
+    proximal_map: Callable[[Array, Array], Array]  # of a vector and one scalar step
 
     probed = True
 
@@ -53,6 +56,15 @@ class Penalty(Coupled):
     def recession(self, direction: Array, horizon: Horizon) -> Recession:
         nearest, multiple = self._far_point(direction, horizon)
         return Recession(nearest / multiple - direction, self.value(nearest)[None] / multiple)
+
+    def in_units(self, unit: Array, cost: Array | float) -> "Penalty":
+        def function(own: Penalty, unit: Array, cost: Array, s: Array) -> Array:
+            return own.function(unit * s) / cost
+
+        def proximal_map(own: Penalty, unit: Array, cost: Array, v: Array, step: Array) -> Array:
+            return own.proximal_map(unit * v, step * unit * (unit / cost)) / unit
+
+        return Penalty(*(Partial(own, self, unit[0], cost) for own in (function, proximal_map)))
 
     def evened(self, sizes: Array) -> Array:
         return jnp.full_like(sizes, positive_or(largest(sizes), 1))

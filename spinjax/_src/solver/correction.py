@@ -15,8 +15,8 @@ from spinjax._src.model import sensitivity
 from spinjax._src.model.canonical import Problem
 from spinjax._src.model.residuals import Candidate
 from spinjax._src.model.sensitivity import Point
-from spinjax._src.oracles.protocol import Setting
-from spinjax._src.oracles.subproblem import snapped
+from spinjax._src.oracles.newton.dual import snapped
+from spinjax._src.solver.setting import Setting
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count, select
 

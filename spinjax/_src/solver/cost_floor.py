@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.model.scaling import Scaling
-from spinjax._src.oracles.protocol import Setting
+from spinjax._src.solver.setting import Setting
 from spinjax._src.solver.state import State
 
 # As shares of the data's unit. Each further floor is the first's share of the one before.

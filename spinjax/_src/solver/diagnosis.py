@@ -8,9 +8,10 @@ from jax import Array
 from spinjax._src.model import certificates, origin
 from spinjax._src.model.canonical import PerBlock, Problem
 from spinjax._src.model.residuals import Candidate
-from spinjax._src.oracles.protocol import Answer, Setting
+from spinjax._src.oracles.protocol import Answer
 from spinjax._src.solution import Status
 from spinjax._src.solver.perturbation import Perturbation
+from spinjax._src.solver.setting import Setting
 from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.trees import count, select
 

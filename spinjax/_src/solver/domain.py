@@ -11,10 +11,12 @@ from spinjax._src.model.canonical import BOX, ROWS, PerBlock, Problem, replaced
 from spinjax._src.model.geometry import from_nearest_end
 from spinjax._src.model.optimality import Report
 from spinjax._src.model.residuals import Candidate
-from spinjax._src.oracles.protocol import Answer, Iterate, Setting
+from spinjax._src.oracles.protocol import Answer
+from spinjax._src.oracles.subproblem import Iterate, Metric
 from spinjax._src.prox.piecewise import whole_line
 from spinjax._src.solver.iteration import Move
 from spinjax._src.solver.line_search import Point, search_along
+from spinjax._src.solver.setting import Setting
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 
@@ -99,7 +101,7 @@ def held_at_the_edge(
 
 
 def searched(
-    setting: Setting, last: Report, y: Iterate, value: Array | None, answer: Answer
+    setting: Setting, last: Report, y: Iterate, value: Array | None, answer: Answer, metric: Metric
 ) -> Move:
     """The move from y, where f has this value, towards an oracle's answer."""
     assert value is not None
@@ -112,7 +114,7 @@ def searched(
 
     inside, nearest, negligible = _edge(setting, y.x, goal, last.imbalance <= 1)
     start = Point(jnp.zeros_like(value), y.x, value, y.gradient)
-    end = search_along(problem, start, goal, inside, answer.metric)
+    end = search_along(problem, start, goal, inside, metric)
     (length, x, value, gradient), stopped, slack = end.lower, end.target != goal, answer.slack
     if slack.size:
         slack += setting.form.apply(end.target - goal)

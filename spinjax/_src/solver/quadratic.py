@@ -18,11 +18,13 @@ from spinjax._src.model.geometry import Geometry, Magnitudes
 from spinjax._src.model.objective import Quadratic
 from spinjax._src.model.optimality import Report
 from spinjax._src.model.scaling import Scaling, natural_scaling
-from spinjax._src.oracles.protocol import Answer, Iterate, Plan, Setting
+from spinjax._src.oracles.protocol import Answer, Plan
+from spinjax._src.oracles.subproblem import Iterate, Metric
 from spinjax._src.solution import Status
 from spinjax._src.solver import iteration
 from spinjax._src.solver.iteration import Move
 from spinjax._src.solver.perturbation import CappedCosts
+from spinjax._src.solver.setting import Setting
 from spinjax._src.solver.setup import Controls, Setup
 from spinjax._src.solver.state import State
 from spinjax._src.tracing.trees import count
@@ -38,9 +40,9 @@ def _objective(problem: Problem) -> Quadratic:
     return problem.objective
 
 
-def _full_step(setting: Setting, y: Iterate, answer: Answer, last: Report) -> Move:
+def _full_step(setting: Setting, y: Iterate, answer: Answer, metric: Metric, last: Report) -> Move:
     """A step that disproves a diagonal bound is kept. Its length of ½ only doubles that bound."""
-    objective, x, metric = _objective(setting.problem), answer.candidate.x, answer.metric
+    objective, x = _objective(setting.problem), answer.candidate.x
     gradient, step_length = objective.gradient(x), jnp.ones_like(x[0])
     if metric.is_diagonal:
         curvature = dot(gradient - y.gradient, x - y.x) / dot(x - y.x, metric.apply(x - y.x))
@@ -99,9 +101,9 @@ class QuadraticIteration:
         setting = setting._replace(geometry=iteration.backtracked(setting.geometry, run))
         step = iteration.stepped(
             setting,
-            run,
+            state,
             lambda y: (None, y.gradient),
-            lambda y, _, answer: _full_step(setting, y, answer, run.report),
+            lambda y, _, answer, metric: _full_step(setting, y, answer, metric, run.report),
         )
         candidate, gradient = step.answer.candidate, step.apg.x.gradient
         if setting.needs_corrections:

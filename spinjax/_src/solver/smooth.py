@@ -16,11 +16,12 @@ from spinjax._src.linalg.vectors import all_finite
 from spinjax._src.model import origin
 from spinjax._src.model.canonical import Problem
 from spinjax._src.model.geometry import Geometry
-from spinjax._src.oracles.protocol import Plan, Setting
+from spinjax._src.oracles.protocol import Plan
 from spinjax._src.solution import Status
 from spinjax._src.solver import domain, iteration, local_model
 from spinjax._src.solver.iteration import Step, Verdict
 from spinjax._src.solver.local_model import LocalModel
+from spinjax._src.solver.setting import Setting
 from spinjax._src.solver.setup import Controls, Setup
 from spinjax._src.solver.state import Run, State
 from spinjax._src.tracing.loops import when
@@ -52,9 +53,8 @@ def _rescheduled(plan: Plan, run: Run, step: Step, verdict: Verdict) -> tuple[Ru
         is_outdated = run.apg.k >= model.interval
         model = model._replace(interval=jnp.where(is_outdated, 2, 1) * model.interval)
     restart = verdict.restart | is_outdated
-    is_due = (is_outdated | ~step.is_full) if plan.oracle.traits.restarts_freely else restart
     # The path of an unfinished subproblem belongs to the present model.
-    model = model._replace(is_due=is_due & jnp.any(step.dx != 0))
+    model = model._replace(is_due=restart & jnp.any(step.dx != 0))
     relaxed = jnp.maximum(run.lipschitz_factor / 2, 1)
     factor = jnp.where(restart & (step.step_length == 1), relaxed, run.lipschitz_factor)
     return run._replace(model=model, lipschitz_factor=factor), restart
@@ -109,8 +109,7 @@ class SmoothIteration:
             lambda _: self._measured(problem, x, sizes, locality),
             model.local,
         )
-        memory = self.plan.oracle.remeasured(run.memory, is_due)
-        return run._replace(model=model._replace(local=local), memory=memory)
+        return run._replace(model=model._replace(local=local, is_due=is_due))
 
     def advance(self, problem: Problem, setting: Setting, state: State) -> State:
         run = self._remeasured(setting.problem, state)
@@ -118,9 +117,10 @@ class SmoothIteration:
         setting, state = setting._replace(geometry=geometry), state._replace(run=run)
         step = iteration.stepped(
             setting,
-            run,
+            state,
             lambda y: problem.objective.value_and_gradient(y.x),
             functools.partial(domain.searched, setting, run.report),
+            has_new_model=run.model.is_due,
         )
         at = step.answer.candidate, step.apg.x.gradient
         value = step.value

@@ -16,16 +16,19 @@ from spinjax._src.model.optimality import Accuracy, Report
 from spinjax._src.model.residuals import admitted_rows
 from spinjax._src.model.result import Result
 from spinjax._src.model.scaling import Scaling
-from spinjax._src.oracles.protocol import Plan, Setting
+from spinjax._src.oracles.protocol import Action, Plan
 from spinjax._src.solution import History, Stats, Status
 from spinjax._src.solver import cost_floor, start
+from spinjax._src.solver.controller import Control
 from spinjax._src.solver.incumbent import Incumbent, Progress
 from spinjax._src.solver.perturbation import CappedCosts, Perturbation
 from spinjax._src.solver.quadratic import QuadraticIteration
+from spinjax._src.solver.setting import Setting
 from spinjax._src.solver.setup import Controls, Setup
 from spinjax._src.solver.smooth import SmoothIteration
 from spinjax._src.solver.sqp.iteration import SequentialIteration
-from spinjax._src.solver.state import Phase, Run, State
+from spinjax._src.solver.state import Run, State
+from spinjax._src.solver.units import Units
 from spinjax._src.tracing.loops import updated_if
 from spinjax._src.tracing.trees import count, ones_like, select
 
@@ -132,6 +135,8 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
     is_exact = plan.oracle.traits.exact_steps and not problem.cones
     accuracy = Accuracy.of(controls.tol, controls.rtol, is_exact, jnp.array(True))
 
+    keeps_units = plan.oracle.traits.has_path and bool(problem.cones or not method.has_local_model)
+
     def setting_of(capped: Problem, shift: Array, model: Any) -> Setting:
         subproblem = method.subproblem(capped, model).shifted(shift)
         return Setting(subproblem, method.geometry(capped, model), accuracy, plan)
@@ -147,7 +152,10 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
             report=report,
             progress=Progress.none(report.value, has_edges=method.has_local_model),
             model=model,
-            memory=plan.oracle.begin(setting, is_warm),
+            memory=plan.oracle.begin(setting.form, x),
+            control=Control.first(jnp.zeros_like(x[0])),
+            units=ones_like(Units(*setting.geometry.scaling[:3])) if keeps_units else None,
+            was_stalled=jnp.array(False),
             lipschitz_factor=jnp.ones_like(x[0]),
             was_corrected=jnp.array(False),
             cost_floor=jnp.full_like(x[0], cost_floor.FIRST) if problem.cones else None,
@@ -156,7 +164,7 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
     def advance(state: State) -> State:
         posed, shift = _posed(problem, state.has_ray), state.perturbation.shift
         capped = state.perturbation.capped(posed)
-        begins = state.phase == Phase.START.value
+        begins = state.action == Action.NEW_RUN.value
         locality = jnp.where(state.has_ray, 1, state.perturbation.locality)
         at = jnp.where(locality < 1, state.run.candidate.x, x), locality
         run = updated_if(begins, lambda: new_run(capped, shift, *at), state.run)
@@ -168,7 +176,8 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
     blank = ones_like(jax.eval_shape(lambda: new_run(problem, no_shift, x, one)))
     units = method.geometry(problem, blank.model).scaling
     state = State(
-        phase=jnp.where(status == _MAX_ITER, count(Phase.START), count(Phase.DONE)),
+        action=jnp.where(status == _MAX_ITER, count(Action.NEW_RUN), count(Action.STOP)),
+        is_warm=is_warm,
         status=status,
         run=blank,
         incumbent=Incumbent(
@@ -188,7 +197,4 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
         plan.monitor,
         x,
     )
-    scaling = end.incumbent.scaling or plan.oracle.scaling(
-        setting_of(problem, no_shift, end.run.model), end.run.memory
-    )
-    return _result(problem, end, history, scaling)
+    return _result(problem, end, history, end.incumbent.scaling or end.run.model)

@@ -1,6 +1,5 @@
 """What the outer loop carries from one iteration to the next."""
 
-import enum
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -8,17 +7,12 @@ from jax import Array
 from spinjax._src.apg import algorithm
 from spinjax._src.model.optimality import Report
 from spinjax._src.model.residuals import Candidate
+from spinjax._src.oracles.protocol import Action
 from spinjax._src.solution import Stats
+from spinjax._src.solver.controller import Control
 from spinjax._src.solver.incumbent import Incumbent, Progress
 from spinjax._src.solver.perturbation import Perturbation
-
-
-class Phase(enum.IntEnum):
-    """What the next pass of the loop does. `iteration.concluded` has the transitions."""
-
-    START = 0  # begins a run at x⁰, and takes its first step
-    CONTINUE = 1
-    DONE = 2
+from spinjax._src.solver.units import Units
 
 
 class Run(NamedTuple):
@@ -31,13 +25,17 @@ class Run(NamedTuple):
     progress: Progress
     model: Any  # what the iteration knows of f: its `Scaling`, or a `LocalModel`
     memory: Any  # the oracle's
+    control: Control
+    units: Units | None  # of the next subproblem, if they are a path's own
+    was_stalled: Array
     lipschitz_factor: Array  # backtracking's factor on a diagonal bound of the Hessian
     was_corrected: Array  # whether any candidate has had Newton corrections
     cost_floor: Array | None  # with cones: the least unit of cost, as a share of the data's
 
 
 class State(NamedTuple):
-    phase: Array
+    action: Array  # of the next iteration
+    is_warm: Array | None  # whether the start is an earlier solution, if it can be
     status: Array  # MAX_ITER until something is proved
     run: Run
     incumbent: Incumbent
@@ -48,7 +46,7 @@ class State(NamedTuple):
 
     @property
     def is_running(self) -> Array:
-        return self.phase != Phase.DONE.value
+        return self.action != Action.STOP.value
 
     @property
     def is_solved(self) -> Array:

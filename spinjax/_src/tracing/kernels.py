@@ -68,20 +68,18 @@ def _zero(like: Array) -> np.ndarray:
     return np.array(-0.0).astype(like.dtype)
 
 
-def together(tree: T, known: Any = ()) -> T:
+def together(tree: T) -> T:
     """Has one kernel compute all the scalars in `tree`, and one all short vectors of a length.
 
     Only a reduction can have several results, so each is summed with a zero. They have no
-    derivative. Leaves that are among those of `known` are there already.
+    derivative.
     """
     if sparing.value:
         return tree
-    there = set(map(id, jax.tree.leaves(known)))
     leaves, structure = flatten(tree)
     groups: dict[Any, dict[int, Array]] = {}
     for leaf in leaves:
-        new = isinstance(leaf, jax.core.Tracer) and id(leaf) not in there
-        if new and leaf.ndim <= 1 and 0 < leaf.size <= SHORT:
+        if isinstance(leaf, jax.core.Tracer) and leaf.ndim <= 1 and 0 < leaf.size <= SHORT:
             groups.setdefault(leaf.shape, {})[id(leaf)] = leaf
     found: dict[int, Array] = {}
     for group in groups.values():

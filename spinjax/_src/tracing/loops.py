@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 
 from spinjax._src.tracing.kernels import library_free
 from spinjax._src.tracing.meshes import vary
-from spinjax._src.tracing.trees import count, select
+from spinjax._src.tracing.trees import count, select, zeros_like
 
 T = TypeVar("T")
 
@@ -87,8 +87,7 @@ def computed_if(condition: Array, compute: Callable[[], T]) -> T:
     traced_once = jax.jit(lambda: vary(compute()))
     shapes = traced_once.eval_shape()
     needed = condition if library_free.value else _in_any_member(condition)
-    zeros = functools.partial(jax.tree.map, lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return branch(needed, traced_once, zeros)
+    return branch(needed, traced_once, lambda: zeros_like(shapes))
 
 
 def by_platform(on_a_cpu: Callable[[Any], T], elsewhere: Callable[[Any], T], operand: Any) -> T:

@@ -35,6 +35,14 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def first_that_holds(*cases: tuple[Array, int], otherwise: Array | int) -> Array:
+    """The value that goes with the first condition that holds."""
+    found = count(otherwise)
+    for condition, value in reversed(cases):
+        found = jnp.where(condition, count(value), found)
+    return found
+
+
 def take(tree: T, index: Array) -> T:
     """Entry `index` of each array in `tree`. The index must be in range."""
     return jax.tree.map(
@@ -53,6 +61,10 @@ def absent(tree: Any) -> Any:
 def ones_like(shapes: T) -> T:
     """Arrays in the place of the shapes that `jax.eval_shape` gives."""
     return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+
+
+def zeros_like(shapes: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def numbered(structure: PyTreeDef) -> Any:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from spinjax._src.linalg import cholesky
+from spinjax._src.linalg.cholesky import Cholesky
 from spinjax._src.linalg.ldl.analysis import Shape, Tables
 from spinjax._src.linalg.vectors import all_finite, matmul
 from spinjax._src.tracing.kernels import once
@@ -32,26 +33,24 @@ class Pattern:
 class _Tail(NamedTuple):
     """[[A, B'], [B, -C]] by the Cholesky factors of A and of C + B A⁻¹B'."""
 
-    first: Array
+    first: Cholesky
     coupling: Array  # first⁻¹ B'
-    second: Array
+    second: Cholesky
 
     @classmethod
     def of(cls, lower: Array, cut: int) -> "_Tail":
-        def factor(part: Array) -> Array:
+        def factor(part: Array) -> Cholesky:
             return cholesky.factor(jnp.tril(part) + jnp.tril(part, -1).T, 0.0)
 
         first = factor(lower[:cut, :cut])
-        coupling = cholesky.forward(first, lower[cut:, :cut].T)
+        coupling = first.forward(lower[cut:, :cut].T)
         return cls(first, coupling, factor(matmul(coupling.T, coupling) - lower[cut:, cut:]))
 
     def solve(self, side: Array) -> Array:
-        cut = len(self.first)
-        halfway = cholesky.forward(self.first, side[:cut])
-        rest = cholesky.solve(self.second, matmul(halfway, self.coupling) - side[cut:])
-        return jnp.concatenate(
-            [cholesky.backward(self.first, halfway - matmul(self.coupling, rest)), rest]
-        )
+        cut = len(self.coupling)
+        halfway = self.first.forward(side[:cut])
+        rest = self.second.solve(matmul(halfway, self.coupling) - side[cut:])
+        return jnp.concatenate([self.first.backward(halfway - matmul(self.coupling, rest)), rest])
 
 
 class Factor(NamedTuple):
@@ -133,7 +132,7 @@ def factor(
     if blocks:
         grid = tiles[-1 - blocks**2 : -1].reshape(blocks, blocks, side, side)
         tail = _Tail.of(grid.swapaxes(1, 2).reshape(blocks * side, -1), positive * side)
-        failed |= ~all_finite(tail.first[-1:, -1:], tail.second[-1:, -1:])
+        failed |= tail.first.failed | tail.second.failed
     # Padding gets a zero tile times a finite one.
     inverses = jnp.concatenate([whitening, jnp.zeros_like(tiles[:1])])
     tile, column = tables.panels[:, 0], jnp.minimum(tables.panels[:, 2], head)

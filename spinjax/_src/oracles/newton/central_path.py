@@ -15,7 +15,6 @@ from spinjax._src.cones.term import Pairs
 from spinjax._src.linalg.operators import Operator
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
 from spinjax._src.model import kkt
-from spinjax._src.model.scaling import Scaling
 from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.newton.conic import ConicPart
 from spinjax._src.oracles.newton.embedding import Direction, Linearised, Step, System, sum_of
@@ -65,18 +64,8 @@ class Point(NamedTuple):
         """Whether no step can be computed from here, as when rounding has put a pair outside."""
         return self.jitter > _MOST_JITTER
 
-    def with_proximal_multipliers(self) -> "Point":
-        """With a δ that begins large, as in PIQP's proximal method of multipliers.
-
-        If the feasible set is thin, the path begins with far larger multipliers than a solution
-        has. A small δ would follow them up, and could not bring them down within its rounding.
-        """
-        first = jnp.where(self.steps == 0, _PROXIMAL_REGULARISATION, self.dual_regularisation)
-        return self._replace(dual_regularisation=first)
-
-    def converted(self, form: SlackForm, old: Scaling, new: Scaling) -> "Point":
-        """The same point in other units."""
-        ratio, cost = form.pack(old.slack) / form.pack(new.slack), old.cost / new.cost
+    def rescaled(self, form: SlackForm, x: Array, ratio: Array, cost: Array) -> "Point":
+        """The same point, once x, the slack and the objective are this many times as large."""
         sides, *cones = form.by_term(ratio)
         ratios = (
             sides[None],
@@ -84,7 +73,7 @@ class Point(NamedTuple):
         )
         pairs = (Pairs(s * r, z * cost / r) for (s, z), r in zip(self.pairs, ratios, strict=True))
         return self._replace(
-            x=self.x * (old.x / new.x),
+            x=self.x * x,
             z=self.z * cost / ratio,
             pairs=tuple(pairs),
             kappa=self.kappa * cost,
@@ -116,8 +105,14 @@ class Constraints(NamedTuple):
             [point.x[:0], *((s - part.term.offset).ravel() for part, (s, _) in own)]
         )
 
-    def first_point(self, x: Array, image: Array, mu: Array) -> Point:
-        """At x, whose Kx is `image`, with pairs whose products are about μ."""
+    def first_point(self, x: Array, image: Array, mu: Array, is_sparse: bool = False) -> Point:
+        """At x, whose Kx is `image`, with pairs whose products are about μ.
+
+        With a sparse factor δ begins large, as in PIQP's proximal method of multipliers. If the
+        feasible set is thin, the path begins with far larger multipliers than a solution has. A
+        small δ would follow them up, and could not bring them down within its rounding.
+        """
+        usual = by_precision(x, *_FIRST_DUAL_REGULARISATION)
         images, one = self.form.by_term(image), jnp.ones_like(mu)
         pairs = tuple(part.interior(v, mu) for part, v in zip(self.parts, images, strict=True))
         return Point(
@@ -125,7 +120,7 @@ class Constraints(NamedTuple):
             z=self.multipliers(pairs),
             pairs=pairs,
             kappa=mu,
-            dual_regularisation=by_precision(x, *_FIRST_DUAL_REGULARISATION) * one,
+            dual_regularisation=(_PROXIMAL_REGULARISATION if is_sparse else usual) * one,
             jitter=_FIRST_JITTER * one,
             error=jnp.inf * one,
             steps=count(),

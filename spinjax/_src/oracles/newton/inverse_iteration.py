@@ -9,10 +9,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
 from spinjax._src.model.slack_form import SlackForm
+from spinjax._src.oracles.newton.model import Request
 from spinjax._src.tracing.trees import count
 
 # Margins are shares of the guess. At first a ray keeps the rows within this one. A row that it
@@ -30,7 +32,7 @@ _SPARSE_MARGIN = 5e-2
 _MARGIN_POWER = 1.6
 # After the first few, passes go on only while they change the number of rows.
 _FEW_PASSES, _MOST_PASSES = 4, 16
-REFINEMENTS = 6
+_REFINEMENTS = 6
 # A guess of which a pass leaves less than this share was no certificate.
 _SURVIVING = 0.1
 _ROUNDING_ERRORS = 16
@@ -91,6 +93,14 @@ def is_used(form: SlackForm, search: Search, v: Array, slope: Array) -> Array:
     linear = ((v > -margin) & (upper < jnp.inf)) | ((v < margin) & (lower > -jnp.inf))
     steepest = jnp.where(search.is_farkas, 0.5, jnp.zeros_like(margin))
     return jnp.concatenate([linear | (lower == upper), slope[form.separable :] <= steepest])
+
+
+def request(search: Search, x: Array, z: Array) -> Request:
+    """The guess's projection on the null space, within the part of it that is a certificate."""
+    is_free = search.is_farkas == (np.arange(len(x) + len(z)) >= len(x))
+    return Request(
+        (x, z), True, jnp.zeros_like(x), count(_REFINEMENTS), is_free, jnp.ones_like(x[0])
+    )
 
 
 def after_pass(search: Search, x: Array, z: Array, used: Array) -> tuple[Search, Array, Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.linalg.vectors import dot
-from spinjax._src.oracles.subproblem import DualPoint, Subproblem
+from spinjax._src.oracles.newton.dual import Dual, DualPoint
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 
@@ -27,17 +27,17 @@ class _Bracket(NamedTuple):
     trials: Array
 
 
-def search(subproblem: Subproblem, point: DualPoint, direction: Array) -> DualPoint:
+def search(dual: Dual, point: DualPoint, direction: Array) -> DualPoint:
     """The dual point after the full step, or near the minimum of Ψ if that comes first."""
-    form, step = subproblem.form, 1 / subproblem.sigma
+    form, step = dual.form, 1 / dual.sigma
     force = form.adjoint(direction)
-    shift = subproblem.metric.solve(force)
+    shift = dual.metric.solve(force)
     initial = dot(direction, point.residual)
 
     def attempt(bracket: _Bracket) -> _Bracket:
         length = bracket.trial
-        x, x_slope = subproblem.prox_x(point.free - length * shift)
-        argument = subproblem.slack_argument(point.z + length * direction)
+        x, x_slope = dual.prox_x(point.free - length * shift)
+        argument = dual.slack_argument(point.z + length * direction)
         s, s_slope = form.prox(argument, step)
         slope = initial + dot(direction, s - point.s) - dot(force, x - point.x)
         bend = dot(direction, step * form.jacobian(argument, step, s_slope)(direction))
@@ -57,7 +57,7 @@ def search(subproblem: Subproblem, point: DualPoint, direction: Array) -> DualPo
     start = _Bracket(0 * one, one, one, jnp.array(False), count())
     end = loop(lambda b: ~b.accepted & (b.trials < _MAX_TRIALS) & (initial < 0), attempt, start)
     length = jnp.where(end.accepted, end.trial, end.short)
-    return subproblem.evaluate(
+    return dual.evaluate(
         jnp.where(length > 0, point.z + length * direction, point.z),
         jnp.where(length > 0, point.free - length * shift, point.free),
     )

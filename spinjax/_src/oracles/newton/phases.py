@@ -20,17 +20,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spinjax._src.apg.loop import Monitor
-from spinjax._src.apg.schedules import Tolerances
 from spinjax._src.linalg import cholesky
 from spinjax._src.linalg.bases import Basis
 from spinjax._src.linalg.sparse_saddle import Sparsely
-from spinjax._src.linalg.vectors import by_precision, epsilon
+from spinjax._src.linalg.vectors import by_precision
 from spinjax._src.model import kkt
 from spinjax._src.oracles.newton import central_path, inverse_iteration, semismooth
 from spinjax._src.oracles.newton.central_path import Constraints
 from spinjax._src.oracles.newton.embedding import Linearised
-from spinjax._src.oracles.newton.model import Model
+from spinjax._src.oracles.newton.model import Model, Request
+from spinjax._src.oracles.protocol import Orders, Plan
 from spinjax._src.tracing.loops import computed_if, loop, updated_if, when
 from spinjax._src.tracing.trees import count, select
 
@@ -42,8 +41,6 @@ _PATH_STEPS = 15
 _DIVERGED = 1e4
 # Newton's steps from the path, from any other start, and on cones.
 _COLD_STEPS, _WARM_STEPS, _CURVED_STEPS = 4, 7, 10
-# Of a Newton step. On a cone no step is exact, so there the next one does the refining.
-_REFINEMENTS, _CURVED_REFINEMENTS = 2, 1
 # A sparse factor's rows are only good to 1/jitter. Inverse iteration must do better or diverge, and
 # so must a path with cones, since Newton's steps may never take over from it.
 _SPARSE_JITTER = 16.0
@@ -52,14 +49,11 @@ _SPARSE_JITTER = 16.0
 class Settings(NamedTuple):
     is_cold: Array
     path_target: Array
-    limits: Tolerances  # of the criterion
+    orders: Orders
     goal: Array | None  # with cones, the error to go on to
-    failures: Array  # of Newton's steps, in the calls before
     always_finish: Array  # whether Newton's steps are tried from a path that has not arrived
-    krylov: Any  # whether they are solved to working precision
-    was_stalled: Array
-    lock_step: bool
-    monitor: Monitor
+    krylov: Array  # whether they are solved to working precision
+    plan: Plan
 
 
 class State(NamedTuple):
@@ -133,18 +127,13 @@ class _Passes(NamedTuple):
     last_path_step: Array
     largest_kappa: Array
 
-    @property
-    def _has_sparse_rows(self) -> bool:
-        """And no cones, whose weights cause errors that δ has no say in."""
-        return isinstance(self.model.saddle, Sparsely) and not self.model.form.cones
-
     def follows(self, path: central_path.Point) -> Array:
         """Whether PATH goes on."""
         is_open = (path.error > self.settings.path_target) & (path.steps < self.last_path_step)
         return is_open & (path.kappa < self.largest_kappa) & ~path.numerical_error
 
     def work(self, state: State) -> Work:
-        on_path = np.False_ if self.settings.lock_step else state.phase == PATH
+        on_path = np.False_ if self.settings.plan.lock_step else state.phase == PATH
         return Work(on_path, state.phase == CERTIFY, self.settings.krylov)
 
     def advance(self, state: State) -> State:
@@ -193,8 +182,6 @@ class _Passes(NamedTuple):
         return state._replace(y_slack=y_slack), _Linearisation(cones, face, image, dual_residual)
 
     def stepped(self, work: Work, state: State, at: _Linearisation) -> State:
-        if self._has_sparse_rows:
-            state = state._replace(path=state.path.with_proximal_multipliers())
         form, path, on_path = self.model.form, state.path, work.on_path
         first = form.by_term(at.image)[0]
         sides = self.constraints.sides.linearised(first, path.pairs[0], path.dual_regularisation)
@@ -229,7 +216,7 @@ class _Passes(NamedTuple):
     def _path_step(
         self, state: State, parts: tuple[Linearised, ...], factored: kkt.Factored, residual: Array
     ) -> State:
-        hessian = self.model.hessian if self._has_sparse_rows else None
+        hessian = self.model.hessian if self.model.is_sparse else None
         path = central_path.step(
             self.constraints,
             state.path,
@@ -237,49 +224,53 @@ class _Passes(NamedTuple):
             factored,
             residual,
             hessian,
-            self.settings.lock_step,
+            self.settings.plan.lock_step,
         )
-        self.settings.monitor.print_path_step(
+        self.settings.plan.monitor.print_path_step(
             state.phase == PATH, path.steps, path.error, self.settings.path_target
         )
         phase = jnp.where(self.follows(path), count(PATH), NEWTON)
         return state._replace(phase=phase, x=path.x, z=path.z, path=path)
 
+    def _reply(
+        self, work: Work, state: State, request: Request, system: kkt.System
+    ) -> tuple[Array, Array]:
+        form, (top, bottom) = system.factored.form, request.given
+        given = jnp.concatenate([top, system.rows.active * form.into(bottom)])
+        side, start = jnp.where(request.is_guess, 0, given), jnp.where(request.is_guess, given, 0)
+        found = system.refined(side, start, request.refinements, request.is_free)
+        if work.by_krylov is not np.False_:
+            wanted = work.by_krylov & (state.phase != PATH)
+            found = when(wanted, lambda found: system.by_krylov(side, found, request.z_unit), found)
+        return found[: len(top)], found[len(top) :]
+
     def _newton_step(
         self, work: Work, state: State, at: _Linearisation, rows: kkt.Rows, factored: kkt.Factored
     ) -> State:
-        """NEWTON solves for the residuals from zero, and CERTIFY for zero from its guess."""
-        model, settings, form = self.model, self.settings, factored.form
-        certifying, face, residuals = work.certifying, at.face, at.residuals
-        bottom = rows.active * form.into(jnp.where(certifying, state.z, residuals[0]))
-        given = jnp.concatenate([jnp.where(certifying, state.x, -residuals[1]), bottom])
-        side, start = jnp.where(certifying, 0, given), jnp.where(certifying, given, 0)
-        system = kkt.System(model.hessian, jnp.where(certifying, 0, model.ridge), rows, factored)
-        usual = _CURVED_REFINEMENTS if form.cones else _REFINEMENTS
-        steps: Any = select(certifying, count(inverse_iteration.REFINEMENTS), usual)
-        is_free = ~certifying | (state.search.is_farkas == (np.arange(len(side)) >= len(state.x)))
-        found = system.refined(side, start, steps, is_free)
-        if work.by_krylov is not np.False_:
-            expects_large_z = settings.always_finish & (settings.failures % 2 == 1) & ~certifying
-            z_unit = jnp.where(expects_large_z, epsilon(side) ** -0.5, jnp.ones_like(side[0]))
-            wanted = work.by_krylov & (state.phase != PATH)
-            found = when(wanted, lambda found: system.by_krylov(side, found, z_unit), found)
-        dx, dz = jnp.split(found, [len(state.x)])
-        dz = form.out_of(face.share_of_dz * dz)
-        search, *guess = inverse_iteration.after_pass(state.search, dx, dz, rows.active)
-        x, z = select(certifying, guess, [state.x + dx, face.z + dz])
-        return state._replace(
-            x=x,
-            z=z,
-            search=select(certifying, search, state.search),
-            newton_steps=state.newton_steps + count(~certifying),
+        """Of NEWTON or CERTIFY. Each makes its request, and reads the reply."""
+        is_large = self.settings.always_finish & (self.settings.orders.failures % 2 == 1)
+        request = select(
+            work.certifying,
+            inverse_iteration.request(state.search, state.x, state.z),
+            semismooth.request(self.model, at.residuals, is_large),
+        )
+        system = kkt.System(self.model.hessian, request.ridge, rows, factored)
+        dx, dz = self._reply(work, state, request, system)
+        dz = factored.form.out_of(at.face.share_of_dz * dz)
+        search, x, z = inverse_iteration.after_pass(state.search, dx, dz, rows.active)
+        return select(
+            work.certifying,
+            state._replace(x=x, z=z, search=search),
+            state._replace(x=state.x + dx, z=at.face.z + dz, newton_steps=state.newton_steps + 1),
         )
 
     def judged(self, work: Work, state: State, at: _Linearisation) -> State:
         """With the phase that follows the present point of NEWTON or CERTIFY."""
         settings, form, steps, face = self.settings, self.model.form, state.newton_steps, at.face
         trial = state.newton._replace(x=state.x, s=face.s, z=face.z, is_free=face.is_free)
-        trial = semismooth.measured(trial, state.newton, at.residuals, settings.limits, steps)
+        trial = semismooth.measured(
+            trial, state.newton, at.residuals, settings.orders.limits, steps
+        )
         newton, proceeds = semismooth.accepted(trial, state.newton, steps, settings.goal)
         arrived = settings.is_cold & (state.path.error <= settings.path_target)
         most = _CURVED_STEPS if form.cones else _COLD_STEPS
@@ -287,8 +278,8 @@ class _Passes(NamedTuple):
         proceeds &= steps < jnp.where(settings.is_cold, if_cold, max(most, _WARM_STEPS))
         # A path has shown no sign of a certificate if it arrives at its first target, or at any
         # from which Newton's steps succeed.
-        is_sound = arrived & (newton.met | (settings.failures == 0))
-        is_suspect = (~newton.met | settings.was_stalled) & ~is_sound
+        is_sound = arrived & (newton.met | (settings.orders.failures == 0))
+        is_suspect = (~newton.met | settings.orders.was_stalled) & ~is_sound
         phase = jnp.where(proceeds, NEWTON, jnp.where(is_suspect, count(SUSPECT), DONE))
 
         certifying = work.certifying
@@ -307,7 +298,7 @@ class _Passes(NamedTuple):
         """With a first guess at a certificate."""
         x, z = reached(state, self.start, self.settings.is_cold)
         search, x, z = inverse_iteration.begin(
-            self.model.form, x - self.start[0], z - self.start[1], z, self.settings.failures
+            self.model.form, x - self.start[0], z - self.start[1], z, self.settings.orders.failures
         )
         return state._replace(phase=count(CERTIFY), x=x, z=z, search=search)
 
@@ -341,6 +332,6 @@ def run(
         ray_slack=jnp.zeros_like(z[form.separable :]),
         newton_steps=count(),
     )
-    if settings.lock_step:
+    if settings.plan.lock_step:
         first = passes.in_lock_step(first)
     return loop(lambda state: state.phase != DONE, passes.advance, first)

@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array
 
 from spinjax._src.apg.schedules import Tolerances
-from spinjax._src.linalg.vectors import by_precision, reductions
+from spinjax._src.linalg.vectors import by_precision, epsilon, reductions
 from spinjax._src.model.slack_form import Resolved, SlackForm
 from spinjax._src.oracles import criterion
+from spinjax._src.oracles.newton.model import Model, Request
 from spinjax._src.tracing.trees import select
 
 # Of the factor, for float64 and float32. Their product must not fall below rounding.
@@ -25,6 +26,8 @@ PRIMAL_REGULARISATION = 1e-7, 1e-3
 DUAL_REGULARISATION = 1e-7, 1e-4
 # Of the residuals, relative to x and z. No step can take it out.
 _ROUNDING = 1e-15, 1e-6
+# Of a step. On a cone no step is exact, so there the next one does the refining.
+_REFINEMENTS, _CURVED_REFINEMENTS = 2, 1
 # With cones: after this many steps, each must lower the error.
 _TRIAL_STEPS = 4
 # A step that leaves less than this share of the error shows quadratic convergence.
@@ -64,6 +67,15 @@ def subgradient(form: SlackForm, found: Resolved, k: Array, z: Array) -> Array:
     if form.coupled:
         stays &= np.arange(len(z)) < form.separable
     return jnp.where(stays, z, k * found.excess)
+
+
+def request(model: Model, residuals: tuple[Array, Array], expects_large_z: Array) -> Request:
+    """The step that removes the primal and the dual residual."""
+    primal, dual = residuals
+    steps = _CURVED_REFINEMENTS if model.form.cones else _REFINEMENTS
+    z_unit = jnp.where(expects_large_z, epsilon(dual) ** -0.5, jnp.ones_like(dual[0]))
+    every = jnp.ones(len(dual) + len(primal), bool)
+    return Request((-dual, primal), False, model.ridge, steps, every, z_unit)
 
 
 def measured(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.oracles.newton import line_search
+from spinjax._src.oracles.newton.dual import Dual, DualPoint
 from spinjax._src.oracles.newton.system import LinearSolver, System
-from spinjax._src.oracles.subproblem import DualPoint, Subproblem
 from spinjax._src.tracing.loops import loop
 from spinjax._src.tracing.trees import count
 
@@ -33,9 +33,7 @@ class Outcome(NamedTuple):
     no_progress: Array
 
 
-def solve(
-    subproblem: Subproblem, z: Array, criterion: Criterion, newton: Newton, notes: Any = None
-) -> Outcome:
+def solve(dual: Dual, z: Array, criterion: Criterion, newton: Newton, notes: Any = None) -> Outcome:
     """Minimises Ψ from the warm start z until `criterion` holds or the steps run out."""
 
     def proceed(state: Outcome) -> Array:
@@ -43,13 +41,13 @@ def solve(
 
     def step(state: Outcome) -> Outcome:
         damping, reduction = newton.forcing(state.point)
-        direction = newton.linear_solver(System(subproblem, state.point, damping), reduction)
-        point = line_search.search(subproblem, state.point, direction.z)
+        direction = newton.linear_solver(System(dual, state.point, damping), reduction)
+        point = line_search.search(dual, state.point, direction.z)
         met, notes = criterion(point, state.notes)
         no_progress = jnp.all(point.z == state.point.z)
         cg_steps = state.cg_steps + direction.cg_steps
         return Outcome(point, met, notes, state.newton_steps + 1, cg_steps, no_progress)
 
-    point = subproblem.evaluate(z)
+    point = dual.evaluate(z)
     met, notes = criterion(point, notes)
     return loop(proceed, step, Outcome(point, met, notes, count(), count(), jnp.array(False)))

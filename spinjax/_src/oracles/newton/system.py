@@ -17,7 +17,7 @@ from spinjax._src.linalg.krylov import Map, conjugate_gradient
 from spinjax._src.linalg.saddle import Saddle
 from spinjax._src.linalg.vectors import epsilon
 from spinjax._src.model import kkt
-from spinjax._src.oracles.subproblem import DualPoint, Subproblem
+from spinjax._src.oracles.newton.dual import Dual, DualPoint
 from spinjax._src.tracing.trees import count
 
 MAX_CG_STEPS = 500
@@ -26,7 +26,7 @@ _COUPLED_SLOPE = 0.5
 
 
 class System(NamedTuple):
-    subproblem: Subproblem
+    dual: Dual
     point: DualPoint
     damping: Array
 
@@ -44,17 +44,17 @@ LinearSolver = Callable[[System, Array | float], Direction]
 def _compliance(system: System) -> Array:
     """D, on the rows whose slopes are known."""
     cut = len(system.point.s_slope)
-    return system.point.s_slope / system.subproblem.sigma[:cut] + system.damping[:cut]
+    return system.point.s_slope / system.dual.sigma[:cut] + system.damping[:cut]
 
 
 def by_factor(saddle: Saddle, system: System, reduction: Array | float) -> Direction:
-    subproblem, point, _ = system
-    form, ridge = subproblem.form, subproblem.metric.ridge
+    dual, point, _ = system
+    form, ridge = dual.form, dual.metric.ridge
     if form.coupled:  # D is diagonal in the bases of their Jacobians
-        found = form.resolved(subproblem.slack_argument(point.z), 1 / subproblem.sigma)
+        found = form.resolved(dual.slack_argument(point.z), 1 / dual.sigma)
         form, point = form.rotated(found.bases), point._replace(s_slope=found.slope)
     if form.direct is not None:  # an entry that r holds is too stiff to move
-        ridge += (1 - point.x_slope) * subproblem.metric.diagonal() / epsilon(ridge) ** 2
+        ridge += (1 - point.x_slope) * dual.metric.diagonal() / epsilon(ridge) ** 2
     weights = 1 / _compliance(system._replace(point=point))
     factored = kkt.factor(form, saddle, ridge, weights)
     dx, dz = factored.solve(jnp.zeros_like(point.x), weights * form.into(point.residual))
@@ -63,10 +63,10 @@ def by_factor(saddle: Saddle, system: System, reduction: Array | float) -> Direc
 
 def jacobi(system: System) -> Map:
     """Divides by the diagonal of the generalised Hessian, with diag(H) in the place of H."""
-    subproblem, point = system.subproblem, system.point
-    guessed = (_COUPLED_SLOPE / subproblem.sigma)[subproblem.form.separable :]
+    dual, point = system.dual, system.point
+    guessed = (_COUPLED_SLOPE / dual.sigma)[dual.form.separable :]
     diagonal = jnp.concatenate([_compliance(system), guessed])
-    diagonal += subproblem.form.squared().apply(point.x_slope / subproblem.metric.diagonal())
+    diagonal += dual.form.squared().apply(point.x_slope / dual.metric.diagonal())
     return lambda u: u / diagonal
 
 
@@ -76,12 +76,12 @@ def by_cg(
     preconditioner: Callable[[System], Map] = jacobi,
     lock_step: bool = False,
 ) -> Direction:
-    subproblem, point, damping = system
-    form, step = subproblem.form, 1 / subproblem.sigma
-    jacobian = form.jacobian(subproblem.slack_argument(point.z), step, point.s_slope)
+    dual, point, damping = system
+    form, step = dual.form, 1 / dual.sigma
+    jacobian = form.jacobian(dual.slack_argument(point.z), step, point.s_slope)
 
     def displacement(force: Array) -> Array:
-        return point.x_slope * subproblem.metric.solve(force)
+        return point.x_slope * dual.metric.solve(force)
 
     def hessian(dz: Array) -> Array:
         return form.apply(displacement(form.adjoint(dz))) + step * jacobian(dz) + damping * dz

@@ -19,11 +19,10 @@ import numpy as np
 from jax import Array
 
 from spinjax._src.linalg import cholesky
-from spinjax._src.linalg.operators import diagonal_of
-from spinjax._src.linalg.vectors import all_finite, by_precision, largest, matmul, probes
+from spinjax._src.linalg.vectors import by_precision, largest, matmul, probes
 from spinjax._src.solver.sqp.held_rows import Held
 from spinjax._src.tracing.loops import computed_if, loop, repeat, updated_if
-from spinjax._src.tracing.trees import count, take
+from spinjax._src.tracing.trees import count, take, zeros_like
 
 # All are in natural units, relative to the size of H. Pairs are for float64 and float32.
 # An eigenvalue above minus this is not negative.
@@ -55,7 +54,7 @@ class _Attempt(NamedTuple):
     penalty: Array  # σ
     shift: Array  # δ
     held: Held
-    factor: Array
+    factor: cholesky.Cholesky
     failed: Array
 
 
@@ -63,11 +62,11 @@ def _augmented(H: Array, held: Held, penalty: Array, shift: Array) -> Array:
     return cholesky.add_diagonal(H + penalty * held.gram + held.curvature, shift)
 
 
-def _lowest(factor: Array, like: Array) -> tuple[Array, Array]:
+def _lowest(factor: cholesky.Cholesky, like: Array) -> tuple[Array, Array]:
     """The least eigenvalue of a factored matrix, and its vector, by inverse iteration."""
 
     def improved(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        v = cholesky.solve(factor, pair[1])
+        v = factor.solve(pair[1])
         return 1 / largest(v), v / largest(v)
 
     return repeat(_INVERSE_ITERATIONS, improved, (like[0], probes(1, like)[0]))
@@ -109,10 +108,10 @@ def convexified(
         # Once σ is at its limit, the shifts are next.
         skipped = jnp.where(penalty < most * size, 0, count(len(penalties) - 1))
         tries = jnp.maximum(last.tries, skipped) + 1
-        return _Attempt(tries, penalty, shift, held, factor, ~all_finite(diagonal_of(factor)))
+        return _Attempt(tries, penalty, shift, held, factor, factor.failed)
 
-    none = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(rows))
-    first = _Attempt(count(), size, tolerance, none, H, jnp.array(True))
+    none, blank = zeros_like(jax.eval_shape(lambda: (rows(), cholesky.factor(H))))
+    first = _Attempt(count(), size, tolerance, none, blank, jnp.array(True))
     end = loop(lambda last: last.failed & (last.shift < len(H) * size), attempt, first)
     is_convex = (end.tries <= len(penalties)) & ~end.failed
     lowest, v = computed_if(~is_convex, lambda: _lowest(end.factor, residual))

@@ -54,7 +54,7 @@ def held(problem: Problem, x: Array, multipliers: PerBlock, scaling: Scaling, we
     rows = jnp.concatenate([K.matrix(x.dtype) for K in form.operators])
     K = jnp.where(is_held[:, None], rows, 0)
     gram = cholesky.add_diagonal(matmul(K.T, K), by_precision(x, *_REGULARISATION))
-    Y = cholesky.solve(cholesky.factor(gram), K.T)
+    Y = cholesky.factor(gram).solve(K.T)
     S, misses = matmul(Y, K), jnp.where(is_held, form.into((image - s) / unit), 0)
     weights = jnp.where(slope < _HELD_SLOPE, 0, (1 - slope) / slope)[cut:, None]
     return Held(

@@ -27,11 +27,13 @@ from spinjax._src.model import origin
 from spinjax._src.model.canonical import ROWS, Problem, replaced
 from spinjax._src.model.geometry import Geometry
 from spinjax._src.model.optimality import row_allowance
-from spinjax._src.oracles.protocol import Answer, Iterate, Plan, Setting
+from spinjax._src.oracles.protocol import Answer, Plan
+from spinjax._src.oracles.subproblem import Iterate, Metric
 from spinjax._src.solution import Status
 from spinjax._src.solver import domain, iteration
 from spinjax._src.solver.incumbent import Incumbent
 from spinjax._src.solver.iteration import Move, Step
+from spinjax._src.solver.setting import Setting
 from spinjax._src.solver.smooth import LEAST_SHARE_OF_X0
 from spinjax._src.solver.sqp import merit, subproblem
 from spinjax._src.solver.sqp.linearisation import Linearisation
@@ -108,18 +110,17 @@ def _prepared(problem: Problem, setting: Setting, state: State) -> tuple[Setting
         apg=algorithm.init(Iterate(x, slack, at.gradient)),
         candidate=run.candidate._replace(multipliers=multipliers),
         model=run.model._replace(subproblem=posed),
-        memory=plan.oracle.remeasured(run.memory, is_due),
     )
 
 
-def _stepped(problem: Problem, setting: Setting, run: Run) -> tuple[Step, Model]:
-    at, posed, trend, last_penalties, _ = run.model
+def _stepped(problem: Problem, setting: Setting, state: State) -> tuple[Step, Model]:
+    run, (at, posed, trend, last_penalties, was_due) = state.run, state.run.model
 
-    def move(y: Iterate, _: Array | None, answer: Answer) -> Move:
+    def move(y: Iterate, _: Array | None, answer: Answer, metric: Metric) -> Move:
         z = problem.of_functions(answer.candidate.multipliers[ROWS])
         penalties = merit.penalties(last_penalties, z, posed.units, posed.weights)
         negligible = domain.negligible_share(setting, z) * posed.units.scaling.x
-        end = merit.searched(problem, at, answer, penalties, posed.units, negligible)
+        end = merit.searched(problem, at, answer, metric, penalties, posed.units, negligible)
         new = Linearisation.at(problem, end.x, posed.units.scaling.x)
         multipliers = answer.candidate.multipliers
         if problem.box is not None:
@@ -138,15 +139,16 @@ def _stepped(problem: Problem, setting: Setting, run: Run) -> tuple[Step, Model]
     start = select(posed.conflicts, problem.zeros()[1], run.candidate.multipliers)
     step = iteration.stepped(
         setting,
-        run._replace(candidate=run.candidate._replace(multipliers=start)),
+        state._replace(run=run._replace(candidate=run.candidate._replace(multipliers=start))),
         lambda _: (at.value, at.gradient + posed.correction),
         move,
+        has_new_model=was_due,
     )
     length = step.step_length
     new, penalties = select(length > 0, step.model, (at, last_penalties))
     # The path of an unfinished subproblem belongs to the present model.
     is_due = jnp.any(step.dx != 0) | step.answer.met | (length < 1)
-    is_due |= setting.plan.oracle.traits.restarts_freely
+    is_due |= not setting.plan.oracle.traits.has_path
     ends = problem.of_functions(problem.rows.ends)
     before, after = reductions([posed.weights.values * ends.violation(p.values) for p in (at, new)])
     trend = trend._replace(
@@ -160,7 +162,7 @@ def _stepped(problem: Problem, setting: Setting, run: Run) -> tuple[Step, Model]
 
 def _is_held_back(setting: Setting, step: Step) -> Array:
     """Whether the oracle's ridge, and not the model, made the step as short as it was."""
-    (hessian, ridge, _), (unit, _, cost, *_) = step.answer.metric, setting.geometry.scaling
+    (hessian, ridge, _), (unit, _, cost, *_) = step.metric, setting.geometry.scaling
     of_the_ridge, of_the_model = reductions(
         peaks=[ridge * step.dx * unit, hessian.apply(step.dx) * unit]
     )
@@ -260,7 +262,7 @@ class SequentialIteration:
 
     def advance(self, problem: Problem, setting: Setting, state: State) -> State:
         setting, run = _prepared(problem, setting, state)
-        step, model = _stepped(problem, setting, run)
+        step, model = _stepped(problem, setting, state._replace(run=run))
         state = state._replace(run=run._replace(model=model))
         # What is left of the error in x, if the steps go on shrinking as the last one did.
         change, last_change = model.trend.change, run.model.trend.change

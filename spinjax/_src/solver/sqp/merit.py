@@ -21,6 +21,7 @@ from spinjax._src.linalg.vectors import epsilon, largest, matmul, positive_or, r
 from spinjax._src.model.canonical import ROWS, Problem
 from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.oracles.protocol import Answer
+from spinjax._src.oracles.subproblem import Metric
 from spinjax._src.prox.piecewise import whole_line
 from spinjax._src.solver.domain import KEPT_DISTANCE
 from spinjax._src.solver.sqp.elastic_mode import Weights
@@ -74,6 +75,7 @@ def searched(
     problem: Problem,
     start: Linearisation,
     answer: Answer,
+    metric: Metric,
     penalties: Array,
     units: Units,
     negligible: Array,
@@ -89,7 +91,7 @@ def searched(
         sums=[
             start.gradient * d,
             penalties * (ends.violation(start.values + matmul(start.J, d)) - before),
-            d * answer.metric.apply(d),
+            d * metric.apply(d),
             jnp.abs(start.gradient) * (jnp.abs(x) + jnp.abs(d)),
             penalties * start.terms,
         ],
