@@ -86,7 +86,8 @@ class Damped(Oracle):
         dual = Dual(form, metric.factored(), sigma, *y)
 
         def good_enough(point: DualPoint, _: None) -> tuple[Array, None]:
-            move, slide = point.x - y.x, point.s - y.slack
+            # The step is to the answer, which may stay at y while x(z) does not.
+            move, slide = dual.candidate(point).x - y.x, point.s - y.slack
             step = dot(move, metric.apply(move)) + dot(slide, sigma * slide)
             short = dot(point.residual, point.residual / compliance) <= _SHARE_OF_STEP**2 * step
             noise = 20 * epsilon(step) * largest(point.x)
