@@ -23,6 +23,8 @@ from spinjax._src.tracing.kernels import together
 
 # By which an iterate may change the data's units, in float64 and float32.
 _MOST_FACTOR = 1e18, 1e8
+# Less than this is no reason to. A larger unit of x would hide a slight conflict of rows.
+_LEAST_FACTOR = 1e4
 
 
 class Units(NamedTuple):
@@ -33,8 +35,9 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, setting: Setting, scaling: Scaling) -> "Units":
         problem, (x, slack, cost, *_) = setting.problem, scaling
-        if problem.box is not None and not problem.cones:
-            # Narrow bounds make some variables small, and with them their rows.
+        if problem.box is not None and not setting.plan.oracle.traits.has_path:
+            # Narrow bounds make some variables small, and with them their rows. In such units a
+            # path's certificate would have entries of too many sizes.
             terms = positive_or(setting.geometry.magnitudes.C.apply(x), jnp.inf)
             slack = replaced(slack, ROWS, jnp.minimum(slack[ROWS], terms))
         own = zip(problem.blocks, slack, strict=True)
@@ -47,10 +50,9 @@ class Units(NamedTuple):
         costs = jnp.maximum(jnp.abs(gradient), locality * jnp.abs(setting.geometry.linear))
         dual = jnp.concatenate([*z, costs * (self.x / self.cost)])
         most = by_precision(dual, *_MOST_FACTOR)
-        primal, dual = (
-            power_of_two(jnp.clip(positive_or(size, 1), 1 / most, most))
-            for size in reductions(peaks=[locality * found.x / self.x, dual])
-        )
+        sizes = jnp.stack(reductions(peaks=[locality * found.x / self.x, dual]))
+        sizes = power_of_two(jnp.clip(positive_or(sizes, 1), 1 / most, most))
+        primal, dual = jnp.where(jnp.maximum(sizes, 1 / sizes) > _LEAST_FACTOR, sizes, 1)
         slack = tuple(primal * unit for unit in self.slack)
         return Units(primal * self.x, slack, primal * dual * self.cost)
 
