@@ -1,6 +1,6 @@
 """A differentiable solver for constrained problems in pure JAX, built on SpinAPG (Yang and Lin)."""
 
-from spinjax import apg, cones, paper, plot, prox
+from spinjax import apg, cones, control, paper, plot, prox
 from spinjax._src.api.constrain import constrain
 from spinjax._src.api.migration import load_format_1
 from spinjax._src.api.minimize import minimize
@@ -20,6 +20,7 @@ __all__ = [
     "apg",
     "cones",
     "constrain",
+    "control",
     "load_format_1",
     "minimize",
     "paper",

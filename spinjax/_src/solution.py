@@ -2,7 +2,7 @@
 
 import dataclasses
 import html
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -64,8 +64,104 @@ class History(NamedTuple):
     cg_iterations: Array
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Solution:
+class Outcome:
+    """What a `Solution` and a `Trajectory` can do alike."""
+
+    status: Array
+
+    def _marks(self) -> dict[str, Any]:
+        """For each key of `conflicts`, what is nonzero where the certificate is."""
+        raise NotImplementedError
+
+    @classmethod
+    def blank(cls, like: Self) -> Self:
+        """Zeros of the types of `like`, as the first carry of a scan. `init` ignores them.
+
+        Args:
+            like: A solution or a batch of them, or their shapes from `jax.eval_shape`.
+
+        >>> def step(last, q):
+        ...     sol = spinjax.solve_qp([[2.0]], q, ub=1.0, init=last)
+        ...     return sol, sol.x[0]
+        >>> qs = jnp.array([[-1.0], [-4.0]])
+        >>> first = spinjax.Solution.blank(jax.eval_shape(step, None, qs[0])[0])
+        >>> bool(first.success), jax.lax.scan(step, first, qs)[1].round(3).tolist()
+        (False, [0.5, 1.0])
+        """
+        if not isinstance(like, cls):
+            raise TypeError(
+                f"blank takes a {cls.__name__}, or its shapes from jax.eval_shape(solve, ...), but"
+                f" got {type(like).__name__}"
+            )
+        with jax.transfer_guard("allow"):
+            zeros = jax.tree.map(jnp.zeros_like, like)
+            return dataclasses.replace(zeros, status=zeros.status + Status.INVALID_DATA.value)
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `SOLVED`."""
+        with jax.transfer_guard("allow"):  # of the constant
+            return self.status == Status.SOLVED.value
+
+    def _concrete_status(self, caller: str) -> np.ndarray:
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                f"{caller} needs a concrete status: call it outside jit and vmap, or branch on"
+                " sol.success with jnp.where"
+            )
+        return np.asarray(self.status)
+
+    def raise_on_failure(self) -> Self:
+        """Returns the solution if every member is `SOLVED`, and raises `SolveError` otherwise."""
+        if np.any(self._concrete_status("raise_on_failure") != Status.SOLVED):
+            raise SolveError(summary.failure(self))
+        return self
+
+    def conflicts(self) -> Any:
+        """The constraints that cannot be met together: those with a part in the certificate.
+
+        Returns:
+            A dictionary of arrays of indices, without the keys that have none. For a `Solution`
+            they count the rows under "A" and "G", the entries of the raveled x under "lb" and "ub",
+            and the items of those lists under "cones" and "constraints". It is empty unless the
+            status is `INFEASIBLE` or `LOCALLY_INFEASIBLE`, and also if an interval such as
+            [lb, ub] is empty by itself. A batch gives a list with one for each member.
+
+        >>> sol = spinjax.solve_qp(jnp.eye(2), jnp.zeros(2), G=[[1, -1], [1, 1]], h=[5, -1], lb=0)
+        >>> sol.conflicts()
+        {'G': array([1]), 'lb': array([0, 1])}
+        """
+        status = self._concrete_status("conflicts")
+        if status.ndim:
+            on_the_host = jax.device_get(self)
+            return [summary.member(on_the_host, (i,)).conflicts() for i in range(len(status))]
+        if status not in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+            return {}
+        found = {name: np.flatnonzero(np.asarray(mark)) for name, mark in self._marks().items()}
+        return {name: indices for name, indices in found.items() if len(indices)}
+
+    def __repr__(self) -> str:
+        rows = summary.table(self)
+        if rows is None:
+            fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+            return f"{type(self).__name__}({fields})"
+        width = 1 + max(len(name) for name, _ in rows)
+        lines = (f"  {name:<{width}} {text}" for name, text in rows)
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str | None:
+        rows = summary.table(self)
+        if rows is None:
+            return None
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        body = (
+            f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>" for name, text in rows
+        )
+        return f"<table>{''.join(body)}</table>"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution(Outcome):
     """The result of a solve: a pytree of arrays, with leading batch axes under `vmap`.
 
     The multipliers satisfy 0 ∈ ∇f(x) + A'y + G'z + z_box - Σ F'z_cone + Σ ∇fun'z_constraint +
@@ -113,72 +209,11 @@ class Solution:
                 break
             del vars(self)[name]
 
-    @staticmethod
-    def blank(like: "Solution") -> "Solution":
-        """Zeros of the types of `like`, as the first carry of a scan. `init` ignores them.
+    _WORDING = summary.OF_A_SOLUTION
 
-        Args:
-            like: A solution or a batch of them, or their shapes from `jax.eval_shape`.
-
-        >>> def step(last, q):
-        ...     sol = spinjax.solve_qp([[2.0]], q, ub=1.0, init=last)
-        ...     return sol, sol.x[0]
-        >>> qs = jnp.array([[-1.0], [-4.0]])
-        >>> first = spinjax.Solution.blank(jax.eval_shape(step, None, qs[0])[0])
-        >>> bool(first.success), jax.lax.scan(step, first, qs)[1].round(3).tolist()
-        (False, [0.5, 1.0])
-        """
-        if not isinstance(like, Solution):
-            raise TypeError(
-                "blank takes a Solution, or its shapes from jax.eval_shape(solve, ...), but got"
-                f" {type(like).__name__}"
-            )
-        with jax.transfer_guard("allow"):
-            zeros = jax.tree.map(jnp.zeros_like, like)
-            return dataclasses.replace(zeros, status=zeros.status + Status.INVALID_DATA.value)
-
-    @property
-    def success(self) -> Array:
-        """Whether the status is `SOLVED`."""
-        with jax.transfer_guard("allow"):  # of the constant
-            return self.status == Status.SOLVED.value
-
-    def _concrete_status(self, caller: str) -> np.ndarray:
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError(
-                f"{caller} needs a concrete status: call it outside jit and vmap, or branch on"
-                " sol.success with jnp.where"
-            )
-        return np.asarray(self.status)
-
-    def raise_on_failure(self) -> "Solution":
-        """Returns the solution if every member is `SOLVED`, and raises `SolveError` otherwise."""
-        if np.any(self._concrete_status("raise_on_failure") != Status.SOLVED):
-            raise SolveError(summary.failure(self))
-        return self
-
-    def conflicts(self) -> Any:
-        """The constraints that cannot be met together: those with a part in the certificate.
-
-        Returns:
-            A dictionary of arrays of indices, without the keys that have none: the rows under "A"
-            and "G", the entries of the raveled x under "lb" and "ub", and the items of those lists
-            under "cones" and "constraints". It is empty unless the status is `INFEASIBLE` or
-            `LOCALLY_INFEASIBLE`, and also if an interval such as [lb, ub] is empty by itself.
-            A batch gives a list with one for each member.
-
-        >>> sol = spinjax.solve_qp(jnp.eye(2), jnp.zeros(2), G=[[1, -1], [1, 1]], h=[5, -1], lb=0)
-        >>> sol.conflicts()
-        {'G': array([1]), 'lb': array([0, 1])}
-        """
-        status = self._concrete_status("conflicts")
-        if status.ndim:
-            on_the_host = jax.device_get(self)
-            return [summary.member(on_the_host, (i,)).conflicts() for i in range(len(status))]
-        if status not in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
-            return {}
+    def _marks(self) -> dict[str, Any]:
         z_box = np.asarray(self.z_box)
-        marks = {
+        return {
             "A": self.y,
             "G": self.z,
             "lb": z_box < 0,
@@ -186,26 +221,10 @@ class Solution:
             "cones": [np.any(np.asarray(z)) for z in self.z_cones],
             "constraints": [np.any(np.asarray(z)) for z in self.z_constraints],
         }
-        found = {name: np.flatnonzero(np.asarray(mark)) for name, mark in marks.items()}
-        return {name: indices for name, indices in found.items() if len(indices)}
 
-    def __repr__(self) -> str:
-        rows = summary.table(self)
-        if rows is None:
-            fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
-            return f"Solution({fields})"
-        width = 1 + max(len(name) for name, _ in rows)
-        return "\n".join(["Solution", *(f"  {name:<{width}} {text}" for name, text in rows)])
-
-    def _repr_html_(self) -> str | None:
-        rows = summary.table(self)
-        if rows is None:
-            return None
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        body = (
-            f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>" for name, text in rows
-        )
-        return f"<table>{''.join(body)}</table>"
+    def _counts(self) -> dict[str, Any]:
+        counts = vars(self.stats)
+        return {name.removesuffix("_iterations"): counts[name] for name in Stats._names}
 
 
 jax.tree_util.register_pytree_with_keys(

@@ -1,7 +1,7 @@
 """The words in which a `Solution` reports itself, when it is printed or raises an error."""
 
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,16 +25,27 @@ _ADVICE = {
 }
 _AT_THE_LIMIT = "the iterations ran out; raise max_iter, or continue with init="
 _AFTER_A_STALL = (
-    ", so more will not help. Small residuals do not suffice, since the gap and each variable are"
-    " tested too. A function must be smooth at the solution: write abs(x) as l1=, a norm as"
-    " penalty= or a cone, and a maximum as constraints. Otherwise use float64, or loosen tol"
+    "Small residuals do not suffice, since the gap and each variable are tested too. A function"
+    " must be smooth at the solution: write abs(x) as l1=, a norm as penalty= or a cone, and a"
+    " maximum as constraints. Otherwise use float64, or loosen tol"
 )
 _ANY_EMPTY_INTERVAL = (
     "a lower bound in lb, h_lower or constraints is above its upper bound, or a bound is an"
     " infinity of the wrong sign"
 )
 _MOST_INDICES = 12
-_COUNTS = "outer_iterations", "newton_iterations", "cg_iterations", "start_iterations", "pivots"
+
+
+class Wording(NamedTuple):
+    """What differs between kinds of result."""
+
+    variables: tuple[str, ...]
+    advice: dict[Status, str]
+    after_a_stall: str
+    any_empty_interval: str
+
+
+OF_A_SOLUTION = Wording(("x",), _ADVICE, _AFTER_A_STALL, _ANY_EMPTY_INTERVAL)
 
 CAUSES: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 """What a call outside `jit` found in its arguments. A solution's fields are a stored format."""
@@ -53,25 +64,26 @@ def _conflicts(solution: Any) -> str | None:
     return ", ".join(f"{name}{_indices(indices)}" for name, indices in found.items()) or None
 
 
-def _why_unfinished(iterations: int, limit: int | None) -> str:
+def _why_unfinished(iterations: int, limit: int | None, remedy: str) -> str:
     """Without the `limit`, the count itself must tell a stall from the end of the iterations."""
     is_a_default = iterations in (DENSE_ITERATIONS, DIAGONAL_ITERATIONS)
     if iterations >= limit if limit else is_a_default or iterations < LEAST_PATIENCE:
         return _AT_THE_LIMIT
     known = f"of {limit} iterations" if limit else "iterations (unless that was its max_iter)"
-    return f"it stalled after {iterations} {known}{_AFTER_A_STALL}"
+    return f"it stalled after {iterations} {known}, so more will not help. {remedy}"
 
 
 def _explained(solution: Any) -> str:
     """The status of one problem, with what to do about it."""
     status, advice = Status(int(solution.status)), CAUSES.get(solution)
+    wording, (iterations, *_) = solution._WORDING, solution._counts().values()
     if status == Status.MAX_ITER:
-        advice = _why_unfinished(int(solution.stats.outer_iterations), LIMITS.get(solution))
+        advice = _why_unfinished(int(iterations), LIMITS.get(solution), wording.after_a_stall)
     elif status == Status.INFEASIBLE and not solution.conflicts():
-        advice = f"an interval is empty, since {advice or _ANY_EMPTY_INTERVAL}"
+        advice = f"an interval is empty, since {advice or wording.any_empty_interval}"
     elif status == Status.INVALID_DATA and solution.objective == 0:  # a solve's would be NaN
         advice = "it is blank, since no solve has run"
-    advice = advice or _ADVICE.get(status)
+    advice = advice or wording.advice.get(status)
     return status.name if advice is None else f"{status.name}: {advice}"
 
 
@@ -111,13 +123,13 @@ def failure(solution: Any) -> str:
     return "\n".join([*_status_lines(solution), *details])
 
 
-def _x(solution: Any) -> str:
+def _variable(solution: Any, name: str) -> str:
     def brief(x: Array) -> str:
         if solution.status.ndim or x.ndim > 1:
             return f"{x.dtype}{list(x.shape)}"
         return np.array2string(np.asarray(x), precision=6, threshold=8, max_line_width=200)
 
-    values = ", ".join(map(brief, jax.tree.leaves(solution.x)))
+    values = ", ".join(map(brief, jax.tree.leaves(getattr(solution, name))))
     if solution.status.ndim:
         return values
     return {
@@ -143,14 +155,11 @@ def table(solution: Any) -> list[tuple[str, str]] | None:
             return format(np.ravel(values)[0], form)
         return f"{finite.min():{form}} to {finite.max():{form}}"
 
-    counts = [
-        f"{name.removesuffix('_iterations')} {spread(getattr(solution.stats, name), 'd')}"
-        for name in _COUNTS
-    ]
+    counts = [f"{name} {spread(count, 'd')}".lstrip() for name, count in solution._counts().items()]
     return [
         *(("" if i else "status", line) for i, line in enumerate(_status_lines(solution))),
         *_first_failure(solution),
-        ("x", _x(solution)),
+        *((name, _variable(solution, name)) for name in solution._WORDING.variables),
         ("objective", spread(solution.objective, ".9g")),
         ("primal_residual", spread(solution.primal_residual, ".1e")),
         ("dual_residual", spread(solution.dual_residual, ".1e")),

@@ -20,6 +20,7 @@ MODULES = [
     spinjax,
     spinjax.apg,
     spinjax.cones,
+    spinjax.control,
     spinjax.cvxpy,
     spinjax.paper,
     spinjax.plot,
@@ -45,7 +46,7 @@ LAYERS = [
     {"solver"},
     {"derivatives"},
     {"api"},
-    {"paper"},
+    {"paper", "control"},
     {"cvxpy", "demo"},
 ]
 

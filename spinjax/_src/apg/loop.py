@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -65,11 +66,13 @@ def iterate(
     describe: Callable[[T, T], History],
     monitor: Monitor,
     like: Array,
+    done: int = 0,
 ) -> tuple[T, Array, History | None]:
     """Advances while `running`. Returns the last state, the iteration count and the history.
 
     `describe(before, after)` gives one entry of the history. It is traced only for a `monitor`
-    that records or prints. The history has the precision of `like`.
+    that records or prints. The history has the precision of `like`. With `done` = -1, the first
+    pass is no iteration: it only looks at the start.
     """
 
     def proceed(carry: tuple[T, Array, History | None]) -> Array:
@@ -81,11 +84,12 @@ def iterate(
         if monitor.history or monitor.progress:
             entry = describe(before, after)
         if monitor.history:
-            history = jax.tree.map(lambda h, e: h.at[done].set(e, mode="drop"), history, entry)
+            place = jnp.where(done < 0, monitor.history, done)
+            history = jax.tree.map(lambda h, e: h.at[place].set(e, mode="drop"), history, entry)
         if monitor.progress:
             last = ~proceed((after, done + 1, None))
             due = proceed(carry) & (((done + 1) % monitor.progress == 0) | last)
             _print_if(due, _ITERATION_LINE, done + 1, *entry)
         return after, done + 1, history
 
-    return loop(proceed, body, (state, count(), monitor.blank(like)))
+    return loop(proceed, body, (state, count(done), monitor.blank(like)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,10 @@ from spinjax._src.model.result import Result
 from spinjax._src.solution import Solution, Status
 from spinjax._src.solver.setup import Controls, Warm
 from spinjax._src.tracing import meshes
+from spinjax._src.tracing.job import Job
 from spinjax._src.tracing.primitive import run
 
+T = TypeVar("T")
 Shapes = tuple[tuple[int, ...], ...]
 
 
@@ -133,17 +135,32 @@ def solve(
     controls = Controls(*tolerances, max_iter, valid, x0, warm, lipschitz, trial)
     job = Solve(plan, traced_smoothing=not is_concrete(smoothing))
     data = Inputs(objective, terms, controls, smoothing, pattern)
-    if not meshes.manual_axes() or not meshes.typed_parts(data):
-        with meshes.assumed(data):
-            solution = _shown(run(job, data), terms, arrangement, results)
-            solution = replace(solution, x=unravel(solution.x))
-            if (cause := causes.of(solution, reader, objective, terms, x0)) is not None:
-                summary.CAUSES[solution] = cause
-            if is_concrete(max_iter):
-                summary.LIMITS[solution] = int(max_iter)
-            return solution
-    # A function is traced before the other arguments are seen, so for any x on any device.
-    assumed = meshes.manual_axes() - meshes.varying_axes(data)
-    solution = _shown(run(job, meshes.vary(data)), terms, arrangement, results)
-    solution = meshes.agree(solution, assumed)
-    return replace(solution, x=unravel(solution.x))
+
+    def shown(result: Result) -> Solution:
+        solution = _shown(result, terms, arrangement, results)
+        return replace(solution, x=unravel(solution.x))
+
+    return outcome(
+        job, data, shown, max_iter, lambda found: causes.of(found, reader, objective, terms, x0)
+    )
+
+
+def outcome(
+    job: Job,
+    data: Any,
+    shown: Callable[[Any], T],
+    max_iter: Array,
+    cause: Callable[[T], str | None],
+) -> T:
+    """Runs the job. What only its caller knows of a failure is noted for the summary."""
+    if meshes.manual_axes() and meshes.typed_parts(data):
+        # A function is traced before the other arguments are seen, so for any x on any device.
+        assumed = meshes.manual_axes() - meshes.varying_axes(data)
+        return meshes.agree(shown(run(job, meshes.vary(data))), assumed)
+    with meshes.assumed(data):
+        found = shown(run(job, data))
+        if (text := cause(found)) is not None:
+            summary.CAUSES[found] = text
+    if is_concrete(max_iter):
+        summary.LIMITS[found] = int(max_iter)
+    return found

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from spinjax._src.derivatives import degeneracy
+from spinjax._src.derivatives.masking import linear_solve, only_if, varying_part
 from spinjax._src.inputs.assembly import canonical
 from spinjax._src.inputs.terms import Terms
-from spinjax._src.linalg.operators import Dense, Sparse
 from spinjax._src.linalg.sparse_saddle import Pattern
 from spinjax._src.linalg.vectors import all_finite, by_precision, epsilon, largest
 from spinjax._src.model import kkt, sensitivity
@@ -30,11 +30,9 @@ from spinjax._src.model.sensitivity import Linearised, Pair, Point
 from spinjax._src.model.slack_form import SlackForm
 from spinjax._src.solution import Status
 from spinjax._src.tracing import batching
-from spinjax._src.tracing.closure import linear_part
 from spinjax._src.tracing.job import Job
-from spinjax._src.tracing.meshes import Typed, varying_axes
 from spinjax._src.tracing.primitive import run
-from spinjax._src.tracing.trees import absent, flatten
+from spinjax._src.tracing.trees import absent
 
 T = TypeVar("T")
 
@@ -53,42 +51,6 @@ class Inputs(NamedTuple):
     smoothing: Array | None = None
     pattern: Pattern | None = None
     extent: Extent | None = None
-
-
-def _only_if(keep: Array, tree: Any) -> Any:
-    """Zeros unless `keep`. Unlike a product, `where` stops NaN in both directions."""
-    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tree)
-
-
-def _within(kind: Any, tree: Any) -> list[bool]:
-    """For each leaf, whether it belongs to a node of this kind."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [isinstance(node, kind) for node in nodes for _ in jax.tree.leaves(node)]
-
-
-def _varying_part(
-    inputs: Inputs, tangent: Inputs, keep: Array
-) -> tuple[Callable[[list[Array]], Inputs], list[Array], list[Array]]:
-    """The inputs as a function of their perturbed leaves, with their values and tangents.
-
-    A failed member's data may hold NaN, which must not reach a parameter that the batch shares.
-    Stored matrix entries are safe, since they only multiply vectors that are masked; masking them
-    too would copy a shared matrix for every member.
-    """
-    leaves, structure = flatten(inputs)
-    changes = structure.flatten_up_to(tangent)
-    stored, typed = _within(Dense | Sparse, inputs), _within(Typed, inputs)
-    moving = [i for i, change in enumerate(changes) if change is not None]
-
-    def rebuild(values: list[Array]) -> Inputs:
-        given = dict(zip(moving, values, strict=True))
-        for i, value in given.items():
-            # A closure's value that all devices share cannot be masked by one of them.
-            if not stored[i] and (not typed[i] or varying_axes(keep) <= varying_axes(value)):
-                given[i] = jnp.where(keep, value, lax.stop_gradient(value))
-        return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-    return rebuild, [leaves[i] for i in moving], [changes[i] for i in moving]
 
 
 @dataclass(frozen=True)
@@ -133,33 +95,17 @@ class _LinearSolve(Job):
 
 def _solve_linearised(point: Point, right_side: Pair, status: Array, factored: bool) -> Pair:
     """Solves with the Jacobian of the KKT conditions in (x, z)."""
-    frozen, keep = lax.stop_gradient(point), status <= Status.MAX_ITER.value
-    n = len(point.x)
+    frozen, n = lax.stop_gradient(point), len(point.x)
 
     # One vector, not a pair: JAX cannot transpose a solve whose right side is partly constant.
     def conditions(stacked: Array) -> Array:
         return jnp.concatenate(point._replace(x=stacked[:n], z=stacked[n:]).conditions(point.x))
 
-    # JAX cannot differentiate a solve whose product holds values that its transpose does not.
-    jacobian = linear_part(conditions, jnp.concatenate([point.x, point.z]))
+    def solve(transposed: bool, side: Array) -> Array:
+        return run(_LinearSolve(factored, transposed), (frozen, side))
 
-    def product(direction: Array) -> Array:
-        return _only_if(keep, jacobian(_only_if(keep, direction)))
-
-    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
-        job = _LinearSolve(factored, transposed)
-
-        def solve(_: Any, side: Array) -> Array:
-            usable = all_finite(side)
-            answer = jnp.where(usable, run(job, (frozen, _only_if(keep & usable, side))), jnp.nan)
-            # Only a solution may pass on what is not finite, and it must.
-            return _only_if((status == Status.SOLVED.value) | (keep & jnp.isfinite(answer)), answer)
-
-        return solve
-
-    answer = lax.custom_linear_solve(
-        product, jnp.concatenate(right_side), solver(False), solver(True)
-    )
+    at, side = jnp.concatenate([point.x, point.z]), jnp.concatenate(right_side)
+    answer = linear_solve(conditions, at, side, solve, status)
     return answer[:n], answer[n:]
 
 
@@ -180,9 +126,9 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
     has_point = is_finite | (result.status == Status.SOLVED.value)
     result = result._replace(status=jnp.where(has_point, result.status, Status.INVALID_DATA.value))
     keep, units = result.status <= Status.MAX_ITER.value, lax.stop_gradient(result.scaling)
-    with_values, values, changes = _varying_part(inputs, change, keep)
+    with_values, values, changes = varying_part(inputs, change, keep)
 
-    x, multipliers = _only_if(keep, (result.x, result.multipliers))
+    x, multipliers = only_if(keep, (result.x, result.multipliers))
     problem, cone_units = job.problem(with_values(values)), None
     if problem.cones:
         cone_units = tuple(jnp.where(keep, unit, 1) for unit in problem.cone_units(units.slack))
@@ -208,10 +154,10 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
         _, tangent = jax.jvp(
             lambda values: function(point._replace(problem=rebuild(values))), (values,), (changes,)
         )
-        return _only_if(keep, tangent)
+        return only_if(keep, tangent)
 
     top, bottom, shift = moved(lambda at: at.conditions_at(point, with_alpha))
-    dx, dz = _only_if(keep, _solve_linearised(point, (-top, -bottom), result.status, job.factored))
+    dx, dz = only_if(keep, _solve_linearised(point, (-top, -bottom), result.status, job.factored))
     dz = dz + shift if problem.cones else dz
 
     def slack(at: Point) -> Array:
@@ -229,7 +175,7 @@ def _tangent(job: "Differentiable", result: Result, inputs: Inputs, change: Inpu
         return problem.value(x) if smooth else x[0], problem.split_box(x, multipliers)[1]
 
     _, tangents = jax.jvp(reported, (values, x, multipliers), (changes, dx, blocks))
-    objective, z_box = _only_if(keep, tangents)
+    objective, z_box = only_if(keep, tangents)
     if not smooth:  # a barrier problem's x does not minimise the reported objective
         objective = moved(lambda at: at.lagrangian(slack(at)))
     if cone_units is not None:

@@ -38,6 +38,11 @@ def _of_an_argument(reader: Reader, argument: Argument) -> Iterator[str]:
         yield f"{name}{_place(index)} is {fault}"
 
 
+def first_bad_array(reader: Reader) -> str | None:
+    faults = (fault for argument in reader.arguments for fault in _of_an_argument(reader, argument))
+    return next(faults, None)
+
+
 def _is_finite(values: Any) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values))
 
@@ -55,8 +60,7 @@ def _of_a_function(name: str, function: Closure, gradient: Any, x0: Array) -> It
 
 def _of_invalid_data(reader: Reader, objective: Objective, terms: Terms, x0: Array) -> str | None:
     """The first array that has no meaning; or if there is none, each function that has none."""
-    faults = (fault for argument in reader.arguments for fault in _of_an_argument(reader, argument))
-    if (first := next(faults, None)) is not None:
+    if (first := first_bad_array(reader)) is not None:
         return first
     found: list[str] = []
     if isinstance(objective, Smooth):

@@ -40,7 +40,7 @@ class NonlinearConstraint:
     ub: Any = np.inf
 
 
-def listed(constraints: Any) -> tuple[NonlinearConstraint, ...]:
+def listed(constraints: Any, name: str = "constraints") -> tuple[NonlinearConstraint, ...]:
     """From None, one constraint or a list. SciPy's class has the same attributes."""
     if constraints is None:
         return ()
@@ -48,13 +48,13 @@ def listed(constraints: Any) -> tuple[NonlinearConstraint, ...]:
     for index, item in enumerate(items):
         if not all(hasattr(item, name) for name in ("fun", "lb", "ub")):
             raise TypeError(
-                "constraints must be a list of spinjax.NonlinearConstraint(fun, lb, ub), but"
-                f" constraints[{index}] is of type {type(item).__name__}. Linear constraints go in"
-                " A, G, lb and ub, and cones in cones."
+                f"{name} must be a list of spinjax.NonlinearConstraint(fun, lb, ub), but"
+                f" {name}[{index}] is of type {type(item).__name__}. In a QP or in minimize, linear"
+                " constraints go in A, G, lb and ub, and cones in cones."
             )
         if not callable(item.fun):
             raise TypeError(
-                f"constraints[{index}].fun must be a function, got {type(item.fun).__name__}"
+                f"{name}[{index}].fun must be a function, got {type(item.fun).__name__}"
             )
     return tuple(NonlinearConstraint(item.fun, item.lb, item.ub) for item in items)
 
@@ -68,26 +68,31 @@ def composed(constraints: Any, unravel: Callable[[Array], Any]) -> tuple[Nonline
     return tuple(map(of_the_vector, listed(constraints)))
 
 
+def as_result(name: str, result: Any) -> Array:
+    """What a constraint's function returns, as one array."""
+    if isinstance(result, list | tuple) and len(set(map(np.shape, result))) == 1:
+        result = jnp.asarray(result)
+    if not isinstance(result, Array | np.ndarray | np.generic | float | int):
+        raise ValueError(
+            f"{name}.fun must return one array, or a list of values of one shape, but returns a"
+            f" {type(result).__name__}. Join other values with jnp.hstack."
+        )
+    result = jnp.asarray(as_array(f"the result of {name}.fun", result))
+    if not jnp.issubdtype(result.dtype, jnp.floating):
+        raise ValueError(
+            f"{name}.fun must return floating-point numbers, but returns {result.dtype}."
+            " Write g(x) <= 1 as NonlinearConstraint(g, ub=1)."
+        )
+    return result
+
+
 def _entry(
     reader: Reader, name: str, item: NonlinearConstraint, n: int
 ) -> tuple[Entry, tuple[int, ...]]:
     shapes = []
 
     def values(x: Array) -> Array:
-        result = item.fun(x)
-        if isinstance(result, list | tuple) and len(set(map(np.shape, result))) == 1:
-            result = jnp.asarray(result)
-        if not isinstance(result, Array | np.ndarray | np.generic | float | int):
-            raise ValueError(
-                f"{name}.fun must return one array, or a list of values of one shape, but returns a"
-                f" {type(result).__name__}. Join other values with jnp.hstack."
-            )
-        result = jnp.asarray(as_array(f"the result of {name}.fun", result))
-        if not jnp.issubdtype(result.dtype, jnp.floating):
-            raise ValueError(
-                f"{name}.fun must return floating-point numbers, but returns {result.dtype}."
-                " Write g(x) <= 1 as NonlinearConstraint(g, ub=1)."
-            )
+        result = as_result(name, item.fun(x))
         shapes.append(result.shape)
         return reader.cast(result).reshape(-1)
 

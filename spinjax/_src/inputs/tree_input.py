@@ -1,6 +1,7 @@
 """Reads arguments in the structure of a pytree x, and lays them out as x is raveled."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -42,30 +43,32 @@ def _is_flat(value: Any, x: Any) -> bool:
     return shape is not None and not (type(value) in (list, tuple) and isinstance(x, list | tuple))
 
 
-def _for_a_leaf(reader: Reader, name: str, value: Any, leaf: Any, absent: float) -> Any:
+def _for_a_leaf(reader: Reader, absent: float, name: str, value: Any, leaf: Any) -> Any:
     for pair in zip(labels.axes("its part of x", leaf), labels.axes(name, value), strict=False):
         labels.warn_if_reordered(pair[::-1])
     return reader.raveled(name, value, np.shape(leaf), "its part of x has shape", absent)
 
 
-def _parts(reader: Reader, name: str, value: Any, x: Any, absent: float) -> Iterator[Any]:
-    """A vector for each leaf of x. A leaf of `value` holds for all of x below its place."""
+def parts(
+    name: str, value: Any, x: Any, read: Callable[[str, Any, Any], Any], x_name: str = "x"
+) -> Iterator[Any]:
+    """`read(name, value, leaf)` for each leaf of x. A leaf of `value` holds for all below it."""
     wanted = None if is_number_list(x) else _children(x)
     given = None if value is None else _children(value)
     if wanted is None or given is None:
-        yield from (_for_a_leaf(reader, name, value, leaf, absent) for leaf in _leaves(x))
+        yield from (read(name, value, leaf) for leaf in _leaves(x))
         return
     lacking = [key for key in wanted if key not in given and _leaves(wanted[key])]
     extra = [key for key in given if key not in wanted]
     if _leaves(x) and (lacking or extra):
-        faults = [f"x has no place for {name}{key}" for key in extra]
+        faults = [f"{x_name} has no place for {name}{key}" for key in extra]
         faults += [f"{name}{key} is missing" for key in lacking]
         raise ValueError(
-            f"{name} must have the structure of x, but {' and '.join(faults)}. Give None where"
-            " there is to be none."
+            f"{name} must have the structure of {x_name}, but {' and '.join(faults)}. Give None"
+            " where there is to be none."
         )
     for key, child in wanted.items():
-        yield from _parts(reader, f"{name}{key}", given.get(key), child, absent)
+        yield from parts(f"{name}{key}", given.get(key), child, read, x_name)
 
 
 def _flat(reader: Reader, name: str, value: Any, x: Any, absent: float) -> Any:
@@ -73,10 +76,10 @@ def _flat(reader: Reader, name: str, value: Any, x: Any, absent: float) -> Any:
     if _is_flat(value, x):
         return value
     with meshes.assumed(value):
-        parts = list(_parts(reader, name, value, x, absent))
-        if all(map(is_concrete, parts)):
-            return np.concatenate([np.zeros(0, reader.dtype), *parts])
-        return jnp.concatenate(meshes.placed(list(map(jnp.asarray, parts))))
+        found = list(parts(name, value, x, functools.partial(_for_a_leaf, reader, absent)))
+        if all(map(is_concrete, found)):
+            return np.concatenate([np.zeros(0, reader.dtype), *found])
+        return jnp.concatenate(meshes.placed(list(map(jnp.asarray, found))))
 
 
 def raveled(reader: Reader, terms: Terms, x: Any) -> Terms:

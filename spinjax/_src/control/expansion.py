@@ -1,0 +1,99 @@
+"""The first and second derivatives of all stages at one point. Time is their last axis."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.control.problem import Point, Problem, Rows, flat, off_zero
+from spinjax._src.control.stages import contracted, in_turn, stored
+from spinjax._src.tracing import meshes
+from spinjax._src.tracing.kernels import once
+
+
+class Expansion(NamedTuple):
+    """The first axis of each derivative counts the variables of a node."""
+
+    problem: Problem
+    costs: Array
+    defects: Array
+    rows: Array
+    stationarity: Array
+    gradient: Array  # of the cost alone
+    hessian: Array  # of the Lagrangian, which has a block for each node
+    dynamics: Array
+    jacobians: tuple[Array | None, ...]  # of each block of rows that has a function
+
+    def _blocks(self) -> list[tuple[Rows, Array | None]]:
+        return list(zip(self.problem.rows, self.jacobians, strict=True))
+
+    def _padded(self, array: Array, block: Rows) -> Array:
+        """From the block's nodes to all; and for bounds, from their variables to all."""
+        size, nodes = self.problem.shape
+        edges = [(0, 0)] * (array.ndim - 1) + [(block.nodes.start, nodes - block.nodes.stop)]
+        if block.function is None:
+            edges[0] = block.variables.start, size - block.variables.stop
+        return jnp.pad(array, edges)
+
+    def apply(self, dw: Array) -> Array:
+        """C·dw, for the Jacobian C of the rows."""
+        images = [
+            dw[block.variables, block.nodes]
+            if C is None
+            else contracted(C, dw[:, None, block.nodes])
+            for block, C in self._blocks()
+        ]
+        return once(flat(images, dw))
+
+    def adjoint(self, z: Array) -> Array:
+        """C'z."""
+        forces = (
+            self._padded(part if C is None else contracted(C.swapaxes(0, 1), part[:, None]), block)
+            for (block, C), part in zip(self._blocks(), self.problem.by_block(z), strict=True)
+        )
+        return sum(forces, jnp.zeros_like(self.gradient))
+
+    def forces(self, costates: Array, z: Array) -> Array:
+        """What these multipliers add to stationarity, but for the -xₜ₊₁ of the defects."""
+        of_dynamics = contracted(self.dynamics.swapaxes(0, 1), costates[:, None])
+        return jnp.pad(of_dynamics, ((0, 0), (0, 1))) + self.adjoint(z)
+
+    def magnitudes(self) -> "Expansion":
+        jacobians = jax.tree.map(jnp.abs, self.jacobians)
+        return self._replace(dynamics=jnp.abs(self.dynamics), jacobians=jacobians)
+
+    def condensed(self, weights: Array) -> Array:
+        """H + C'WC."""
+        total, identity = self.hessian, jnp.eye(self.problem.size, dtype=bool)[:, :, None]
+        for (block, C), W in zip(self._blocks(), self.problem.by_block(weights), strict=True):
+            if C is None:
+                total += jnp.where(identity, self._padded(W, block)[None], 0)
+            else:
+                rows = C.swapaxes(0, 1)
+                gram = contracted((rows * W[:, None])[:, :, None], rows[:, None])
+                total += self._padded(gram, block)
+        return total
+
+
+def expanded(problem: Problem, point: Point, is_nudged: Array) -> Expansion:
+    """The nodes are separable, so one tangent moves a variable at all of them at once."""
+    is_free, (_, costates, z) = problem.is_free, point
+    w = once(off_zero(point.w, is_nudged))
+
+    def linearised(w: Array) -> Any:
+        return jax.linearize(lambda w: problem.stationarity(Point(w, costates, z)), w)
+
+    (stationarity, values), linear = stored(linearised, w)
+
+    def column(direction: Array) -> Any:
+        step = jnp.where(is_free, direction[:, None], 0)
+        bend, (slope, dynamics, rows) = linear(meshes.vary(step))
+        blocks = zip(problem.rows, rows, strict=True)
+        jacobians = tuple(None if block.function is None else C for block, C in blocks)
+        return slope, jnp.where(is_free, bend, 0), dynamics, jacobians
+
+    derivatives = in_turn(column, jnp.eye(problem.size, dtype=w.dtype))
+    defects = problem.defects(values.following, w)
+    stationarity, rows = once((jnp.where(is_free, stationarity, 0), flat(values.rows, w)))
+    return Expansion(problem, values.costs, once(defects), rows, stationarity, *derivatives)

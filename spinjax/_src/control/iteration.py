@@ -1,0 +1,162 @@
+"""One pass of the interior-point method: expand, check, factor, and step unless that ends it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.control import line_search, schedule
+from spinjax._src.control.check import checked
+from spinjax._src.control.expansion import Expansion, expanded
+from spinjax._src.control.line_search import LONGEST_MOVE, PUSH, Filter, Newton
+from spinjax._src.control.problem import Point
+from spinjax._src.control.riccati import Factor, System
+from spinjax._src.control.state import Setting, State
+from spinjax._src.linalg.vectors import all_finite, by_precision, probes
+from spinjax._src.status import Status
+from spinjax._src.tracing.kernels import once, together
+from spinjax._src.tracing.loops import loop, updated_if
+from spinjax._src.tracing.trees import count, first_that_holds, select, zeros_like
+
+# All are in natural units. Pairs of constants are for float64 and float32.
+# The shift that every factor has, and the most that a minimum may need.
+LEAST_SHIFT, _NEGLIGIBLE_SHIFT = (1e-11, 1e-6), (1e-6, 1e-3)
+# A shift begins at a third of the last one, and grows by this factor, as IPOPT's does.
+_SHIFT_FACTOR, _MOST_SHIFT = 8.0, 1e20
+# After a step that fails or is too long, the next has at least this shift. It then falls again.
+_FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 10.0
+# A step this long comes from a singular Hessian, and is not taken at all.
+_WILD_MOVE = 1e4
+_MOST_FAILURES = 5
+# The units are measured again after a move of this length.
+_STALE = 0.1
+
+
+def _expanded(setting: Setting, state: State) -> tuple[State, Expansion]:
+    """If that is not finite, it is tried off any zero; and then at the guess, instead of `init`."""
+
+    def attempt(last: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        tries = last[0] + 1
+        point = select(tries == 3, setting.guess, state.point)
+        found = expanded(setting.problem, point, state.is_nudged | (tries > 1))
+        is_finite = all_finite(jnp.sum(found.hessian, axis=0) + found.stationarity, found.costs)
+        is_last = tries >= jnp.where(state.is_warm & (state.steps < 0), count(3), 2)
+        return tries, is_finite | is_last, found[1:]
+
+    attempt, no = jax.jit(attempt), jnp.array(False)
+    blank = zeros_like(attempt.eval_shape((count(), no, None))[2])
+    tries, _, found = loop(
+        lambda last: ~last[1], lambda last: attempt((*last[:2], None)), (count(), no, blank)
+    )
+    state = state._replace(
+        point=select(tries == 3, setting.guess, state.point),
+        is_warm=state.is_warm & (tries < 3),
+        is_nudged=state.is_nudged | (tries > 1),
+    )
+    return state, Expansion(setting.problem, *found)
+
+
+def _factored(system: System, state: State) -> tuple[Factor, Array, Array]:
+    """With about the least shift that gives the inertia of a minimum; and whether it needed one."""
+    unit, last = state.force / state.units.w / state.units.w, state.shift
+    least = jnp.maximum(state.damping, by_precision(last, *LEAST_SHIFT))
+    second = jnp.where(last > 0, last / 3, by_precision(last, *_NEGLIGIBLE_SHIFT))
+
+    def attempt(before: tuple[Factor, Array]) -> tuple[Factor, Array]:
+        raised = _SHIFT_FACTOR * before[1]
+        shift = jnp.where(raised > 0, jnp.maximum(second, raised), least)
+        return system.factored(shift * unit), shift
+
+    n, m = system.dynamics.shape[1], system.expansion.problem.inputs
+    blank = Factor.blank(len(system.dynamics), m, n, last), jnp.zeros_like(last)
+    factor, shift = loop(lambda it: ~it[0].is_convex & (it[1] < _MOST_SHIFT), attempt, blank)
+    return factor, shift, shift > least
+
+
+def _stepped(setting: Setting, state: State, newton: Newton, shift: Array) -> State:
+    """If the line search fails, only the rows' multipliers move, as in an augmented Lagrangian."""
+    barrier, (w, costates, z) = newton.barrier, state.point
+    found, following = line_search.searched(newton, state.filter, state.units)
+    is_sane = found.move <= _WILD_MOVE
+    is_taken = found.is_accepted & is_sane
+    lighter = state.damping / _DAMPING_FACTOR
+    lighter = jnp.where(lighter < _FIRST_DAMPING / _DAMPING_FACTOR**2, 0, lighter)
+    damping = jnp.maximum(_SHIFT_FACTOR / 2 * shift, _FIRST_DAMPING)
+    move = jnp.maximum(found.move, setting.problem.horizon**0.5 * state.report.natural_primal)
+    length, damping, failures, travel = together(
+        (
+            jnp.where(is_taken, found.length, 0),
+            jnp.where(is_taken & (found.move <= LONGEST_MOVE), lighter, damping),
+            jnp.where(is_taken, 0, state.failures + 1),
+            state.travel + jnp.where(is_taken, found.length * move, 0),
+        )
+    )
+    pairs = barrier.moved(state.pairs, found.slack_change, length, newton.kept)
+    z = barrier.multipliers(pairs, z + found.direction.z)
+    point = Point(jnp.where(is_taken, found.w, w), costates + length * found.direction.costates, z)
+    point, pairs = select(is_sane, (point, pairs), (state.point, state.pairs))
+    following = following._replace(entries=jnp.where(is_taken, following.entries, jnp.inf))
+    return state._replace(
+        point=point,
+        pairs=pairs,
+        damping=damping,
+        failures=failures,
+        travel=travel,
+        filter=following,
+    )
+
+
+def advance(setting: Setting, state: State) -> State:
+    problem, (state, expansion) = setting.problem, _expanded(setting, state)
+    state = updated_if(
+        state.travel > _STALE, lambda: schedule.remeasured(setting, state, expansion), state
+    )
+    point, units, barrier = state.point, state.units, setting.barrier(state)
+    pairs, residual = barrier.reset(state.pairs, expansion.rows)
+    report = checked(expansion, setting.limits, point, residual, units, setting.accuracy)
+    review = schedule.reviewed(setting, state._replace(pairs=pairs), report)
+    state = state._replace(pairs=pairs, force=review.force, share=review.share)
+
+    barrier = barrier._replace(mu=state.share * state.force)
+    condensed = barrier.condensed(pairs, point.z, units, state.force)
+    system = System.of(expansion, condensed.weights)
+    factor, shift, was_needed = _factored(system, state)
+
+    is_minimum = shift <= by_precision(shift, *_NEGLIGIBLE_SHIFT)
+    is_finite = jnp.isfinite(report.objective + report.dual + report.primal) & factor.is_convex
+    status = first_that_holds(
+        (~is_finite & (state.steps < 0), Status.INVALID_DATA),
+        (~is_finite | ~is_minimum, Status.MAX_ITER),
+        (report.is_feasible & report.is_optimal, Status.SOLVED),
+        (review.is_conflict, Status.LOCALLY_INFEASIBLE),
+        otherwise=Status.MAX_ITER,
+    )
+    is_running = (status == Status.MAX_ITER.value) & is_finite & (state.failures < _MOST_FAILURES)
+    is_running &= state.steps + 1 < setting.max_iter
+    is_outdated = (barrier.mu < state.filter.mu / 2) | (barrier.mu > 2 * state.filter.mu)
+    scalars: dict[str, Any] = {
+        "steps": state.steps + 1,
+        "status": status,
+        "is_running": is_running,
+        "shift": jnp.where(was_needed, shift, state.shift),
+    }
+    state = state._replace(
+        report=report,
+        filter=select(is_outdated, Filter.empty(units, problem.inputs, barrier.mu), state.filter),
+        **together(scalars),
+    )
+
+    def stepped() -> State:
+        # A push in a fixed, generic direction leaves a saddle on which symmetry would keep it.
+        is_pushed = was_needed & ~is_minimum
+        push = jnp.where(is_pushed, PUSH * shift * state.force, 0) / units.w
+        stationarity = once(expansion.stationarity + push[:, None] * probes(1, point.w)[0])
+        residuals = Point(stationarity, expansion.defects, residual)
+        kept = line_search.kept_share(state.share)
+        newton = Newton(
+            point, pairs, barrier, condensed, system, factor, residuals, kept, is_pushed
+        )
+        return schedule.risen(_stepped(setting, state, newton, shift), review.growth)
+
+    return updated_if(state.is_running, stepped, state)

@@ -1,0 +1,140 @@
+"""When the barrier's μ falls, and when the cap on the hard rows' multipliers rises.
+
+    the barrier problem is solved to within 10 μ, and    then
+    no multiplier is near its cap                        μ falls superlinearly
+    one is, and the costs still count                    the cap and all multipliers rise
+    one is, and the costs are negligible                 μ falls, to a least violation
+
+The rule for μ is Wächter and Biegler's (2006). All is in natural units.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.control.barrier import Pairs
+from spinjax._src.control.check import Report
+from spinjax._src.control.expansion import Expansion
+from spinjax._src.control.problem import Point, off_zero
+from spinjax._src.control.state import Setting, State
+from spinjax._src.control.units import Past, Units, measured
+from spinjax._src.linalg.vectors import by_precision, epsilon, largest, positive_or, reductions
+from spinjax._src.tracing.kernels import together
+from spinjax._src.tracing.loops import branch
+
+# The first μ from a guess, and the most that a change of the problem asks for. The slacks begin at
+# its root.
+_COLD_MU, _WARM_MU = 0.1, 1e-5
+# Their κ_ε, κ_μ and θ_μ.
+_CENTRED, _MU_FACTOR, _MU_POWER = 10.0, 0.2, 1.5
+# The first cap, for each stage; and the factor by which it rises. μ is then at least the third.
+_FIRST_CAP, _CAP_FACTOR, _MU_AFTER_A_RISE = 30.0, 100.0, 1e-2
+# The share of the multipliers below which the costs are negligible, in float64 and float32.
+_NEGLIGIBLE_COST = 1e-7, 1e-5
+# Multipliers beyond this size raise the steps' unit of cost (their s_max).
+_LARGE_MULTIPLIER = 100.0
+
+
+def _warm_mu(setting: Setting, expansion: Expansion, z: Array, units: Units) -> Array:
+    """The one that `init` was left at, unless the new problem's residuals ask for more."""
+    (lower, upper, _), rows, m = setting.limits, expansion.rows, setting.problem.inputs
+    gap = positive_or(jnp.where(z > 0, upper - rows, rows - lower), 0)
+    products, *errors = reductions(
+        [jnp.abs(z) * jnp.minimum(gap, units.rows) / units.cost],
+        [
+            expansion.stationarity * (units.w / units.cost)[:, None],
+            expansion.defects / units.w[m:, None],
+            (rows - jnp.clip(rows, lower, upper)) / units.rows,
+        ],
+    )
+    wanted = jnp.minimum(functools.reduce(jnp.maximum, errors) ** 2, _WARM_MU)
+    least = setting.accuracy.complementarity / _CENTRED
+    return jnp.clip(jnp.maximum(products / max(len(z), 1), wanted), least, _COLD_MU)
+
+
+def remeasured(setting: Setting, state: State, expansion: Expansion) -> State:
+    """With new units, and a cap that has kept up with them. The first time, with slacks too."""
+    problem, is_first = setting.problem, state.steps < 0
+    w, z = off_zero(state.point.w, state.is_nudged), state.point.z
+    past = Past(is_first & ~state.is_warm, state.units.cost, state.least_cost)
+    units = measured(expansion, setting.limits, w, setting.guess.w, past)
+    cap = _FIRST_CAP * problem.horizon * units.cost / units.rows
+    after = state._replace(units=units, travel=jnp.where(past.is_a_guess, state.travel, 0))
+
+    def begun() -> State:
+        share = jnp.where(state.is_warm, _warm_mu(setting, expansion, z, units), _COLD_MU)
+        first = after._replace(
+            cap=jnp.maximum(cap, _CENTRED * largest(z * units.rows) / units.rows),
+            force=units.cost,
+            share=share,
+            least_cost=jnp.minimum(epsilon(share) * units.cost, setting.accuracy.complementarity),
+        )
+        margin = jnp.sqrt(share) * units.rows
+        return first._replace(pairs=setting.barrier(first).placed(expansion.rows, z, margin))
+
+    def continued() -> State:
+        later = after._replace(cap=jnp.where(cap > _CENTRED * state.cap, cap, state.cap))
+        price = setting.barrier(later).price
+        return later._replace(pairs=setting.barrier(state).repriced(state.pairs, price))
+
+    return branch(is_first, begun, continued)
+
+
+class Review(NamedTuple):
+    force: Array
+    share: Array
+    growth: Array  # of the cap and the multipliers, after this step
+    is_conflict: Array  # whether the point is stationary for a positive violation
+
+
+def reviewed(setting: Setting, state: State, report: Report) -> Review:
+    barrier, units, z, (slack, dual) = (
+        setting.barrier(state),
+        state.units,
+        state.point.z,
+        state.pairs,
+    )
+    is_capped, pull = barrier.price < setting.limits.weight, jnp.abs(z) * units.rows
+    peak, of_weights, strain, off_centre = reductions(
+        peaks=[
+            pull,
+            jnp.where(is_capped | ~setting.can_give, 0, pull),
+            jnp.where(is_capped, z / barrier.price, 0),
+            jnp.where(barrier.exists, slack * dual - barrier.mu, 0),
+        ]
+    )
+    force, share = jnp.maximum(units.cost, peak / _LARGE_MULTIPLIER), state.share
+    force = jnp.where((force < 2 * state.force) & (state.force < 2 * force), state.force, force)
+    error = jnp.maximum(report.natural_primal, jnp.maximum(report.natural_dual, off_centre) / force)
+    is_centred, gives_way = error <= _CENTRED * share, (2 * strain > 1) & ~report.is_feasible
+    is_dominant = jnp.maximum(units.cost, of_weights) <= by_precision(z, *_NEGLIGIBLE_COST) * peak
+    rises = is_centred & gives_way & ~is_dominant
+
+    accuracy = setting.accuracy
+    lower = jnp.minimum(_MU_FACTOR * share, share**_MU_POWER)
+    least = accuracy.complementarity / _CENTRED * units.cost / force
+    is_at_rest = jnp.maximum(error, share) <= accuracy.tol + accuracy.rtol
+    return together(
+        Review(
+            force=force,
+            share=jnp.where(
+                is_centred & ~rises, jnp.minimum(jnp.maximum(lower, least), share), share
+            ),
+            growth=jnp.where(rises, _CAP_FACTOR, jnp.ones_like(share)),
+            is_conflict=gives_way & is_dominant & is_at_rest,
+        )
+    )
+
+
+def risen(state: State, growth: Array) -> State:
+    """Scaled together, the multipliers stay near the path of the heavier penalty."""
+    (w, costates, z), (slack, dual) = state.point, state.pairs
+    return state._replace(
+        point=Point(w, growth * costates, growth * z),
+        pairs=Pairs(slack, growth * dual),
+        cap=growth * state.cap,
+        force=growth * state.force,
+        share=jnp.where(growth > 1, jnp.maximum(state.share, _MU_AFTER_A_RISE), state.share),
+    )

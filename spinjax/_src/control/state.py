@@ -1,0 +1,74 @@
+"""What one pass of the interior-point method hands to the next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.control.barrier import Barrier, Pairs
+from spinjax._src.control.check import Accuracy, Report
+from spinjax._src.control.line_search import Filter
+from spinjax._src.control.problem import Limits, Point, Problem
+from spinjax._src.control.units import Units
+from spinjax._src.status import Status
+from spinjax._src.tracing.trees import count
+
+
+class Setting(NamedTuple):
+    problem: Problem
+    limits: Limits
+    can_give: Array  # all rows but the bounds of the inputs
+    accuracy: Accuracy
+    max_iter: Array
+    guess: Point
+
+    def barrier(self, state: "State") -> Barrier:
+        price = jnp.where(self.can_give, jnp.minimum(state.cap, self.limits.weight), jnp.inf)
+        return Barrier(self.limits, self.can_give, price, state.share * state.force)
+
+
+class State(NamedTuple):
+    point: Point
+    pairs: Pairs
+    cap: Array  # on each row's multiplier
+    force: Array  # the steps' unit of cost: κ, unless the multipliers are large
+    share: Array  # μ over that
+    shift: Array  # of the Hessian, when it last needed one
+    damping: Array  # the least shift of the next step
+    units: Units
+    least_cost: Array  # κ does not follow a solution that has nothing at stake below this
+    travel: Array  # in natural units, since those were measured
+    filter: Filter
+    failures: Array  # steps in a row that were not taken
+    steps: Array  # -1 before the first pass
+    report: Report
+    status: Array
+    is_running: Array
+    is_warm: Array
+    is_nudged: Array  # see `off_zero`
+
+    @classmethod
+    def first(cls, problem: Problem, point: Point, is_warm: Array, status: Array) -> "State":
+        rows, w, no = jnp.ones_like(point.z), jnp.ones_like(point.w[:, 0]), jnp.array(False)
+        zero, nan = jnp.zeros_like(w[0]), jnp.full_like(w[0], jnp.nan)
+        units = Units(zero, w, rows, (w, w[problem.inputs :], rows))
+        return cls(
+            point=point,
+            pairs=Pairs(*[jnp.stack([rows] * 4)] * 2),
+            cap=rows,
+            force=w[0],
+            share=w[0],
+            shift=zero,
+            damping=zero,
+            units=units,
+            least_cost=zero,
+            travel=zero + jnp.inf,
+            filter=Filter.empty(units, problem.inputs, zero),
+            failures=count(),
+            steps=count(-1),
+            report=Report(nan, nan, nan, nan, nan, no, no),
+            status=status,
+            is_running=status == Status.MAX_ITER.value,
+            is_warm=is_warm,
+            is_nudged=no,
+        )

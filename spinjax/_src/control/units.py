@@ -1,0 +1,175 @@
+"""Natural units for the cost, the variables and the rows, the same in any of the user's.
+
+The unit κ of the cost is what is at stake in one stage. A variable's unit is the move that costs κ,
+by itself or through the states that it drives. Only differences and derivatives enter, so the
+origin does not matter. Multipliers do not enter, so neither does the start.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spinjax._src.control.expansion import Expansion
+from spinjax._src.control.problem import Limits, Problem, flat
+from spinjax._src.linalg.vectors import epsilon, positive_or
+from spinjax._src.tracing.kernels import once
+from spinjax._src.tracing.meshes import vary
+
+# In rounding errors: a derivative this small beside its neighbours is a zero, such as cos(π/2),
+_NOISE = 4.0
+# and a move this small says nothing of a variable's size.
+_LEAST_MOVE = 64.0
+_STEADY_SHARE = 0.1
+
+
+class Units(NamedTuple):
+    cost: Array
+    w: Array  # for each variable of a node
+    rows: Array
+    rounding: tuple[Array, Array, Array]  # what that of w does to stationarity, defects and rows
+
+
+class Past(NamedTuple):
+    is_a_guess: Array  # whether w is the first point of a cold start
+    cost: Array  # the last κ, which stays if nothing is at stake
+    least_cost: Array
+
+
+def _peak(array: Array) -> Array:
+    """Along the last axis."""
+    return jnp.max(jnp.abs(array), axis=-1, initial=0)
+
+
+def _mean(array: Array) -> Array:
+    return jnp.mean(jnp.abs(array), axis=-1)
+
+
+def _through(outer: Array, inner: Array) -> Array:
+    """The product of two matrices of gains, in which the strongest path counts."""
+    return once(jnp.max(outer[:, :, None] * inner[None], axis=1))
+
+
+def _gains(expansion: Expansion, jacobian: Array) -> tuple[Array, Array]:
+    """How far a sustained move of variable j moves variable i; and each state's time scale.
+
+    That is the time of its decay or its oscillation, and at most twice the root of the horizon.
+    """
+    problem = expansion.problem
+    m, is_own = problem.inputs, jnp.eye(problem.size, dtype=bool)
+    direct = jnp.where(is_own[m:], 0, jacobian)
+    direct = jnp.where(direct > _NOISE * epsilon(direct) * _peak(direct.T)[None], direct, 0)
+    kept = jnp.sum(jnp.where(is_own[:, m:, None], expansion.dynamics, 0), axis=0)
+    decay = _peak(jnp.where(problem.is_free[m:, :-1], kept - 1, 0))
+    oscillation = jnp.sqrt(_peak(direct[:, m:] * direct[:, m:].T))
+    duration = 1 / jnp.maximum(jnp.maximum(decay, oscillation), problem.horizon**-0.5 / 2)
+    gains = jnp.where(is_own, 1, jnp.pad(duration[:, None] * direct, ((m, 0), (0, 0))))
+    gains = _through(gains, gains)
+    return _through(gains, gains), duration
+
+
+def _curvature(problem: Problem, w: Array) -> Array:
+    """The diagonal of the cost's own Hessian, in the mean."""
+
+    def along(direction: Array) -> Array:
+        step = jnp.where(problem.is_free, direction[:, None], 0)
+        gradient = jax.grad(lambda w: jnp.sum(problem.costs(w)))
+        bend = jax.jvp(gradient, (w,), (vary(step),))[1]
+        return jnp.sum(jnp.where(step > 0, bend, 0), axis=0)
+
+    return _mean(jax.vmap(along)(jnp.eye(len(w), dtype=w.dtype)))
+
+
+class _Sizes(NamedTuple):
+    """What the expansion says of each variable."""
+
+    slope: Array  # of the cost
+    curvature: Array
+    full_slope: Array  # with the costs of the variables that it drives
+    full_curvature: Array
+    spread: Array  # its motion along the trajectory, or its defects
+    width: Array  # of an input's bounds
+
+
+def _price(slope: Array, curvature: Array, move: Array) -> Array:
+    return move * (slope + curvature * move)
+
+
+def _stake(sizes: _Sizes, needed: Array, past: Past) -> Array:
+    """The cost of the trajectory's motion, or of the cheapest input that mends a violation.
+
+    At a guess it is at least what Newton's method expects to gain. `needed` has the move of each
+    input that would mend each row. That may be vast, so later on it only keeps κ from falling.
+    """
+    slope, curvature, full_slope, full_curvature, spread, width = sizes
+    m = needed.shape[1]
+    slope = jnp.where((slope + curvature == 0) & (jnp.arange(len(slope)) < m), full_slope, slope)
+    motion = _price(slope, epsilon(slope) ** 0.5 * curvature, spread)
+    newton = full_slope * positive_or(jnp.minimum(full_slope / full_curvature, width), 0)
+    hope = jnp.where(past.is_a_guess, jnp.maximum(newton, curvature * spread**2), 0)
+    prices = _price(slope[None, :m], curvature[None, :m], jnp.minimum(needed, width[None, :m]))
+    mending = jnp.min(jnp.where((prices > 0) & (needed < jnp.inf), prices, jnp.inf), axis=1)
+    mending = jnp.where(past.cost > 0, jnp.minimum(mending, past.cost), positive_or(mending, 0))
+    mending = jnp.where(jnp.any(needed > 0, axis=1), mending, 0)
+    return _peak(jnp.concatenate([jnp.maximum(motion, hope), mending]))
+
+
+def _of_variables(sizes: _Sizes, gains: Array, cost: Array, inputs: int) -> Array:
+    """A state without a curvature of its own moves no further than the others can drive it."""
+    priced = 1 / jnp.maximum(sizes.full_slope / cost, jnp.sqrt(sizes.full_curvature / cost))
+    priced, shown = positive_or(jnp.minimum(priced, sizes.width), 0), sizes.spread / 2
+    others = jnp.where(jnp.eye(len(gains), dtype=bool), 0, gains)
+    supply = _peak(others * jnp.where(jnp.arange(len(gains)) < inputs, priced, shown)[None])
+    limited = jnp.where(
+        sizes.curvature == 0, jnp.minimum(priced, positive_or(supply, priced)), priced
+    )
+    driven = _peak(gains * jnp.maximum(priced, shown)[None])
+    return positive_or(jnp.maximum(positive_or(limited, driven), shown), 1)
+
+
+def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past: Past) -> Units:
+    """At w. A steady input has no motion, so a share of its way from the `guess` stands for it."""
+    problem, m, identity = (
+        expansion.problem,
+        expansion.problem.inputs,
+        jnp.eye(len(w), dtype=w.dtype),
+    )
+    jacobian, rounding = _mean(expansion.dynamics).T, epsilon(w) * _peak(w)
+    gains, duration = _gains(expansion, jacobian)
+    slope, curvature = once((_mean(expansion.gradient), _curvature(problem, w)))
+    is_used = problem.is_free | (jnp.arange(len(w)) >= m)[:, None]
+    spread = _peak(jnp.where(is_used, w - w[:, :1], 0))
+    spread = jnp.maximum(spread, jnp.pad(duration * _peak(expansion.defects), (m, 0)))
+
+    way = jnp.fmin(_peak(jnp.where(problem.is_free, w - guess, 0)), slope / curvature)
+    spread = jnp.maximum(spread, jnp.where(jnp.arange(len(w)) < m, _STEADY_SHARE * way, 0))
+
+    width, rows = jnp.full_like(slope, jnp.inf), [identity[:0]]
+    widths = problem.by_block(limits.upper - limits.lower)
+    for block, C, of_block in zip(problem.rows, expansion.jacobians, widths, strict=True):
+        rows.append(identity[block.variables] if C is None else _peak(C).T)
+        if block.bounds_inputs:
+            width = jnp.concatenate([positive_or(_peak(of_block), jnp.inf), width[m:]])
+    C, excess = jnp.concatenate(rows), expansion.rows - jnp.clip(expansion.rows, *limits[:2])
+    violation = flat([_peak(block) for block in problem.by_block(excess)], w)
+
+    full = _peak(gains.T * slope[None]), _peak(gains.T**2 * curvature[None])
+    spread = jnp.where(spread > _LEAST_MOVE * rounding, spread, 0)
+    sizes = once(_Sizes(slope, curvature, *full, spread, width))
+    if_none = positive_or(_peak(_price(*full, positive_or(width, 1))), 1)
+    cost = _stake(sizes, violation[:, None] / _through(C, gains)[:, :m], past)
+    cost = once(jnp.maximum(positive_or(cost, positive_or(past.cost, if_none)), past.least_cost))
+    unit = once(jnp.maximum(_of_variables(sizes, gains, cost, m), _LEAST_MOVE * rounding))
+
+    def at_each_node(values: Array) -> Array:
+        shapes = [block.lower.shape[::-1] for block in problem.rows]
+        starts = itertools.accumulate((count for count, _ in shapes), initial=0)
+        pairs = zip(starts, shapes, strict=False)
+        return flat([jnp.broadcast_to(values[i : i + a, None], (a, b)) for i, (a, b) in pairs], w)
+
+    of_rows = positive_or(jnp.maximum(_peak(C * unit[None]), violation), 1)
+    on_w, on_defects = _peak(expansion.hessian) @ rounding, rounding @ _peak(expansion.dynamics)
+    effects = on_w, on_defects + rounding[m:], at_each_node(C @ rounding)
+    return Units(cost, unit, at_each_node(of_rows), effects)
