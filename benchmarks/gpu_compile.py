@@ -26,6 +26,7 @@ from benchmarks.harness import isolated
 from benchmarks.harness.lock_step import in_lock_step
 from benchmarks.harness.tables import markdown
 from benchmarks.peers import solvers
+from benchmarks.workloads import control_workloads
 
 _A100 = """
 gpu_device_info {
@@ -45,6 +46,7 @@ _PATHS = (
     "layer-20 cg",
     "horizon-100 ldl",
     "lasso-20 cvxpy",
+    "cartpole-50 control",
 )
 # The most launches and tests of a forward pass. The active set's are qpax's counts in float32.
 BUDGETS = {
@@ -64,6 +66,10 @@ def _program(path: str, precision: str) -> tuple[Callable[[Any], Any], Any]:
         members = [lasso(np.random.default_rng(seed), int(size)) for seed in range(256)]
         layer, values = CvxpyLayer(*members[0][:3]), zip(*(m.values for m in members), strict=True)
         return lambda batch: layer(*batch)[0], [np.stack(value) for value in values]
+    if kind == "control":
+        name = path.split()[0]
+        starts = control_workloads.first_states(name, 256).astype(precision)
+        return jax.vmap(lambda x0: control_workloads.solve(name, x0).u), starts
     if kind == "qpax":
         solve = functools.partial(
             solvers.MAPPED["dense"]["qpax"], tol=solvers.TOLERANCES[precision]

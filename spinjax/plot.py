@@ -1,5 +1,6 @@
 """Pictures of a solve. Needs matplotlib, which the `plot` extra installs."""
 
 from spinjax._src.api.plot import convergence
+from spinjax._src.control.plot import trajectory
 
-__all__ = ["convergence"]
+__all__ = ["convergence", "trajectory"]

@@ -19,7 +19,7 @@ _MEMBERS = 16
 
 class Case(NamedTuple):
     batch: Data
-    solve: Callable[[Data], spinjax.Solution] = lambda data: spinjax.solve_qp(**data)
+    solve: Callable[[Data], Any] = lambda data: spinjax.solve_qp(**data)
     failures: tuple[Status, ...] = ()  # the statuses of the first members; the rest are SOLVED
     copies: int = 1  # of the batch, on the device
     jitted: bool = True
@@ -146,6 +146,27 @@ def _ellipsoids() -> Case:
     return Case(batch, model.solve)
 
 
+def _control() -> Case:
+    """The first member has a NaN, and the second is too far from its goal."""
+    starts = np.random.default_rng(0).uniform(-1, 1, (_MEMBERS, 2))
+    starts[0, 0], starts[1, 0] = np.nan, 30
+
+    def solve(data: Data) -> Any:
+        return spinjax.control.solve(
+            lambda x, u, t: x + 0.2 * jnp.stack([x[1], u[0] - jnp.sin(x[0])]),
+            lambda x, u, t: x @ x + u @ u,
+            data["x0"],
+            jnp.zeros((20, 1), data["x0"].dtype),
+            u_lb=-1.0,
+            u_ub=1.0,
+            final_constraints=[spinjax.NonlinearConstraint(lambda x: x[0], 0.0, 0.0)],
+        )
+
+    return Case(
+        {"x0": starts}, solve, (Status.INVALID_DATA, Status.LOCALLY_INFEASIBLE), exact=False
+    )
+
+
 def _paper() -> Case:
     batch = {name: workloads.layer(8, 4)[name] for name in "PqGh"}
     return Case(batch, lambda data: spinjax.paper.solve(**data, l1=0.1, tol=1e-5), exact=False)
@@ -176,6 +197,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "smoothing": functools.partial(_qp, 8, smoothing=0.01),
     "sparse-factor": _by_factor,
     "constraints": _ellipsoids,
+    "control": _control,
     "derivative-rules": _derivative_rules,
     "newton": lambda: _bad_members(_qp(50, method=SpinAPG(oracle="newton"))),
     "unbounded": _unbounded,

@@ -36,8 +36,9 @@ def outcome(case: Case, precision: str, copies: int = 1) -> dict[str, Any]:
 
     def loss(batch: Data) -> tuple[Any, Any]:
         found = jax.vmap(case.solve)(batch)
-        weights = jnp.cos(jnp.arange(found.x.shape[1], dtype=precision))[None]
-        return jnp.sum(jnp.where(found.success[:, None], found.x, 0) * weights), found
+        x = found.x.reshape(len(found.x), -1)
+        weights = jnp.cos(jnp.arange(x.shape[1], dtype=precision))[None]
+        return jnp.sum(jnp.where(found.success[:, None], x, 0) * weights), found
 
     def rounded(leaf: np.ndarray) -> np.ndarray:
         return np.concatenate([leaf.astype(np.float32).astype(precision)] * copies)
@@ -47,7 +48,7 @@ def outcome(case: Case, precision: str, copies: int = 1) -> dict[str, Any]:
         program = jax.jit(program) if case.jitted else program
         gradient, found = program(jax.tree.map(rounded, case.batch))
     (device,) = found.x.devices()
-    multipliers = found.y, found.z, found.z_box, found.z_cones, found.z_constraints
+    multipliers = [part for name, part in vars(found).items() if name[0] in "yz"]
     parts = (_by_member(own, len(found.x)) for own in (found.x, multipliers, gradient))
     quantities = dict(zip(_QUANTITIES, parts, strict=True))
     return {"status": np.asarray(found.status), "platform": device.platform, **quantities}

@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import spinjax
 from spinjax import NonlinearConstraint, control
-from tests.helpers import assert_close, compilations, thorough
+from tests.helpers import assert_close, thorough
 
 GIVEN = {
     "dynamics": lambda x, u, t: x + u[0],
@@ -87,7 +88,6 @@ def test_bounds_follow_their_time_axis_and_a_failure_names_its_argument():
     ceiling = np.array([0.0, 0.0, -0.3, 0.0, 0.0])
     plan = control.solve(**GIVEN, u_ub=ceiling, x_lb=np.linspace([9, 9], [-9, -9], 6) - 6)
     assert plan.success and plan.u[2, 0] <= -0.3
-    with compilations() as compiled:
         again = control.solve(**GIVEN, u_ub=ceiling[:, None], x_lb=np.full((5, 2), -0.6))
         assert_close(again.u, plan.u, 1e-6)
         for changes, words in (
@@ -99,3 +99,15 @@ def test_bounds_follow_their_time_axis_and_a_failure_names_its_argument():
     assert len(compiled) < 30
     outside = control.solve(**GIVEN | {"cost": lambda x, u, t: jnp.log(u[0] - 1)})
     assert "INVALID_DATA: cost is not finite at the guess" in repr(outside)
+
+
+def test_the_plot_has_a_panel_for_each_entry_with_its_bounds():
+    shapes = jax.eval_shape(jax.vmap(lambda x0: control.solve(**GIVEN | {"x0": x0})), np.ones((3, 2)))
+    plans = jax.tree.map(lambda leaf: np.arange(leaf.size).reshape(leaf.shape), shapes)
+    figure = spinjax.plot.trajectory(plans, x_ub=[7.0, 8.0], u_lb=-np.arange(5.0), dt=0.5)
+    assert [panel.get_title() for panel in figure.axes] == ["x[0]", "x[1]", "u[0]"]
+    state, (*_, below, _) = figure.axes[1].lines, figure.axes[2].lines
+    assert_close(state[2].get_xydata(), np.c_[0.5 * np.arange(6), plans.x[2, :, 1]], 0)
+    assert set(state[-1].get_ydata()) == {8} and list(below.get_ydata()) == [0, -1, -2, -3, -4, -4]
+    with pytest.raises(TypeError, match="plan must be a Trajectory"):
+        spinjax.plot.trajectory(plans.x)

@@ -23,7 +23,7 @@ from tests.helpers import assert_close, thorough
 from tests.storage import write
 
 HERE = Path(__file__).parent
-every_format = pytest.mark.parametrize("version", [1, 2, 3, 4])
+every_format = pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
     pytest.mark.usefixtures("lenient"),
@@ -44,7 +44,7 @@ def blank(shapes):
 
 def written(version, blank):
     """The templates of what that release could write."""
-    since = {"conic": 3, "nonlinear": 4}
+    since = {"conic": 3, "nonlinear": 4, "trajectory": 5}
     return {k: like for k, like in blank.items() if version >= since.get(k.split("_")[0], 1)}
 
 
@@ -78,6 +78,11 @@ def test_pickles_have_todays_layout_and_their_own_values(version, blank):
             assert solution.z_cones == ()
             expected = np.array([0.6, 0.8, 2]), np.array([2.0])
             assert_close((solution.x, *solution.z_constraints), expected, 1e-7)
+    if version > 4:
+        plan = found["trajectory"]
+        assert_close(
+            (plan.x["place"], plan.z_final_constraints[0]), (np.array([3, 2.5, 1.25, 0]), 2.5), 1e-6
+        )
     assert_same(pickle.loads(pickle.dumps(found)), found)
 
 
@@ -87,6 +92,13 @@ def test_the_pickled_multipliers_of_a_function_are_a_warm_start():
     again = spinjax.solve_qp(jnp.eye(3), -point, **write.in_a_disc_by_a_function(), init=stored)
     assert again.success and again.stats.outer_iterations <= 2 < stored.stats.outer_iterations
     assert_close((again.x, again.z_constraints), (stored.x, stored.z_constraints), 1e-9)
+
+
+@thorough
+def test_a_pickled_trajectory_is_a_warm_start():
+    stored = unpickled(5, "trajectory")
+    again = write.slide(init=stored)
+    assert again.success and again.iterations <= 1 < stored.iterations
 
 
 @every_format
@@ -143,7 +155,7 @@ def test_flax_bytes_open(version, blank):
 
 def test_a_flax_round_trip_keeps_every_count(blank):
     for name, like in blank.items():
-        value = jax.tree.map(lambda leaf: leaf + 1, unpickled(4, name))
+        value = jax.tree.map(lambda leaf: leaf + 1, unpickled(5, name))
         for form in write.for_flax, lambda whole: whole:
             stored = serialization.to_bytes(form(value))
             assert_same(serialization.from_bytes(form(like), stored), form(value))

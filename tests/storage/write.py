@@ -73,12 +73,30 @@ def on_the_disc(kind, constraints):
     }
 
 
+def slide(init=None):
+    """From 3 to 0 in steps of -0.5, -1.25 and -1.25. The goal's multiplier is 2.5."""
+    row = spinjax.NonlinearConstraint
+    return spinjax.control.solve(
+        lambda x, u, t: {"place": x["place"] + u[0]},
+        lambda x, u, t: u @ u,
+        {"place": 3.0},
+        jnp.zeros((3, 1)),
+        u_lb=np.array([-0.5, -2, -2]),
+        constraints=[row(lambda x, u, t: u, ub=9.0)],
+        state_constraints=[row(lambda x, t: x["place"], ub=9.0)],
+        final_constraints=[row(lambda x: x["place"], 0.0, 0.0)],
+        init=init,
+    )
+
+
 def every_result():
     found = results()
     if hasattr(spinjax, "cones"):
         found |= on_the_disc("conic", in_a_disc())
     if hasattr(spinjax, "NonlinearConstraint"):
         found |= on_the_disc("nonlinear", in_a_disc_by_a_function())
+    if hasattr(spinjax, "control"):
+        found["trajectory"] = slide()
     return found
 
 

@@ -17,6 +17,16 @@ _LABELS = {
 _LOGARITHMIC = ("kkt", "infeasibility")
 
 
+def imported_pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'spinjax.plot needs matplotlib: pip install ".[plot]" in a clone'
+        ) from error
+    return pyplot
+
+
 def convergence(
     solutions: Solution | Mapping[str, Solution],
     *,
@@ -25,20 +35,15 @@ def convergence(
     """Plots the history of solves made with `history=True`, and returns the matplotlib figure.
 
     Args:
-        solutions: A solution, or a mapping from legend labels to solutions. A batch is drawn as
-            one line for each member.
+        solutions: A solution or a `Trajectory`, or a mapping from legend labels to such. A batch
+            is drawn as one line for each member.
         quantities: Fields of the history, one panel each.
 
     >>> sol = spinjax.solve_qp([[2.0]], [-4.0], ub=1.0, history=True)
     >>> len(spinjax.plot.convergence(sol).axes)
     3
     """
-    try:
-        from matplotlib import pyplot, ticker
-    except ImportError as error:
-        raise ImportError(
-            'spinjax.plot needs matplotlib: pip install ".[plot]" in a clone'
-        ) from error
+    pyplot = imported_pyplot()
     quantities = [quantities] if isinstance(quantities, str) else quantities
     if not quantities or not set(quantities) <= set(History._fields):
         raise ValueError(f"quantities must be among {History._fields}, got {quantities}")
@@ -55,7 +60,7 @@ def convergence(
         for index, (label, solution) in enumerate(named.items()):
             _draw(panel, solution, quantity, label, f"C{index}")
         panel.set(xlabel="outer iteration", title=_LABELS[quantity])
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+        panel.xaxis.set_major_locator(pyplot.MaxNLocator(5, integer=True))
         panel.grid(alpha=0.3)
     if has_legend:
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
@@ -64,7 +69,7 @@ def convergence(
 
 def _draw(panel: Any, solution: Solution, quantity: str, label: str, colour: str) -> None:
     values = np.asarray(getattr(solution.history, quantity))
-    lengths = np.ravel(solution.stats.outer_iterations)
+    lengths = np.ravel(next(iter(solution._counts().values())))
     for member, (row, length) in enumerate(
         zip(values.reshape(len(lengths), -1), lengths, strict=True)
     ):

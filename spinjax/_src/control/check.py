@@ -63,9 +63,9 @@ def checked(
 
     costates = jnp.abs(point.costates)
     terms = jnp.abs(expansion.gradient) + expansion.magnitudes().forces(costates, jnp.abs(z))
-    noise = of_w[:, None] + accuracy.rtol * (terms + problem.at_states(costates))
+    noise = of_w + accuracy.rtol * (terms + problem.at_states(costates))
     stationarity = _beyond(expansion.stationarity, noise)
-    defects = _beyond(expansion.defects, of_defects[:, None])
+    defects = _beyond(expansion.defects, of_defects)
 
     violation, is_hard = rows - jnp.clip(rows, limits.lower, limits.upper), limits.weight == jnp.inf
     allowed = accuracy.allowed(units.rows) + of_rows

@@ -1,14 +1,17 @@
 """The first and second derivatives of all stages at one point. Time is their last axis."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.interpreters import partial_eval
 
 from spinjax._src.control.problem import Point, Problem, Rows, flat, off_zero
 from spinjax._src.control.stages import contracted, in_turn, stored
 from spinjax._src.tracing import meshes
+from spinjax._src.tracing.fingerprint import bare
 from spinjax._src.tracing.kernels import once
 
 
@@ -76,24 +79,53 @@ class Expansion(NamedTuple):
         return total
 
 
-def expanded(problem: Problem, point: Point, is_nudged: Array) -> Expansion:
-    """The nodes are separable, so one tangent moves a variable at all of them at once."""
+def _reads_its_point(function: Callable[[Any], Any], point: Any) -> bool:
+    """Whether its derivative does."""
+    jaxpr = bare(
+        jax.make_jaxpr(lambda at, step: jax.jvp(function, (at,), (step,))[1])(point, point)
+    )
+    _, is_read = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+    return any(is_read[: len(jax.tree.leaves(point))])
+
+
+def is_linear_quadratic(problem: Problem, point: Point) -> bool:
+    """Whether its Jacobians and its Hessian are the same everywhere."""
+
+    def constraints(w: Array) -> Any:
+        return problem.values(w)[1:]
+
+    gradient = jax.grad(lambda w: jnp.sum(problem.costs(w)))
+    return not any(_reads_its_point(function, point.w) for function in (constraints, gradient))
+
+
+def expanded(
+    problem: Problem, point: Point, is_nudged: Array, constant: Expansion | None = None
+) -> Expansion:
+    """The nodes are separable, so one tangent moves a variable at all of them at once.
+
+    A linear-quadratic problem keeps the matrices of a `constant` expansion.
+    """
     is_free, (_, costates, z) = problem.is_free, point
     w = once(off_zero(point.w, is_nudged))
 
-    def linearised(w: Array) -> Any:
-        return jax.linearize(lambda w: problem.stationarity(Point(w, costates, z)), w)
-
-    (stationarity, values), linear = stored(linearised, w)
+    def first(w: Array) -> Any:
+        stationarity, values = problem.stationarity(Point(w, costates, z))
+        return (stationarity, values.following, values.rows), values.costs
 
     def column(direction: Array) -> Any:
-        step = jnp.where(is_free, direction[:, None], 0)
-        bend, (slope, dynamics, rows) = linear(meshes.vary(step))
+        bend, dynamics, rows = linear(meshes.vary(jnp.where(is_free, direction[:, None], 0)))
         blocks = zip(problem.rows, rows, strict=True)
         jacobians = tuple(None if block.function is None else C for block, C in blocks)
-        return slope, jnp.where(is_free, bend, 0), dynamics, jacobians
+        return jnp.where(is_free, bend, 0), dynamics, jacobians
 
-    derivatives = in_turn(column, jnp.eye(problem.size, dtype=w.dtype))
-    defects = problem.defects(values.following, w)
-    stationarity, rows = once((jnp.where(is_free, stationarity, 0), flat(values.rows, w)))
-    return Expansion(problem, values.costs, once(defects), rows, stationarity, *derivatives)
+    if constant is None:
+        found, linear, costs = stored(lambda w: jax.linearize(first, w, has_aux=True), w)
+        hessian, dynamics, jacobians = in_turn(column, jnp.eye(problem.size, dtype=w.dtype))
+    else:
+        (found, costs), (*_, hessian, dynamics, jacobians) = stored(first, w), constant
+    gradient = stored(jax.grad(lambda w: jnp.sum(problem.costs(w))), w)
+    defects, rows = once((problem.defects(found[1], w), flat(found[2], w)))
+    stationarity, gradient = (once(jnp.where(is_free, part, 0)) for part in (found[0], gradient))
+    return Expansion(
+        problem, costs, defects, rows, stationarity, gradient, hessian, dynamics, jacobians
+    )

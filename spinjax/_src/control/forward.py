@@ -9,6 +9,7 @@ from jax import Array
 from spinjax._src.apg.loop import Monitor, iterate
 from spinjax._src.control import iteration
 from spinjax._src.control.check import Accuracy
+from spinjax._src.control.expansion import expanded, is_linear_quadratic
 from spinjax._src.control.problem import Limits, Point, Problem, flat
 from spinjax._src.control.state import Setting, State
 from spinjax._src.linalg.vectors import all_finite, by_precision, largest
@@ -145,7 +146,12 @@ def solve(problem: Problem, controls: Controls, monitor: Monitor) -> Result:
     limits = Limits(jnp.where(is_void, -jnp.inf, lower), jnp.where(is_void, jnp.inf, upper), weight)
     gives = [jnp.full(rows.lower.shape, not rows.bounds_inputs) for rows in problem.rows]
     can_give = jnp.concatenate([jnp.zeros(0, bool), *map(jnp.ravel, gives)])
-    setting = Setting(problem, limits, can_give, controls.accuracy, controls.max_iter, cold)
+    constant = None
+    if is_linear_quadratic(problem, cold):
+        constant = expanded(problem, cold, jnp.array(False))
+    setting = Setting(
+        problem, limits, can_give, controls.accuracy, controls.max_iter, cold, constant
+    )
     end, _, history = iterate(
         functools.partial(iteration.advance, setting),
         State.first(problem, start, is_warm, status),

@@ -35,14 +35,16 @@ _STALE = 0.1
 
 def _expanded(setting: Setting, state: State) -> tuple[State, Expansion]:
     """If that is not finite, it is tried off any zero; and then at the guess, instead of `init`."""
+    matrices = setting.constant[-3:] if setting.constant else ()
 
     def attempt(last: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         tries = last[0] + 1
         point = select(tries == 3, setting.guess, state.point)
-        found = expanded(setting.problem, point, state.is_nudged | (tries > 1))
-        is_finite = all_finite(jnp.sum(found.hessian, axis=0) + found.stationarity, found.costs)
+        found = expanded(setting.problem, point, state.is_nudged | (tries > 1), setting.constant)
+        bends = () if setting.constant else found.hessian
+        is_finite = all_finite(sum(bends, found.stationarity), found.costs)
         is_last = tries >= jnp.where(state.is_warm & (state.steps < 0), count(3), 2)
-        return tries, is_finite | is_last, found[1:]
+        return tries, is_finite | is_last, found[1 : len(found) - len(matrices)]
 
     attempt, no = jax.jit(attempt), jnp.array(False)
     blank = zeros_like(attempt.eval_shape((count(), no, None))[2])
@@ -54,7 +56,7 @@ def _expanded(setting: Setting, state: State) -> tuple[State, Expansion]:
         is_warm=state.is_warm & (tries < 3),
         is_nudged=state.is_nudged | (tries > 1),
     )
-    return state, Expansion(setting.problem, *found)
+    return state, Expansion(setting.problem, *found, *matrices)
 
 
 def _factored(system: System, state: State) -> tuple[Factor, Array, Array]:
@@ -68,8 +70,9 @@ def _factored(system: System, state: State) -> tuple[Factor, Array, Array]:
         shift = jnp.where(raised > 0, jnp.maximum(second, raised), least)
         return system.factored(shift * unit), shift
 
-    n, m = system.dynamics.shape[1], system.expansion.problem.inputs
-    blank = Factor.blank(len(system.dynamics), m, n, last), jnp.zeros_like(last)
+    N, (m, n) = len(system.stages), (system.expansion.problem.inputs, len(system.final))
+    nothing = Factor(jnp.zeros((N, m + 2 * n, m + n), last.dtype), jnp.array(False))
+    blank = nothing, jnp.zeros_like(last)
     factor, shift = loop(lambda it: ~it[0].is_convex & (it[1] < _MOST_SHIFT), attempt, blank)
     return factor, shift, shift > least
 
@@ -152,7 +155,11 @@ def advance(setting: Setting, state: State) -> State:
         is_pushed = was_needed & ~is_minimum
         push = jnp.where(is_pushed, PUSH * shift * state.force, 0) / units.w
         stationarity = once(expansion.stationarity + push[:, None] * probes(1, point.w)[0])
-        residuals = Point(stationarity, expansion.defects, residual)
+        # To mend what is only rounding would shake the multipliers of stiff rows.
+        primal = zip((expansion.defects, residual), units.rounding[1:], strict=True)
+        residuals = Point(
+            stationarity, *(once(r - jnp.clip(r, -noise, noise)) for r, noise in primal)
+        )
         kept = line_search.kept_share(state.share)
         newton = Newton(
             point, pairs, barrier, condensed, system, factor, residuals, kept, is_pushed

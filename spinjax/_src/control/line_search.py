@@ -5,6 +5,7 @@ problem's objective. A step must lower one of them against the present point, an
 in the filter. Near feasibility it must lower φ by Armijo's rule.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -87,7 +88,7 @@ def _directed(newton: Newton, units: Units, search: Search) -> Search:
     change = condensed.slack_change(newton.barrier, direction.z)
     blocking, move = reductions(
         peaks=[
-            jnp.max(-change / newton.pairs.slack, axis=0, initial=0),
+            functools.reduce(jnp.maximum, -change / newton.pairs.slack).clip(min=0),
             direction.w / units.w[:, None],
         ]
     )
@@ -106,12 +107,13 @@ def searched(newton: Newton, past: Filter, units: Units) -> tuple[Search, Filter
     def violations(defects: Array, rows: Array) -> list[Array]:
         _, of_defects, of_rows = units.rounding
         return [
-            jnp.maximum(jnp.abs(defects) - of_defects[:, None], 0) / past.state_units[:, None],
+            jnp.maximum(jnp.abs(defects) - of_defects, 0) / past.state_units[:, None],
             jnp.maximum(jnp.abs(rows) - of_rows, 0) / past.row_units,
         ]
 
-    sizes = expansion.costs, expansion.gradient * point.w
-    totals = reductions([*violations(*plain), *map(jnp.abs, sizes)])
+    of_costs = expansion.costs, expansion.gradient * point.w
+    sizes = plain[0] / past.state_units[:, None], plain[1] / past.row_units, *of_costs
+    totals = reductions(list(map(jnp.abs, sizes)))
     theta = totals[0] + totals[1]
     noise = _ROUNDING_ERRORS * rounding * (totals[2] + totals[3] + barrier.mu * len(point.z))
     here = once(jnp.stack([theta, -_MARGIN * units.cost * theta]))

@@ -5,6 +5,8 @@
 
 With dz eliminated, each stage has Q = H + C'WC + F'PF, where P is the Hessian of the cost to go.
 The system has the inertia of a minimum if and only if Q is positive definite in the inputs.
+
+A stage's matrices lie in one array: XLA makes no single kernel of a loop that slices two long ones.
 """
 
 import functools
@@ -22,17 +24,9 @@ from spinjax._src.tracing.meshes import vary
 
 
 class Factor(NamedTuple):
-    """For each stage, time first."""
-
-    gains: Array  # [-Q_uu⁻¹, Q_uu⁻¹ Q_ux]
-    values: Array  # P, of the next node
+    # For each stage: F; [-Q_uu⁻¹, Q_uu⁻¹ Q_ux]; and [0, P] of the next node.
+    stages: Array
     is_convex: Array
-
-    @classmethod
-    def blank(cls, horizon: int, inputs: int, states: int, like: Array) -> "Factor":
-        shapes = (horizon, inputs, inputs + states), (horizon, states, states)
-        gains, values = (jnp.zeros(shape, like.dtype) for shape in shapes)
-        return cls(gains, values, jnp.array(False))
 
 
 def _swept(pivot: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -47,47 +41,52 @@ def _swept(pivot: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array
 class System(NamedTuple):
     expansion: Expansion
     weights: Array
-    hessians: Array  # condensed, for each node
-    dynamics: Array  # F, for each stage
+    stages: Array  # for each: F, and then the condensed Hessian
+    final: Array  # that of x_N
 
     @classmethod
     def of(cls, expansion: Expansion, weights: Array) -> "System":
-        hessians = expansion.condensed(weights).transpose(2, 0, 1)
-        return cls(expansion, weights, *once((hessians, expansion.dynamics.T)))
+        m, hessians = expansion.problem.inputs, expansion.condensed(weights)
+        stages = jnp.concatenate([expansion.dynamics.T, hessians[..., :-1].T], axis=1)
+        return cls(expansion, weights, *once((stages, hessians[m:, m:, -1])))
 
     def factored(self, ridge: Array) -> Factor:
         """With this diagonal added to each node's Hessian."""
-        m, ridge = self.expansion.problem.inputs, jnp.diag(ridge)
+        m, n, ridge = self.expansion.problem.inputs, len(self.final), jnp.diag(ridge)
 
-        def backward(after: tuple[Array, Array], stage: tuple[Array, Array]) -> Any:
-            (P, is_convex), (H, F) = after, stage
+        def backward(after: tuple[Array, Array], stage: Array) -> Any:
+            (P, is_convex), (F, H) = after, jnp.split(once(stage), [n])
             state = H + ridge + product(F, product(P, F)), is_convex
             if library_free.value:
                 state = functools.reduce(lambda state, k: _swept(k, state), range(m), state)
             else:
                 state = repeat(m, _swept, state, unrolled=m <= 8)
             Q, is_convex = state
-            return vary(((Q[m:, m:] + Q[m:, m:].T) / 2, is_convex)), (Q[:m], P)
+            found = jnp.concatenate([F, Q[:m], jnp.pad(P, ((0, 0), (m, 0)))])
+            return vary(((Q[m:, m:] + Q[m:, m:].T) / 2, is_convex)), found
 
-        last = vary(((self.hessians[-1] + ridge)[m:, m:], jnp.array(True)))
-        stages = self.hessians[:-1], self.dynamics
-        (_, is_convex), (gains, values) = lax.scan(backward, last, stages, reverse=True)
-        return Factor(gains, values, is_convex)
+        last = vary((self.final + ridge[m:, m:], jnp.array(True)))
+        (_, is_convex), stages = lax.scan(backward, last, self.stages, reverse=True)
+        return Factor(stages, is_convex)
 
     def step(self, factor: Factor, residuals: Point) -> Point:
         """The solution for `residuals` = (a, b, c)."""
-        expansion, m = self.expansion, self.expansion.problem.inputs
+        expansion, m, n = self.expansion, self.expansion.problem.inputs, len(self.final)
         loads = once((residuals.w + expansion.adjoint(self.weights * residuals.z)).T)
-        stages = self.dynamics, factor.gains, factor.values, residuals.costates.T
+        stages = factor.stages, residuals.costates.T
+
+        def parts(stage: Array) -> tuple[Array, Array, Array]:
+            stage = once(stage)
+            return stage[:n], stage[n : n + m], stage[n + m :, m:]
 
         def backward(slope: Array, stage: tuple[Array, ...]) -> Any:
-            F, gain, P, defect, load = stage
+            (F, gain, P), (_, defect, load) = parts(stage[0]), stage
             q = load + (P @ defect + slope) @ F
             eliminated = q[:m] @ gain
             return q[m:] - eliminated[m:], (eliminated[:m], slope)
 
         def forward(dx: Array, stage: tuple[Array, ...]) -> Any:
-            F, gain, P, defect, feedforward, slope = stage
+            (F, gain, P), (_, defect, feedforward, slope) = parts(stage[0]), stage
             dw = jnp.concatenate([feedforward - gain[:, m:] @ dx, dx])
             dx = F @ dw + defect
             return dx, (dw, P @ dx + slope)

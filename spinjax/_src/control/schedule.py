@@ -102,7 +102,9 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
             pull,
             jnp.where(is_capped | ~setting.can_give, 0, pull),
             jnp.where(is_capped, z / barrier.price, 0),
-            jnp.where(barrier.exists, slack * dual - barrier.mu, 0),
+            functools.reduce(
+                jnp.maximum, jnp.where(barrier.exists, abs(slack * dual - barrier.mu), 0)
+            ),
         ]
     )
     force, share = jnp.maximum(units.cost, peak / _LARGE_MULTIPLIER), state.share

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from spinjax._src.tracing.kernels import library_free, once
 from spinjax._src.tracing.trees import structure_of
@@ -18,6 +18,8 @@ T = TypeVar("T")
 _VIEWS = {"slice", "squeeze", "broadcast_in_dim", "reshape", "unstack", "split"}
 # Up to this many variables in a stage, products that are written out outrun a library's.
 _SMALL = 32
+# The same for the terms of a product in the user's functions, which spans all stages.
+_SHORT_SUM = 8
 
 
 def are_small(size: int) -> bool:
@@ -38,6 +40,27 @@ def product(left: Array, right: Array) -> Array:
     return once(contracted(left[:, :, None], right[:, None]))
 
 
+def _dot_general(operands: Sequence[Array], dimension_numbers: Any) -> Array:
+    """Written out, over one axis. A library call would break up the kernel."""
+    (summed, batch), (rank, other) = dimension_numbers, map(jnp.ndim, operands)
+    first = 1 + len(batch[0])
+    left, right = (
+        jnp.moveaxis(array, (*axis, *shared), range(first))
+        for array, axis, shared in zip(operands, summed, batch, strict=True)
+    )
+    left = jnp.expand_dims(left, range(rank, rank + other - first))
+    return contracted(left, jnp.expand_dims(right, range(first, rank)))
+
+
+def _is_short_product(equation: JaxprEqn) -> bool:
+    if equation.primitive.name != "dot_general" or not library_free.value:
+        return False
+    (summed, _), _ = equation.params["dimension_numbers"]
+    kinds: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    is_plain = len({kind.dtype for kind in kinds}) == 1
+    return is_plain and len(summed) == 1 and 0 < kinds[0].shape[summed[0]] <= _SHORT_SUM
+
+
 def _evaluated(traced: Any, operands: Sequence[Any]) -> list[Any]:
     jaxpr = traced.jaxpr
     uses = (atom for equation in jaxpr.eqns for atom in equation.invars if isinstance(atom, Var))
@@ -51,6 +74,8 @@ def _evaluated(traced: Any, operands: Sequence[Any]) -> list[Any]:
         primitive, arguments = equation.primitive, list(map(read, equation.invars))
         if primitive.name == "jit":
             results = _evaluated(equation.params["jaxpr"], arguments)
+        elif _is_short_product(equation):
+            results = [once(_dot_general(arguments, equation.params["dimension_numbers"]))]
         else:
             results = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
             results = results if primitive.multiple_results else [results]

@@ -7,6 +7,7 @@ from jax import Array
 
 from spinjax._src.control.barrier import Barrier, Pairs
 from spinjax._src.control.check import Accuracy, Report
+from spinjax._src.control.expansion import Expansion
 from spinjax._src.control.line_search import Filter
 from spinjax._src.control.problem import Limits, Point, Problem
 from spinjax._src.control.units import Units
@@ -21,6 +22,7 @@ class Setting(NamedTuple):
     accuracy: Accuracy
     max_iter: Array
     guess: Point
+    constant: Expansion | None  # of a linear-quadratic problem
 
     def barrier(self, state: "State") -> Barrier:
         price = jnp.where(self.can_give, jnp.minimum(state.cap, self.limits.weight), jnp.inf)
@@ -51,7 +53,7 @@ class State(NamedTuple):
     def first(cls, problem: Problem, point: Point, is_warm: Array, status: Array) -> "State":
         rows, w, no = jnp.ones_like(point.z), jnp.ones_like(point.w[:, 0]), jnp.array(False)
         zero, nan = jnp.zeros_like(w[0]), jnp.full_like(w[0], jnp.nan)
-        units = Units(zero, w, rows, (w, w[problem.inputs :], rows))
+        units = Units(zero, w, rows, (point.w, point.costates, rows))
         return cls(
             point=point,
             pairs=Pairs(*[jnp.stack([rows] * 4)] * 2),

@@ -14,6 +14,7 @@ from jax import Array
 
 from spinjax._src.control.expansion import Expansion
 from spinjax._src.control.problem import Limits, Problem, flat
+from spinjax._src.control.stages import contracted, in_turn
 from spinjax._src.linalg.vectors import epsilon, positive_or
 from spinjax._src.tracing.kernels import once
 from spinjax._src.tracing.meshes import vary
@@ -61,7 +62,7 @@ def _gains(expansion: Expansion, jacobian: Array) -> tuple[Array, Array]:
     m, is_own = problem.inputs, jnp.eye(problem.size, dtype=bool)
     direct = jnp.where(is_own[m:], 0, jacobian)
     direct = jnp.where(direct > _NOISE * epsilon(direct) * _peak(direct.T)[None], direct, 0)
-    kept = jnp.sum(jnp.where(is_own[:, m:, None], expansion.dynamics, 0), axis=0)
+    kept = contracted(is_own[:, m:, None].astype(direct.dtype), expansion.dynamics)
     decay = _peak(jnp.where(problem.is_free[m:, :-1], kept - 1, 0))
     oscillation = jnp.sqrt(_peak(direct[:, m:] * direct[:, m:].T))
     duration = 1 / jnp.maximum(jnp.maximum(decay, oscillation), problem.horizon**-0.5 / 2)
@@ -79,7 +80,7 @@ def _curvature(problem: Problem, w: Array) -> Array:
         bend = jax.jvp(gradient, (w,), (vary(step),))[1]
         return jnp.sum(jnp.where(step > 0, bend, 0), axis=0)
 
-    return _mean(jax.vmap(along)(jnp.eye(len(w), dtype=w.dtype)))
+    return _mean(in_turn(along, jnp.eye(len(w), dtype=w.dtype)))
 
 
 class _Sizes(NamedTuple):
@@ -91,6 +92,7 @@ class _Sizes(NamedTuple):
     full_curvature: Array
     spread: Array  # its motion along the trajectory, or its defects
     width: Array  # of an input's bounds
+    demand: Array  # the least move by which it would mend a row by itself
 
 
 def _price(slope: Array, curvature: Array, move: Array) -> Array:
@@ -103,7 +105,7 @@ def _stake(sizes: _Sizes, needed: Array, past: Past) -> Array:
     At a guess it is at least what Newton's method expects to gain. `needed` has the move of each
     input that would mend each row. That may be vast, so later on it only keeps κ from falling.
     """
-    slope, curvature, full_slope, full_curvature, spread, width = sizes
+    slope, curvature, full_slope, full_curvature, spread, width, _ = sizes
     m = needed.shape[1]
     slope = jnp.where((slope + curvature == 0) & (jnp.arange(len(slope)) < m), full_slope, slope)
     motion = _price(slope, epsilon(slope) ** 0.5 * curvature, spread)
@@ -117,7 +119,10 @@ def _stake(sizes: _Sizes, needed: Array, past: Past) -> Array:
 
 
 def _of_variables(sizes: _Sizes, gains: Array, cost: Array, inputs: int) -> Array:
-    """A state without a curvature of its own moves no further than the others can drive it."""
+    """A state without a curvature of its own moves no further than the others can drive it.
+
+    One that bears no cost at all moves that far, or as far as a violated row demands.
+    """
     priced = 1 / jnp.maximum(sizes.full_slope / cost, jnp.sqrt(sizes.full_curvature / cost))
     priced, shown = positive_or(jnp.minimum(priced, sizes.width), 0), sizes.spread / 2
     others = jnp.where(jnp.eye(len(gains), dtype=bool), 0, gains)
@@ -125,7 +130,7 @@ def _of_variables(sizes: _Sizes, gains: Array, cost: Array, inputs: int) -> Arra
     limited = jnp.where(
         sizes.curvature == 0, jnp.minimum(priced, positive_or(supply, priced)), priced
     )
-    driven = _peak(gains * jnp.maximum(priced, shown)[None])
+    driven = jnp.maximum(_peak(gains * jnp.maximum(priced, shown)[None]), sizes.demand)
     return positive_or(jnp.maximum(positive_or(limited, driven), shown), 1)
 
 
@@ -149,15 +154,16 @@ def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past:
     width, rows = jnp.full_like(slope, jnp.inf), [identity[:0]]
     widths = problem.by_block(limits.upper - limits.lower)
     for block, C, of_block in zip(problem.rows, expansion.jacobians, widths, strict=True):
-        rows.append(identity[block.variables] if C is None else _peak(C).T)
+        rows.append(identity[block.variables] if C is None else _mean(C).T)
         if block.bounds_inputs:
             width = jnp.concatenate([positive_or(_peak(of_block), jnp.inf), width[m:]])
     C, excess = jnp.concatenate(rows), expansion.rows - jnp.clip(expansion.rows, *limits[:2])
     violation = flat([_peak(block) for block in problem.by_block(excess)], w)
 
     full = _peak(gains.T * slope[None]), _peak(gains.T**2 * curvature[None])
+    demand = positive_or(1 / _peak(positive_or(C / violation[:, None], 0).T), 0)
     spread = jnp.where(spread > _LEAST_MOVE * rounding, spread, 0)
-    sizes = once(_Sizes(slope, curvature, *full, spread, width))
+    sizes = once(_Sizes(slope, curvature, *full, spread, width, demand))
     if_none = positive_or(_peak(_price(*full, positive_or(width, 1))), 1)
     cost = _stake(sizes, violation[:, None] / _through(C, gains)[:, :m], past)
     cost = once(jnp.maximum(positive_or(cost, positive_or(past.cost, if_none)), past.least_cost))
@@ -170,6 +176,10 @@ def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past:
         return flat([jnp.broadcast_to(values[i : i + a, None], (a, b)) for i, (a, b) in pairs], w)
 
     of_rows = positive_or(jnp.maximum(_peak(C * unit[None]), violation), 1)
-    on_w, on_defects = _peak(expansion.hessian) @ rounding, rounding @ _peak(expansion.dynamics)
-    effects = on_w, on_defects + rounding[m:], at_each_node(C @ rounding)
+    magnitudes, noise = expansion.magnitudes(), jnp.broadcast_to(rounding[:, None], w.shape)
+    on_w, on_defects = (
+        contracted(jnp.abs(derivative), rounding[:, None, None])
+        for derivative in (expansion.hessian, expansion.dynamics)
+    )
+    effects = on_w, on_defects + rounding[m:, None], magnitudes.apply(noise)
     return Units(cost, unit, at_each_node(of_rows), effects)
