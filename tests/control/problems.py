@@ -32,7 +32,7 @@ def linear(data, **options):
         return jnp.sum((x - jnp.asarray(data["reference"])[t]) ** 2) + data["r"] * u @ u
 
     given = {
-        "u": jnp.zeros((N, 2), data["x0"].dtype),
+        "u": jnp.zeros((N, 2), jnp.result_type(data["x0"])),
         "u_lb": -data["u_ub"],
         "u_ub": data["u_ub"],
         "x_lb": data["x_lb"],

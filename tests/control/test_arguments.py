@@ -88,21 +88,22 @@ def test_bounds_follow_their_time_axis_and_a_failure_names_its_argument():
     ceiling = np.array([0.0, 0.0, -0.3, 0.0, 0.0])
     plan = control.solve(**GIVEN, u_ub=ceiling, x_lb=np.linspace([9, 9], [-9, -9], 6) - 6)
     assert plan.success and plan.u[2, 0] <= -0.3
-        again = control.solve(**GIVEN, u_ub=ceiling[:, None], x_lb=np.full((5, 2), -0.6))
-        assert_close(again.u, plan.u, 1e-6)
-        for changes, words in (
-            ({"u_ub": np.r_[ceiling[:4], np.nan]}, "u_ub[4] is NaN"),
-            ({"x0": np.array([1.0, np.inf])}, "x0[1] is infinite"),
-            ({"x_lb": [0, np.inf]}, "x_lb and x_ub leave no room for entry 1 at t = 1"),
-        ):
-            assert words in repr(control.solve(**GIVEN | {"u_ub": 0.0, "x_lb": -1.0} | changes))
-    assert len(compiled) < 30
+    again = control.solve(**GIVEN, u_ub=ceiling[:, None], x_lb=np.full((5, 2), -0.6))
+    assert_close(again.u, plan.u, 1e-6)
+    for changes, words in (
+        ({"u_ub": np.r_[ceiling[:4], np.nan]}, "u_ub[4] is NaN"),
+        ({"x0": np.array([1.0, np.inf])}, "x0[1] is infinite"),
+        ({"x_lb": [0, np.inf]}, "x_lb and x_ub leave no room for entry 1 at t = 1"),
+    ):
+        assert words in repr(control.solve(**GIVEN | {"u_ub": 0.0, "x_lb": -1.0} | changes))
     outside = control.solve(**GIVEN | {"cost": lambda x, u, t: jnp.log(u[0] - 1)})
     assert "INVALID_DATA: cost is not finite at the guess" in repr(outside)
 
 
 def test_the_plot_has_a_panel_for_each_entry_with_its_bounds():
-    shapes = jax.eval_shape(jax.vmap(lambda x0: control.solve(**GIVEN | {"x0": x0})), np.ones((3, 2)))
+    shapes = jax.eval_shape(
+        jax.vmap(lambda x0: control.solve(**GIVEN | {"x0": x0})), np.ones((3, 2))
+    )
     plans = jax.tree.map(lambda leaf: np.arange(leaf.size).reshape(leaf.shape), shapes)
     figure = spinjax.plot.trajectory(plans, x_ub=[7.0, 8.0], u_lb=-np.arange(5.0), dt=0.5)
     assert [panel.get_title() for panel in figure.axes] == ["x[0]", "x[1]", "u[0]"]

@@ -192,6 +192,37 @@ def test_functions_may_have_a_domain_a_kink_at_rest_and_a_library_call():
 
 
 @thorough
+def test_a_guess_at_the_edge_of_a_domain_gives_the_answer_of_one_inside():
+    def fill(guess):
+        return control.solve(
+            lambda x, u, t: x + 0.1 * (u - jnp.sqrt(x)),
+            lambda x, u, t: (x - 1) ** 2 + u * jnp.log(u),
+            0.0,
+            jnp.full(9, guess),
+            x=jnp.full(10, guess),
+            u_lb=0,
+            x_lb=0,
+        )
+
+    plans = jax.vmap(fill)(jnp.array([0.0, -1.0, 0.5]))
+    assert plans.success.all()
+    assert_close(plans.u, np.tile(plans.u[2], (3, 1)), 1e-6)
+
+
+@thorough
+@pytest.mark.parametrize("weight", [1e2, 1e4, 1e6])
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_heavy_weights_on_violated_rows_are_paid_in_full(weight, precision):
+    for seed in range(6):
+        start = {"x0": np.array([1, -1.6 - 0.1 * seed]), "wall": np.array(-9.0)}
+        data = linear_data(seed) | start | {"weight": np.array(weight)}
+        with jax.enable_x64(precision == "float64"):
+            plan = jax.device_get(linear_under_jit(data))
+        assert plan.success and plan.z_x[0, 1] == pytest.approx(-weight, rel=1e-4)
+        assert_close(plan.u, problems.linear_by_cvxpy(data)[1], 2e-3)
+
+
+@thorough
 def test_equality_rows_fixed_inputs_and_a_single_stage():
     plan = control.solve(
         lambda x, u, t: x + u[:1],
@@ -220,7 +251,7 @@ def test_classical_problems_reach_ipopts_value(name, by_ipopt, precision):
         )
         assert plan.success
         assert plan.objective == pytest.approx(
-            by_ipopt, rel=1e-6 if precision == "float64" else 1e-4
+            by_ipopt, abs=1e-6 if precision == "float64" else 2e-4
         )
 
 

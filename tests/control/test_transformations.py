@@ -1,8 +1,11 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from benchmarks.workloads import control_workloads
 from spinjax import Status, control
 from tests.control import problems
 from tests.control.problems import linear_data
@@ -66,6 +69,20 @@ def test_the_feedback_gain_is_the_same_in_float32_and_in_any_units():
     with jax.enable_x64(False):
         for change in changes:
             assert_close(jax.jit(gain)(x0, problems.UNCHANGED | change), expected, 1e-2)
+
+
+@thorough
+def test_float32_tells_barely_active_rows_from_barely_idle_ones(optimised, lenient):
+    """Along a limit of the car's grip, some of either kind are within 1e-4."""
+
+    def change(x0):
+        solve = functools.partial(control_workloads.solve, "car-50")
+        return jax.jvp(lambda x0: solve(x0).u, (x0,), (jnp.ones_like(x0),))[1]
+
+    starts, changes = control_workloads.first_states("car-50", 40), jax.jit(jax.vmap(change))
+    expected = np.asarray(changes(starts))
+    errors = np.abs(np.asarray(changes(starts.astype(np.float32))) - expected).max(axis=(1, 2))
+    assert np.sum(errors > 1e-2 * np.abs(expected).max(axis=(1, 2))) <= 1
 
 
 @thorough

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -7,6 +8,7 @@ from spinjax._src.linalg.gram import Nonzeros
 from spinjax._src.linalg.operators import Dense
 from spinjax._src.linalg.sparse_saddle import saddle_of
 from spinjax._src.linalg.vectors import highest, power_of_two, typical
+from spinjax._src.tracing.kernels import library_free
 from tests.helpers import assert_close, first_by_default, random_like, thorough
 from tests.linalg.test_krylov import SIDES, with_spectra
 
@@ -70,3 +72,15 @@ def test_a_power_of_two_is_zero_only_for_zero(dtype):
     info = np.finfo(dtype)
     given = np.array([0, info.smallest_subnormal, info.tiny / 3, info.tiny, 0.75, 5, np.inf], dtype)
     assert jax.jit(power_of_two)(given).tolist() == [0, *[info.tiny] * 3, 0.5, 4, np.inf]
+
+
+@pytest.mark.parametrize("is_library_free", [False, True])
+def test_each_type_of_factor_solves_alike_and_knows_when_it_failed(is_library_free):
+    M = np.random.default_rng(0).normal(size=(7, 7))
+    matrix, side = M @ M.T + np.eye(7), np.arange(7.0)
+    with library_free(is_library_free):
+        factor, indefinite = (cholesky.factor(jnp.asarray(a)) for a in (matrix, M + M.T))
+    assert isinstance(factor, cholesky.Inverted if is_library_free else cholesky.Triangular)
+    assert indefinite.failed and not factor.failed
+    assert_close(factor.forward(side), np.linalg.solve(np.linalg.cholesky(matrix), side), 1e-12)
+    assert_close(factor.solve(side), np.linalg.solve(matrix, side), 1e-12)

@@ -237,7 +237,7 @@ def solve(
         problem = Problem(
             given.dynamics(dynamics),
             given.cost("cost", cost),
-            final_cost and given.cost("final_cost", lambda x, u, t: final_cost(x)),
+            None if final_cost is None else given.cost("final_cost", lambda x, u, t: final_cost(x)),
             given.state.raveled("x0", x0),
             tuple(rows.values()),
             given.input.size,

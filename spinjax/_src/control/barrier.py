@@ -80,9 +80,9 @@ class Barrier(NamedTuple):
         slack = once(jnp.where(exists, slack + change, 1))
         return Pairs(slack, dual), once(self.residual(rows, slack))
 
-    def condensed(self, pairs: Pairs, z: Array, units: Units, force: Array) -> "Condensed":
+    def condensed(self, pairs: Pairs, z: Array, units: Units, cost: Array) -> "Condensed":
         exists, (slack, dual), (lower, upper, _) = self.exists, pairs, self.limits
-        natural, centre = units.rows / force * units.rows, jnp.where(exists, self.mu / slack, 0)
+        natural, centre = units.rows / cost * units.rows, jnp.where(exists, self.mu / slack, 0)
         stiffness = jnp.maximum(dual[0] / slack[0] + dual[1] / slack[1], epsilon(z) ** 2 / natural)
         compliance = [
             jnp.where(lower < upper, 1 / stiffness, 0),

@@ -15,12 +15,12 @@ from jax import Array
 from spinjax._src.control.expansion import Expansion
 from spinjax._src.control.problem import Limits, Point
 from spinjax._src.control.units import Units
-from spinjax._src.linalg.vectors import reductions
+from spinjax._src.linalg.vectors import by_precision, reductions
 
 _ROUNDING_ERRORS = 2.0
-# A multiplier times its slack is at most κ·tol to this power. If both vanish at the solution, each
-# is still about the root of that.
-_COMPLEMENTARITY_POWER = 5 / 3
+# A multiplier times its slack is at most κ·tol to this power, in float64 and float32. By default
+# that is near 1e-10 in both, which a derivative needs to tell the active rows from the others.
+_COMPLEMENTARITY_POWER = 5 / 3, 2.4
 
 
 class Accuracy(NamedTuple):
@@ -29,7 +29,7 @@ class Accuracy(NamedTuple):
 
     @property
     def complementarity(self) -> Array:
-        return (self.tol + self.rtol) ** _COMPLEMENTARITY_POWER
+        return (self.tol + self.rtol) ** by_precision(self.tol, *_COMPLEMENTARITY_POWER)
 
     def allowed(self, unit: Array) -> Array:
         return self.tol * jnp.minimum(unit, 1) + self.rtol * unit

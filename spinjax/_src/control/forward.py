@@ -103,7 +103,9 @@ def _face(setting: Setting, end: State) -> Face:
         (is_zero[0], -1),
         otherwise=0,
     )
-    return Face(side.astype(slack.dtype), units.w, units.rows, end.force, end.is_nudged)
+    return Face(
+        side.astype(slack.dtype), units.w, units.rows, setting.stiffness(end), end.is_nudged
+    )
 
 
 def _presented(problem: Problem, end: State) -> tuple[Unknowns, Array]:
@@ -149,8 +151,9 @@ def solve(problem: Problem, controls: Controls, monitor: Monitor) -> Result:
     constant = None
     if is_linear_quadratic(problem, cold):
         constant = expanded(problem, cold, jnp.array(False))
+    inner = cold._replace(w=problem.inside(cold.w))
     setting = Setting(
-        problem, limits, can_give, controls.accuracy, controls.max_iter, cold, constant
+        problem, limits, can_give, controls.accuracy, controls.max_iter, cold, inner, constant
     )
     end, _, history = iterate(
         functools.partial(iteration.advance, setting),

@@ -34,17 +34,19 @@ _STALE = 0.1
 
 
 def _expanded(setting: Setting, state: State) -> tuple[State, Expansion]:
-    """If that is not finite, it is tried off any zero; and then at the guess, instead of `init`."""
+    """If that is not finite, it is tried off any zero. The first pass may also start elsewhere."""
+    is_first = state.steps < 0
+    most = jnp.where(is_first, count(3), 2)
+    restart = jnp.where(is_first & ~state.is_warm, count(2), 3)
     matrices = setting.constant[-3:] if setting.constant else ()
 
     def attempt(last: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         tries = last[0] + 1
-        point = select(tries == 3, setting.guess, state.point)
+        point = select(tries >= restart, setting.inner_guess, state.point)
         found = expanded(setting.problem, point, state.is_nudged | (tries > 1), setting.constant)
-        bends = () if setting.constant else found.hessian
-        is_finite = all_finite(sum(bends, found.stationarity), found.costs)
-        is_last = tries >= jnp.where(state.is_warm & (state.steps < 0), count(3), 2)
-        return tries, is_finite | is_last, found[1 : len(found) - len(matrices)]
+        derivatives = () if setting.constant else jax.tree.leaves(found[-3:])
+        is_finite = all_finite(*found[1:5], *(sum(rows[1:], rows[0]) for rows in derivatives))
+        return tries, is_finite | (tries >= most), found[1 : len(found) - len(matrices)]
 
     attempt, no = jax.jit(attempt), jnp.array(False)
     blank = zeros_like(attempt.eval_shape((count(), no, None))[2])
@@ -52,16 +54,16 @@ def _expanded(setting: Setting, state: State) -> tuple[State, Expansion]:
         lambda last: ~last[1], lambda last: attempt((*last[:2], None)), (count(), no, blank)
     )
     state = state._replace(
-        point=select(tries == 3, setting.guess, state.point),
+        point=select(tries >= restart, setting.inner_guess, state.point),
         is_warm=state.is_warm & (tries < 3),
         is_nudged=state.is_nudged | (tries > 1),
     )
     return state, Expansion(setting.problem, *found, *matrices)
 
 
-def _factored(system: System, state: State) -> tuple[Factor, Array, Array]:
+def _factored(system: System, state: State, stiffness: Array) -> tuple[Factor, Array, Array]:
     """With about the least shift that gives the inertia of a minimum; and whether it needed one."""
-    unit, last = state.force / state.units.w / state.units.w, state.shift
+    unit, last = stiffness / state.units.w / state.units.w, state.shift
     least = jnp.maximum(state.damping, by_precision(last, *LEAST_SHIFT))
     second = jnp.where(last > 0, last / 3, by_precision(last, *_NEGLIGIBLE_SHIFT))
 
@@ -122,9 +124,10 @@ def advance(setting: Setting, state: State) -> State:
     state = state._replace(pairs=pairs, force=review.force, share=review.share)
 
     barrier = barrier._replace(mu=state.share * state.force)
-    condensed = barrier.condensed(pairs, point.z, units, state.force)
+    stiffness = setting.stiffness(state)
+    condensed = barrier.condensed(pairs, point.z, units, stiffness)
     system = System.of(expansion, condensed.weights)
-    factor, shift, was_needed = _factored(system, state)
+    factor, shift, was_needed = _factored(system, state, stiffness)
 
     is_minimum = shift <= by_precision(shift, *_NEGLIGIBLE_SHIFT)
     is_finite = jnp.isfinite(report.objective + report.dual + report.primal) & factor.is_convex
@@ -153,7 +156,7 @@ def advance(setting: Setting, state: State) -> State:
     def stepped() -> State:
         # A push in a fixed, generic direction leaves a saddle on which symmetry would keep it.
         is_pushed = was_needed & ~is_minimum
-        push = jnp.where(is_pushed, PUSH * shift * state.force, 0) / units.w
+        push = jnp.where(is_pushed, PUSH * shift * stiffness, 0) / units.w
         stationarity = once(expansion.stationarity + push[:, None] * probes(1, point.w)[0])
         # To mend what is only rounding would shake the multipliers of stiff rows.
         primal = zip((expansion.defects, residual), units.rounding[1:], strict=True)
@@ -164,6 +167,6 @@ def advance(setting: Setting, state: State) -> State:
         newton = Newton(
             point, pairs, barrier, condensed, system, factor, residuals, kept, is_pushed
         )
-        return schedule.risen(_stepped(setting, state, newton, shift), review.growth)
+        return schedule.risen(setting, _stepped(setting, state, newton, shift), review.growth)
 
     return updated_if(state.is_running, stepped, state)

@@ -16,6 +16,8 @@ from spinjax._src.inputs.terms import NO_BOUND
 from spinjax._src.tracing.closure import Closure
 from spinjax._src.tracing.trees import pytree, static
 
+_BOUND_PUSH = 1e-2
+
 
 def _along_time(function: Closure, x: Array, u: Array, nodes: slice) -> Array:
     times = lax.iota(jnp.int32, x.shape[1])
@@ -128,6 +130,17 @@ class Problem:
                 edges = (0, len(self.x0)), (0, 1)
                 lower = jnp.pad(block.lower.T, edges, constant_values=-np.inf)
                 w = jnp.clip(w, lower, jnp.pad(block.upper.T, edges, constant_values=np.inf))
+        return w
+
+    def inside(self, w: Array) -> Array:
+        """Well within all bounds, as IPOPT starts. This alone depends on the user's units."""
+        for block in self.rows:
+            if block.function is None:
+                lower, upper, place = block.lower.T, block.upper.T, (block.variables, block.nodes)
+                clipped = jnp.clip(w[place], lower, upper)
+                push = _BOUND_PUSH * jnp.minimum(upper - lower, jnp.maximum(jnp.abs(clipped), 1))
+                edges = [(at.start, n - at.stop) for at, n in zip(place, self.shape, strict=True)]
+                w += jnp.pad(jnp.clip(clipped, lower + push, upper - push) - w[place], edges)
         return w
 
     def costs(self, w: Array) -> Array:

@@ -90,34 +90,31 @@ class Review(NamedTuple):
 
 
 def reviewed(setting: Setting, state: State, report: Report) -> Review:
-    barrier, units, z, (slack, dual) = (
-        setting.barrier(state),
-        state.units,
-        state.point.z,
-        state.pairs,
-    )
-    is_capped, pull = barrier.price < setting.limits.weight, jnp.abs(z) * units.rows
-    peak, of_weights, strain, off_centre = reductions(
+    barrier, units, accuracy = setting.barrier(state), state.units, setting.accuracy
+    z, (slack, dual), tol = state.point.z, state.pairs, accuracy.tol + accuracy.rtol
+    is_capped, is_hard = barrier.price < setting.limits.weight, setting.limits.weight == jnp.inf
+    pull, negligible = jnp.abs(z) * units.rows, tol / _CENTRED
+    misses = jnp.abs(slack * dual - barrier.mu) - negligible * dual * units.rows[None]
+    peak, of_weights, hard_strain, soft_strain, off_centre = reductions(
         peaks=[
             pull,
             jnp.where(is_capped | ~setting.can_give, 0, pull),
-            jnp.where(is_capped, z / barrier.price, 0),
-            functools.reduce(
-                jnp.maximum, jnp.where(barrier.exists, abs(slack * dual - barrier.mu), 0)
-            ),
+            jnp.where(is_capped & is_hard, z / barrier.price, 0),
+            jnp.where(is_capped & ~is_hard, z / barrier.price, 0),
+            functools.reduce(jnp.maximum, jnp.where(barrier.exists, misses, 0)).clip(min=0),
         ]
     )
     force, share = jnp.maximum(units.cost, peak / _LARGE_MULTIPLIER), state.share
     force = jnp.where((force < 2 * state.force) & (state.force < 2 * force), state.force, force)
-    error = jnp.maximum(report.natural_primal, jnp.maximum(report.natural_dual, off_centre) / force)
-    is_centred, gives_way = error <= _CENTRED * share, (2 * strain > 1) & ~report.is_feasible
+    residual = jnp.maximum(report.natural_primal, report.natural_dual / force)
+    error = jnp.maximum(residual - negligible, off_centre / force)
+    is_centred, gives_way = error <= _CENTRED * share, (2 * hard_strain > 1) & ~report.is_feasible
     is_dominant = jnp.maximum(units.cost, of_weights) <= by_precision(z, *_NEGLIGIBLE_COST) * peak
-    rises = is_centred & gives_way & ~is_dominant
+    rises = is_centred & ((gives_way & ~is_dominant) | (2 * soft_strain > 1))
 
-    accuracy = setting.accuracy
     lower = jnp.minimum(_MU_FACTOR * share, share**_MU_POWER)
     least = accuracy.complementarity / _CENTRED * units.cost / force
-    is_at_rest = jnp.maximum(error, share) <= accuracy.tol + accuracy.rtol
+    is_at_rest = jnp.maximum(error, share) <= tol
     return together(
         Review(
             force=force,
@@ -125,16 +122,17 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
                 is_centred & ~rises, jnp.minimum(jnp.maximum(lower, least), share), share
             ),
             growth=jnp.where(rises, _CAP_FACTOR, jnp.ones_like(share)),
-            is_conflict=gives_way & is_dominant & is_at_rest,
+            is_conflict=gives_way & is_dominant & is_at_rest & ~rises,
         )
     )
 
 
-def risen(state: State, growth: Array) -> State:
+def risen(setting: Setting, state: State, growth: Array) -> State:
     """Scaled together, the multipliers stay near the path of the heavier penalty."""
     (w, costates, z), (slack, dual) = state.point, state.pairs
+    weight = setting.limits.weight
     return state._replace(
-        point=Point(w, growth * costates, growth * z),
+        point=Point(w, growth * costates, jnp.clip(growth * z, -weight, weight)),
         pairs=Pairs(slack, growth * dual),
         cap=growth * state.cap,
         force=growth * state.force,

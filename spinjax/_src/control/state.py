@@ -22,7 +22,14 @@ class Setting(NamedTuple):
     accuracy: Accuracy
     max_iter: Array
     guess: Point
+    inner_guess: Point  # for functions that are not finite at the other
     constant: Expansion | None  # of a linear-quadratic problem
+
+    def stiffness(self, state: "State") -> Array:
+        """The unit of the Hessian. A constant one has large terms only from the barrier."""
+        if self.constant is None:
+            return state.force
+        return jnp.maximum(state.units.cost, state.force * jnp.sqrt(state.share))
 
     def barrier(self, state: "State") -> Barrier:
         price = jnp.where(self.can_give, jnp.minimum(state.cap, self.limits.weight), jnp.inf)
