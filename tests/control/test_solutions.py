@@ -133,6 +133,16 @@ def test_single_iterations_stay_within_the_bounds_and_add_up_to_a_solution():
 
 
 @thorough
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_conflict_in_the_first_stage_is_found_before_the_rest_has_settled(precision):
+    with jax.enable_x64(precision == "float64"):
+        starts = jnp.stack([jnp.linspace(-1, 1, 12), jnp.linspace(4.2, 6, 12)], axis=1)
+        plans = jax.jit(jax.vmap(lambda x0: problems.pendulum(x0, final_constraints=())))(starts)
+        assert np.all(plans.status == Status.LOCALLY_INFEASIBLE) and plans.iterations.max() < 100
+        assert all(found["state_constraints"].tolist() == [0] for found in plans.conflicts())
+
+
+@thorough
 def test_a_maximum_and_a_path_through_an_obstacles_centre_are_left():
     hill = control.solve(
         lambda x, u, t: x + u, lambda x, u, t: u @ u + jnp.cos(x[0]), [0.0], jnp.zeros((10, 1))

@@ -144,6 +144,32 @@ def test_a_closed_loop_of_a_pytree_is_warm_and_can_be_differentiated():
 
 
 @thorough
+def test_a_loop_goes_on_when_its_plan_can_no_longer_be_met(optimised):
+    """The plant is heavier than the model, so a plan with saturated inputs ends in a fall."""
+
+    def following(x, u, t, gravity=4.0):
+        rate = x[1] + 0.1 * (u - gravity * jnp.sin(x[0]))
+        return jnp.stack([x[0] + 0.1 * rate, rate])
+
+    def solve(x0, init=None):
+        def cost(x, u, t):
+            return (x[0] - np.pi) ** 2 + 0.1 * x[1] ** 2 + 0.1 * u**2
+
+        return control.solve(following, cost, x0, jnp.zeros(50), u_lb=-2.5, u_ub=2.5, init=init)
+
+    def flight(gravity):
+        def step(carry, _):
+            plan = solve(*carry)
+            return (following(carry[0], plan.u[0], 0, gravity), plan.shifted()), plan
+
+        blank = control.Trajectory.blank(jax.eval_shape(solve, np.zeros(2)))
+        return jax.lax.scan(step, (jnp.zeros(2), blank), length=60)[1]
+
+    plans = jax.jit(jax.vmap(flight))(np.linspace(4, 4.8, 10))
+    assert plans.success.all() and np.mean(np.asarray(plans.iterations)) < 10
+
+
+@thorough
 @pytest.mark.parametrize("kind", ["Auto", "Explicit", "Manual"])
 def test_a_batch_is_split_over_a_mesh(kind):
     def total(weight, angles):

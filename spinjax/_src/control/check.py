@@ -41,6 +41,7 @@ class Report(NamedTuple):
     dual: Array
     natural_primal: Array  # of the defects and the slacks' equations, less rounding
     natural_dual: Array  # times κ
+    violation: Array  # the largest of a hard row, in natural units
     is_feasible: Array
     is_optimal: Array
 
@@ -86,13 +87,14 @@ def checked(
             hard / allowed,
             expansion.stationarity,
             stationarity * unit,
+            hard / units.rows,
             stationarity / accuracy.allowed(units.cost / unit),
             (idle + unpaid) / (accuracy.complementarity * units.cost),
         ],
     )
     primal, natural, infeasibility = (jnp.maximum(*peaks[i : i + 2]) for i in (0, 2, 4))
-    dual, natural_dual, *ratios = peaks[6:]
+    dual, natural_dual, of_hard, *ratios = peaks[6:]
     is_optimal = jnp.maximum(*ratios) <= 1
     return Report(
-        cost + penalty, primal, dual, natural, natural_dual, infeasibility <= 1, is_optimal
+        cost + penalty, primal, dual, natural, natural_dual, of_hard, infeasibility <= 1, is_optimal
     )

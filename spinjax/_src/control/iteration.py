@@ -35,7 +35,7 @@ _STALE = 0.1
 
 def _expanded(setting: Setting, state: State) -> tuple[State, Expansion]:
     """If that is not finite, it is tried off any zero. The first pass may also start elsewhere."""
-    is_first = state.steps < 0
+    is_first = state.is_new
     most = jnp.where(is_first, count(3), 2)
     restart = jnp.where(is_first & ~state.is_warm, count(2), 3)
     matrices = setting.constant[-3:] if setting.constant else ()
@@ -80,7 +80,10 @@ def _factored(system: System, state: State, stiffness: Array) -> tuple[Factor, A
 
 
 def _stepped(setting: Setting, state: State, newton: Newton, shift: Array) -> State:
-    """If the line search fails, only the rows' multipliers move, as in an augmented Lagrangian."""
+    """If the line search fails, only the rows' multipliers move, as in an augmented Lagrangian.
+
+    One that is stuck leaps the whole way, out of the local minimum of its defects.
+    """
     barrier, (w, costates, z) = newton.barrier, state.point
     found, following = line_search.searched(newton, state.filter, state.units)
     is_sane = found.move <= _WILD_MOVE
@@ -89,17 +92,20 @@ def _stepped(setting: Setting, state: State, newton: Newton, shift: Array) -> St
     lighter = jnp.where(lighter < _FIRST_DAMPING / _DAMPING_FACTOR**2, 0, lighter)
     damping = jnp.maximum(_SHIFT_FACTOR / 2 * shift, _FIRST_DAMPING)
     move = jnp.maximum(found.move, setting.problem.horizon**0.5 * state.report.natural_primal)
-    length, damping, failures, travel = together(
+    length, damping, failures, travel, (share, gives_up) = together(
         (
             jnp.where(is_taken, found.length, 0),
             jnp.where(is_taken & (found.move <= LONGEST_MOVE), lighter, damping),
             jnp.where(is_taken, 0, state.failures + 1),
             state.travel + jnp.where(is_taken, found.length * move, 0),
+            schedule.loosened(state, found),
         )
     )
     pairs = barrier.moved(state.pairs, found.slack_change, length, newton.kept)
     z = barrier.multipliers(pairs, z + found.direction.z)
-    point = Point(jnp.where(is_taken, found.w, w), costates + length * found.direction.costates, z)
+    w = jnp.where(is_taken, found.w, w)
+    w = jnp.where(gives_up, setting.problem.clipped(w + found.direction.w), w)
+    point = Point(w, costates + length * found.direction.costates, z)
     point, pairs = select(is_sane, (point, pairs), (state.point, state.pairs))
     following = following._replace(entries=jnp.where(is_taken, following.entries, jnp.inf))
     return state._replace(
@@ -108,12 +114,23 @@ def _stepped(setting: Setting, state: State, newton: Newton, shift: Array) -> St
         damping=damping,
         failures=failures,
         travel=travel,
+        share=share,
+        is_new=gives_up | (state.is_warm & (failures >= _MOST_FAILURES)),
         filter=following,
     )
 
 
+def _restarted(setting: Setting, state: State) -> State:
+    """An `init` gives way to the guess, and any other point only loses its multipliers."""
+    guess, problem = setting.guess, setting.problem
+    point = guess._replace(w=jnp.where(state.is_warm, guess.w, state.point.w))
+    return State.first(problem, point, jnp.array(False), state.status)._replace(steps=state.steps)
+
+
 def advance(setting: Setting, state: State) -> State:
-    problem, (state, expansion) = setting.problem, _expanded(setting, state)
+    problem = setting.problem
+    state = updated_if(state.is_new & (state.steps >= 0), lambda: _restarted(setting, state), state)
+    state, expansion = _expanded(setting, state)
     state = updated_if(
         state.travel > _STALE, lambda: schedule.remeasured(setting, state, expansion), state
     )

@@ -17,6 +17,7 @@ from jax import Array
 from spinjax._src.control.barrier import Pairs
 from spinjax._src.control.check import Report
 from spinjax._src.control.expansion import Expansion
+from spinjax._src.control.line_search import Search
 from spinjax._src.control.problem import Point, off_zero
 from spinjax._src.control.state import Setting, State
 from spinjax._src.control.units import Past, Units, measured
@@ -33,6 +34,11 @@ _CENTRED, _MU_FACTOR, _MU_POWER = 10.0, 0.2, 1.5
 _FIRST_CAP, _CAP_FACTOR, _MU_AFTER_A_RISE = 30.0, 100.0, 1e-2
 # The share of the multipliers below which the costs are negligible, in float64 and float32.
 _NEGLIGIBLE_COST = 1e-7, 1e-5
+# The μ from which a clear violation that is stationary counts as a conflict.
+_CONFLICT_MU = 2e-4, 3e-3
+# If less than this share of a long step can be taken, μ rises by its inverse.
+_JAMMED = 0.1
+_MANY_TRIALS = 8
 # Multipliers beyond this size raise the steps' unit of cost (their s_max).
 _LARGE_MULTIPLIER = 100.0
 
@@ -56,7 +62,7 @@ def _warm_mu(setting: Setting, expansion: Expansion, z: Array, units: Units) -> 
 
 def remeasured(setting: Setting, state: State, expansion: Expansion) -> State:
     """With new units, and a cap that has kept up with them. The first time, with slacks too."""
-    problem, is_first = setting.problem, state.steps < 0
+    problem, is_first = setting.problem, state.is_new
     w, z = off_zero(state.point.w, state.is_nudged), state.point.z
     past = Past(is_first & ~state.is_warm, state.units.cost, state.least_cost)
     units = measured(expansion, setting.limits, w, setting.guess.w, past)
@@ -93,12 +99,13 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
     barrier, units, accuracy = setting.barrier(state), state.units, setting.accuracy
     z, (slack, dual), tol = state.point.z, state.pairs, accuracy.tol + accuracy.rtol
     is_capped, is_hard = barrier.price < setting.limits.weight, setting.limits.weight == jnp.inf
-    pull, negligible = jnp.abs(z) * units.rows, tol / _CENTRED
+    # An input's bound has no cap, so μ and its multiplier would drive each other up.
+    pull, negligible = jnp.where(setting.can_give, z * units.rows, 0), tol / _CENTRED
     misses = jnp.abs(slack * dual - barrier.mu) - negligible * dual * units.rows[None]
     peak, of_weights, hard_strain, soft_strain, off_centre = reductions(
         peaks=[
             pull,
-            jnp.where(is_capped | ~setting.can_give, 0, pull),
+            jnp.where(is_capped, 0, pull),
             jnp.where(is_capped & is_hard, z / barrier.price, 0),
             jnp.where(is_capped & ~is_hard, z / barrier.price, 0),
             functools.reduce(jnp.maximum, jnp.where(barrier.exists, misses, 0)).clip(min=0),
@@ -114,7 +121,11 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
 
     lower = jnp.minimum(_MU_FACTOR * share, share**_MU_POWER)
     least = accuracy.complementarity / _CENTRED * units.cost / force
-    is_at_rest = jnp.maximum(error, share) <= tol
+    # The barrier adds at most μ/ρ to the violation for each row. A smaller μ would only bring back
+    # the costs, which may still have to settle far from the conflict.
+    is_clear = report.violation > len(z) * share / _CENTRED
+    is_at_rest = is_centred & is_clear & (share <= by_precision(z, *_CONFLICT_MU))
+    is_at_rest |= jnp.maximum(error, share) <= tol
     return together(
         Review(
             force=force,
@@ -125,6 +136,18 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
             is_conflict=gives_way & is_dominant & is_at_rest & ~rises,
         )
     )
+
+
+def loosened(state: State, search: Search) -> tuple[Array, Array]:
+    """μ after a step: a small one keeps the slacks too small for a long way.
+
+    Also whether to begin again, if that cannot help. The defects can have a local minimum, as when
+    saturated inputs all but stop a fall. Then it is the filter that cuts the steps, and no bound.
+    """
+    is_jammed, share = (search.length < _JAMMED) & (search.move > 1), state.share
+    raised = jnp.minimum(share / _JAMMED, jnp.maximum(share, _COLD_MU))
+    is_stuck = is_jammed & (raised == share) & (state.is_warm | (search.trials > _MANY_TRIALS))
+    return jnp.where(is_jammed, raised, share), is_stuck
 
 
 def risen(setting: Setting, state: State, growth: Array) -> State:

@@ -53,6 +53,7 @@ class State(NamedTuple):
     report: Report
     status: Array
     is_running: Array
+    is_new: Array  # whether the point is a start, which has no slacks yet
     is_warm: Array
     is_nudged: Array  # see `off_zero`
 
@@ -75,9 +76,10 @@ class State(NamedTuple):
             filter=Filter.empty(units, problem.inputs, zero),
             failures=count(),
             steps=count(-1),
-            report=Report(nan, nan, nan, nan, nan, no, no),
+            report=Report(nan, nan, nan, nan, nan, nan, no, no),
             status=status,
             is_running=status == Status.MAX_ITER.value,
+            is_new=~no,
             is_warm=is_warm,
             is_nudged=no,
         )
