@@ -49,8 +49,8 @@ def listed(constraints: Any, name: str = "constraints") -> tuple[NonlinearConstr
         if not all(hasattr(item, name) for name in ("fun", "lb", "ub")):
             raise TypeError(
                 f"{name} must be a list of spinjax.NonlinearConstraint(fun, lb, ub), but"
-                f" {name}[{index}] is of type {type(item).__name__}. In a QP or in minimize, linear"
-                " constraints go in A, G, lb and ub, and cones in cones."
+                f" {name}[{index}] is of type {type(item).__name__}. Linear constraints go in"
+                " A, G, lb and ub, and cones in cones, if the call has those."
             )
         if not callable(item.fun):
             raise TypeError(
