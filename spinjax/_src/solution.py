@@ -223,8 +223,9 @@ class Solution(Outcome):
         }
 
     def _counts(self) -> dict[str, Any]:
-        counts = vars(self.stats)
-        return {name.removesuffix("_iterations"): counts[name] for name in Stats._names}
+        return {
+            name.removesuffix("_iterations"): getattr(self.stats, name) for name in Stats._names
+        }
 
 
 jax.tree_util.register_pytree_with_keys(
