@@ -37,6 +37,8 @@ _AT_THE_WEIGHT = 0.99
 _CONFLICTING_FORCE, _ALL_BUT_MET = (300.0, 30.0), 1e-3
 # They may then miss by a share of the mean violation: this many times the step, and at most this.
 _BAND_OVER_STEP, _WIDEST_BAND = 3.0, 0.3
+# A true conflict can make steps within the band cycle, so only so many of each period have it.
+_BAND_PERIOD, _WITH_THE_BAND = 64, 40
 
 
 class Weights(NamedTuple):
@@ -108,7 +110,9 @@ def conflicts(problem: Problem, at: Linearisation, z: Array, units: Units) -> Ar
     return (force > most) & (violation < _ALL_BUT_MET)
 
 
-def band(problem: Problem, at: Linearisation, units: Units, change: Array) -> Array:
+def band(
+    problem: Problem, at: Linearisation, units: Units, change: Array, iteration: Array
+) -> Array:
     """By how much each linearised row may miss, after a step of this size.
 
     Rows that say the same in two forms have linearisations that conflict, by about their violation
@@ -116,6 +120,7 @@ def band(problem: Problem, at: Linearisation, units: Units, change: Array) -> Ar
     which keeps the multipliers bounded and the convergence quadratic.
     """
     share = jnp.minimum(_BAND_OVER_STEP * change, _WIDEST_BAND) / max(len(units.rows), 1)
+    share = jnp.where(iteration % _BAND_PERIOD < _WITH_THE_BAND, share, 0)
     return share * jnp.sum(_violations(problem, at, units)) * units.rows
 
 

@@ -173,7 +173,9 @@ def following(
         hessian_terms=hessians.terms,
         correction=found.correction / to_natural,
         weights=weights,
-        band=jnp.where(has_conflicts, elastic_mode.band(problem, at, units, trend.change), 0),
+        band=jnp.where(
+            has_conflicts, elastic_mode.band(problem, at, units, trend.change, trend.iteration), 0
+        ),
         conflicts=conflicts,
         has_conflicts=has_conflicts,
         weak=weak,
