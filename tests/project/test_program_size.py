@@ -12,7 +12,7 @@ from tests.tracing.test_single_kernel import marked_calls
 BATCHES = {"layer-20": lambda batch: workloads.layer(20, batch), **conic_workloads.BATCHES}
 # Without and with the gradient. Each is just above the count of any JAX: lower it when that falls.
 BUDGETS = {
-    "layer-20": (345, 560),
+    "layer-20": (345, 580),
     "socp-20": (850, 1255),
     "softmax-20": (940, 1360),
     "correlation-6": (745, 1070),

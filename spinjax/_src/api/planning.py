@@ -310,4 +310,4 @@ def chunk(plan: Plan, terms: Terms) -> int:
     """How many problems a CPU solves in lock step."""
     if is_one_kernel(plan, terms) or plan.local:  # whose members differ much in their steps
         return 1
-    return batching.chunk_size(plan.size, terms.height, bool(terms.cones))
+    return batching.chunk_size(plan.size, terms.height)

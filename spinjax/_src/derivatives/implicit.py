@@ -23,7 +23,7 @@ from spinjax._src.linalg.vectors import all_finite, by_precision, epsilon, large
 from spinjax._src.model import kkt, sensitivity
 from spinjax._src.model.canonical import ROWS, Extent, PerBlock, Problem, replaced
 from spinjax._src.model.functions import beside_a_kink
-from spinjax._src.model.objective import Objective
+from spinjax._src.model.objective import Objective, Quadratic
 from spinjax._src.model.result import Result
 from spinjax._src.model.scaling import Scaling
 from spinjax._src.model.sensitivity import Linearised, Pair, Point
@@ -53,6 +53,10 @@ class Inputs(NamedTuple):
     extent: Extent | None = None
 
 
+def _height(problem: Problem) -> int:
+    return problem.C.shape[0] + sum(matrix.shape[0] for matrix, _ in problem.cones)
+
+
 @dataclass(frozen=True)
 class _LinearSolve(Job):
     """From a point and a right side, as one vector."""
@@ -76,18 +80,17 @@ class _LinearSolve(Job):
         return inputs[1]
 
     def fused(self, inputs: tuple[Point, Array]) -> bool:
+        """As for the solve. The Hessian of a function would mostly need a library."""
         problem = inputs[0].problem
-        cones, (m, n) = [term for _, term in problem.cones], problem.C.shape
-        rows = m + sum(matrix.shape[0] for matrix, _ in problem.cones)
+        cones, n = [term for _, term in problem.cones], problem.C.shape[1]
         is_dense = self.factored and problem.pattern is None and len(cones) == len(problem.coupled)
-        return is_dense and bool(cones) and kkt.suits_one_kernel(n, rows, cones)
+        is_qp = isinstance(problem.objective, Quadratic) and problem.functions is None
+        suits = bool(cones) or (is_qp and problem.unpadded is None)
+        return is_dense and suits and kkt.suits_one_kernel(n, _height(problem), cones)
 
     def chunk(self, inputs: tuple[Point, Array]) -> int:
-        if self.fused(inputs):
-            return 1
         problem = inputs[0].problem
-        m, n = problem.C.shape
-        return batching.chunk_size(n, m + sum(matrix.shape[0] for matrix, _ in problem.cones))
+        return 1 if self.fused(inputs) else batching.chunk_size(len(inputs[0].x), _height(problem))
 
     def in_lock_step(self) -> "_LinearSolve":
         return replace(self, lock_step=True)

@@ -29,6 +29,17 @@ def _hinge_force(excess: Array, height: Array, weight: Array) -> Array:
     return jnp.where(present, height * (1 + share) / 2, 0)
 
 
+def _below(v: Array, upper: Array, product: Array) -> tuple[Array, Array]:
+    """For an upper bound alone, whose slack solves slack² - (upper - v)·slack = step·weight."""
+    is_bounded = upper < jnp.inf
+    gap = jnp.where(is_bounded, upper - v, 1)
+    root = jnp.sqrt(gap**2 + 4 * product)
+    larger = (jnp.where(gap > 0, gap, -gap) + root) / 2
+    smaller = jnp.where(is_bounded, product / larger, 0)
+    share = smaller / root
+    return jnp.where(gap > 0, v, upper) - smaller, jnp.where(gap > 0, 1 - share, share)
+
+
 def prox(
     v: Array,
     step: Array,
@@ -41,6 +52,9 @@ def prox(
     """The proximal point and its slope, given the unsmoothed proximal point `exact`."""
     fixed = hard[0] == hard[1]
     lower, upper = jnp.where(fixed, -jnp.inf, hard[0]), jnp.where(fixed, jnp.inf, hard[1])
+    if one_sided and soft is None:
+        s, slope = _below(v, upper, step * weight)
+        return jnp.where(fixed, exact, s), jnp.where(fixed, 0, slope)
     radius = lax.stop_gradient(jnp.sqrt(_INEQUALITIES * step * weight))
     floor = lax.stop_gradient(epsilon(v) * (jnp.abs(exact) + radius))
 
@@ -57,12 +71,8 @@ def prox(
         beyond = lax.stop_gradient(imbalance(middle)) > 0
         return jnp.where(beyond, left, middle), jnp.where(beyond, middle, right)
 
-    if one_sided and soft is None:  # the slack solves slack² - (upper - v)·slack = step·weight
-        larger = (jnp.abs(upper - v) + jnp.sqrt((upper - v) ** 2 + 4 * step * weight)) / 2
-        s = jnp.minimum(v, upper) - step * weight / larger
-    else:
-        bracket = jnp.maximum(exact - radius, lower), jnp.minimum(exact + radius, upper)
-        s, _ = lax.fori_loop(0, jnp.finfo(v.dtype).nmant, bisect, lax.stop_gradient(bracket))
+    bracket = jnp.maximum(exact - radius, lower), jnp.minimum(exact + radius, upper)
+    s, _ = lax.fori_loop(0, jnp.finfo(v.dtype).nmant, bisect, lax.stop_gradient(bracket))
     s = lax.stop_gradient(jnp.clip(s, lower + 2 * floor, upper - 2 * floor))
     for _ in range(_NEWTON_STEPS):
         residual, stiffness = jax.jvp(imbalance, (s,), (jnp.ones_like(s),))

@@ -37,14 +37,13 @@ class Control(NamedTuple):
     """What the controller remembers of a run."""
 
     ridge: Array  # in natural units; zero for the oracle's first
-    floor: Array  # to which it may fall again after a failure
     failures: Array
     stalls: Array  # in a row
     idle_steps: Array
 
     @classmethod
     def first(cls, zero: Array) -> "Control":
-        return cls(zero, zero, count(), count(), count())
+        return cls(zero, count(), count(), count())
 
     def proximal_weight(self, ridges: Ridges) -> Array:
         first = jnp.where(ridges.is_needed, ridges.first, jnp.zeros_like(self.ridge))
@@ -83,12 +82,11 @@ def _is_exhausted(
 def remedied(
     setting: Setting, control: Control, ridges: Ridges, answer: Answer, feedback: Feedback
 ) -> Remedy:
-    """A failure is put down to rounding, which a heavier ridge reduces, and raises its floor."""
-    ending, ridge, floor = answer.ending, control.proximal_weight(ridges), control.floor
+    """A failure is put down to rounding, which a heavier ridge reduces."""
+    ending, ridge = answer.ending, control.proximal_weight(ridges)
     was_easy, has_stalled = ending == Ending.MET.value, feedback.merit_ratio > STALLED
     # A small residual may have a lighter ridge still, for a step as long as the first.
     least = jnp.clip(ridges.first * feedback.scaled_dual, ridges.lightest, ridges.least)
-    least = jnp.maximum(least, floor)
     lighter = jnp.maximum(ridge / ridges.factor, least)
     heavier = jnp.minimum(positive_or(ridges.factor * ridge, ridges.first), ridges.most)
 
@@ -110,7 +108,6 @@ def remedied(
     kept = jnp.where(action == Action.LIGHTEN.value, lighter, control.ridge)
     following = Control(
         ridge=jnp.where(grows, heavier, kept),
-        floor=jnp.where(grows, jnp.minimum(heavier, ridges.factor * least), floor),
         failures=control.failures + count(~answer.met),
         stalls=stalls,
         idle_steps=jnp.where(action == Action.NEW_PATH.value, 0, idle_steps),

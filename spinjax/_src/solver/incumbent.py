@@ -29,8 +29,7 @@ class Measures(NamedTuple):
 
     merit: Array  # not far from a solution, where the tolerances shrink with the residuals
     residual: Array  # not where f has no curvature
-    value: Array  # not on the way to the edge of its domain
-    smallest_entry: Array | None  # of |x|, if f may have such an edge
+    value: Array
 
 
 class Progress(NamedTuple):
@@ -39,9 +38,8 @@ class Progress(NamedTuple):
     has_incumbent: Array  # whether the incumbent is from this run
 
     @classmethod
-    def none(cls, infinity: Array, has_edges: bool) -> "Progress":
-        least = Measures(infinity, infinity, infinity, infinity if has_edges else None)
-        return cls(least, count(), jnp.array(False))
+    def none(cls, infinity: Array) -> "Progress":
+        return cls(Measures(infinity, infinity, infinity), count(), jnp.array(False))
 
     def noted_if(self, condition: Array, iteration: Array) -> "Progress":
         """With progress of a kind that the measures do not show."""
@@ -54,7 +52,6 @@ def _recorded(progress: Progress, new: Incumbent, iteration: Array) -> Progress:
         merit=report.merit,
         residual=jnp.maximum(report.primal, report.dual),
         value=report.value,
-        smallest_entry=None if least.smallest_entry is None else jnp.min(jnp.abs(new.candidate.x)),
     )
     needed = jax.tree.map(lambda measure: _SUFFICIENT_REDUCTION * measure, least)
     needed = needed._replace(value=least.value - report.doubt)

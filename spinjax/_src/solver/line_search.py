@@ -37,7 +37,6 @@ class Search(NamedTuple):
     target: Array  # y + d
     lower: Point  # the farthest that is known to descend
     upper: Array  # the least step length that is known not to
-    is_outside: Array  # whether f is not finite at `upper`
     is_done: Array
     trials: Array  # -1 for the second try of the full step
 
@@ -54,7 +53,7 @@ def search_along(
     penalty_change = form.value(form.apply(goal)) - form.value(form.apply(y))
 
     def attempt(search: Search) -> Search:
-        target, lower, upper, is_outside, _, trials = search
+        target, lower, upper, _, trials = search
         middle = jnp.sqrt(lower.step_length) * jnp.sqrt(upper)  # bisects the exponent
         t = jnp.where(trials <= 0, 1, jnp.where(lower.step_length > 0, middle, upper * upper / 2))
         d = target - y
@@ -80,11 +79,9 @@ def search_along(
             most = _NEWTON_ALLOWANCE * descent
         remainder = value - start.value - slope - of_stopped - noise * jnp.abs(start.value)
         is_under_model = (curvature <= descent) | ((curvature <= most) & (remainder <= most / 2))
-        # Close to the domain's edge, the curvature would swamp that along it.
-        is_halfway_out = is_outside & (curvature < descent) & (t >= upper / 2)
         is_stationary = jnp.abs(curvature - descent) <= _CURVATURE_TOLERANCE * descent
         is_finite = jnp.isfinite(value) & (peak < jnp.inf)
-        accepts = is_finite & jnp.where(t == 1, is_under_model, is_stationary | is_halfway_out)
+        accepts = is_finite & jnp.where(t == 1, is_under_model, is_stationary)
         descends = accepts | (is_finite & (curvature < descent))
         fails = ~jnp.isfinite(predicted + start.value)
         fails |= upper - lower.step_length <= epsilon(y) * upper
@@ -93,7 +90,6 @@ def search_along(
             target=jnp.where((trials < 0) & ~is_finite, goal, target),
             lower=select(descends, Point(t, x, value, gradient), lower),
             upper=jnp.where(descends, upper, t),
-            is_outside=jnp.where(descends, is_outside, ~is_finite),
             is_done=accepts | fails,
             trials=jnp.maximum(trials, 0) + 1,
         )
@@ -101,5 +97,5 @@ def search_along(
         return select(stopping > 0, stopped, narrowed)
 
     no = jnp.array(False)
-    first = Search(goal, start, jnp.ones_like(start.step_length), no, no, count())
+    first = Search(goal, start, jnp.ones_like(start.step_length), no, count())
     return loop(lambda search: ~search.is_done & (search.trials < _MAX_TRIALS), attempt, first)

@@ -16,8 +16,6 @@ from spinjax._src.model.scaling import Scaling, natural_scaling, of_variables
 from spinjax._src.oracles.protocol import Plan
 from spinjax._src.solver.setup import curvature_of
 
-# Near a bound, curvature counts for at most this many times the gradient over the size of x.
-_STEEPEST = 1e3
 # Where f is straight, its Hessian is noise of up to this many rounding errors of its slope,
 # or of its curvature elsewhere.
 _HESSIAN_NOISE = 1e3
@@ -66,17 +64,12 @@ def units(
 ) -> Scaling:
     """The natural units of a model at x, whose Hessian has this diagonal; for x, within `limit`.
 
-    Far out on a robust loss, and near the edge of an entropy, the curvature at x is very unlike
-    that over a step, and must not set the units.
+    Far out on a robust loss the curvature at x is very unlike that over a step, and must not set
+    the units.
     """
-    size, distance = largest(sizes), from_nearest_end(problem, x, locality)
-    most = _STEEPEST * (jnp.abs(linear) + diagonal * jnp.abs(distance)) / size
     is_straight = diagonal < _negligible(gradient, sizes)
     is_straight &= diagonal * sizes * sizes <= epsilon(x) ** 0.5 * largest(gradient * sizes)
     typical = jnp.where(is_straight, 0, diagonal)
-    if problem.box is not None:
-        is_near = jnp.minimum(*(jnp.abs(x - end) for end in problem.box.hard)) * _STEEPEST < size
-        typical = jnp.where(is_near, jnp.minimum(typical, positive_or(most, jnp.inf)), typical)
     near = origin.seen_from(problem, origin.centre(x, locality))
     balance = equilibrate(typical, C_magnitudes, near)
     scaling = natural_scaling(near, balance, typical, linear, sizes)

@@ -150,7 +150,7 @@ def solve(problem: Problem, setup: Setup, controls: Controls, plan: Plan) -> Res
             iterations=count(),
             candidate=first._replace(x=x),
             report=report,
-            progress=Progress.none(report.value, has_edges=method.has_local_model),
+            progress=Progress.none(report.value),
             model=model,
             memory=plan.oracle.begin(setting.form, x),
             control=Control.first(jnp.zeros_like(x[0])),

@@ -25,18 +25,14 @@ from spinjax._src.tracing.single_kernel import can_be_marked, in_one_kernel
 _LOCK_STEP_ENTRIES = 1_500
 # The matrix entries of a whole chunk, which with their temporaries fill a core's cache.
 _CACHED_ENTRIES = 40_000
-# With cones, launches cost more than leaving that cache up to this size, in chunks this long.
-_BUSY_ENTRIES, _BUSY_CHUNK = 6_000, 32
 # The bytes of a block's inputs and results. From jaxlib 0.12.2 on, XLA makes no single kernel of a
 # loop in which two independent operations have 256 KiB of operands each, as a batch's slices would.
 _BLOCK_BYTES = 128_000
 
 
-def chunk_size(variables: int, rows: int, busy: bool = False) -> int:
-    """How many problems to solve in lock step on a CPU. A `busy` step has many more kernels."""
+def chunk_size(variables: int, rows: int) -> int:
+    """How many problems to solve in lock step on a CPU."""
     entries = variables * (variables + rows)
-    if busy and _LOCK_STEP_ENTRIES < entries <= _BUSY_ENTRIES:
-        return _BUSY_CHUNK
     return _CACHED_ENTRIES // entries if entries <= _LOCK_STEP_ENTRIES else 1
 
 
