@@ -20,7 +20,7 @@ from benchmarks.harness import isolated
 from benchmarks.harness.tables import markdown
 from benchmarks.peers import control_peers
 from benchmarks.workloads import control_workloads
-from benchmarks.workloads.control_workloads import CLASSICAL, NONLINEAR, first_states
+from benchmarks.workloads.control_workloads import CLASSICAL, HARD, NONLINEAR, first_states
 from spinjax import control
 
 _STARTS, _BATCH, _STEPS = 16, 256, 40
@@ -162,7 +162,7 @@ def _horizon(run: Run, options: argparse.Namespace) -> None:
 
 def _counts(run: Run, options: argparse.Namespace) -> None:
     rows = []
-    for name in options.workloads or [*NONLINEAR, "horizon-100"]:
+    for name in options.workloads or [*NONLINEAR, "horizon-100", *HARD]:
         for precision in "float64", "float32":
             found = run("statuses", name, options.count, precision)
             solved, unfinished, *others = found["statuses"]

@@ -1,7 +1,7 @@
 """Problems of optimal control, each written once for JAX and for CasADi.
 
-Goddard's rocket, catalyst mixing and the hanging chain have the constants of the COPS 3.0 set
-(Dolan, Moré and Munson, 2004).
+Goddard's rocket, catalyst mixing, the hanging chain and particle steering have the constants of the
+COPS 3.0 set (Dolan, Moré and Munson, 2004).
 """
 
 from collections.abc import Callable
@@ -240,10 +240,70 @@ def chain(m: Any, horizon: int) -> Model:
     )
 
 
+def steering(m: Any, horizon: int) -> Model:
+    """A particle climbs in least time. That is the second input, which is idle after one stage."""
+
+    def rate(x: Any, u: Any) -> Any:
+        return x[4] * m.vector([x[2], x[3], 100 * m.cos(u[0]), 100 * m.sin(u[0]), 0 * x[4]])
+
+    def dynamics(x: Any, u: Any, t: Any) -> Any:
+        timed = m.vector([x[0], x[1], x[2], x[3], m.where(t == 0, u[1], x[4])])
+        return _runge_kutta(rate, 1 / horizon)(timed, u, t)
+
+    return Model(
+        dynamics,
+        lambda x, u, t: 0 * u[0],
+        lambda x: x[4],
+        lambda random: np.r_[0, random.uniform(-1, 1, 3), 1],
+        [0.0, 1.0],
+        {"u_lb": [-np.pi / 2, 0], "u_ub": [np.pi / 2, np.inf]},
+        final_constraints=((lambda x: x[1:4], [5.0, 45, 0], [5.0, 45, 0]),),
+    )
+
+
+def epidemic(m: Any, horizon: int) -> Model:
+    """Contacts are cut to limit the infected, whose number turns negative if linearised."""
+
+    def rate(x: Any, u: Any) -> Any:
+        new = 3e-8 * (1 - u[0]) * x[0] * x[1]
+        return m.vector([-new, new - 0.1 * x[1]])
+
+    return Model(
+        _runge_kutta(rate, 2.0),
+        lambda x, u, t: u[0] ** 2,
+        lambda x: 0 * x[0],
+        lambda random: np.array([9.9e6, 2e4]) + random.uniform(-1, 1, 2) * [5e4, 1e4],
+        [0.0],
+        {"u_lb": 0.0, "u_ub": 0.9, "x_ub": [np.inf, 3e5]},
+    )
+
+
+def landing(m: Any, horizon: int) -> Model:
+    """On Mars, with least fuel and an engine that stays lit. x is position, velocity and mass."""
+
+    def rate(x: Any, u: Any) -> Any:
+        flow = m.sqrt(m.sum(u**2)) / 2205
+        return m.vector([x[3], x[4], x[5], u[0] / x[6], u[1] / x[6], u[2] / x[6] - 3.71, -flow])
+
+    mean, spread = np.array([[400, 200, 1500, -10, 10, -60, 1905], [200, 200, 100, 10, 10, 5, 0]])
+    return Model(
+        _runge_kutta(rate, 60 / horizon),
+        lambda x, u, t: 0 * u[0],
+        lambda x: -x[6],
+        lambda random: mean + random.uniform(-1, 1, 7) * spread,
+        [0.0, 0.0, 7000.0],
+        {"x_lb": [-np.inf, -np.inf, 0, -np.inf, -np.inf, -np.inf, 1400]},
+        constraints=((lambda x, u, t: m.sum(u**2), 4972.0**2, 13260.0**2),),
+        final_constraints=((lambda x: x[:6], 0.0, 0.0),),
+    )
+
+
 NONLINEAR = "cartpole-50", "quadrotor-60", "parking-40", "arm-40", "car-50"
 CLASSICAL = "rocket-100", "catalyst-100", "chain-100"
+HARD = "steering-100", "epidemic-100", "landing-40"
 LISTS = Model._fields[-3:]
-_MODELS = cartpole, quadrotor, parking, arm, car, horizon, rocket, catalyst, chain
+_MODELS = [cartpole, quadrotor, parking, arm, car, horizon, rocket, catalyst, chain]
+_MODELS += steering, epidemic, landing
 
 
 def model(name: str, library: Any = JAX) -> tuple[Model, int]:

@@ -64,8 +64,7 @@ class _Centre(Differentiable):
         return once(found.split(inputs.terms.rows()[0]))
 
     def outline(self, inputs: Inputs) -> Result:
-        for function in meshes.typed_parts(inputs):
-            function.declare_effects()
+        meshes.declare_effects(inputs)
         return inputs.controls.exact
 
     def fused(self, inputs: Inputs) -> bool:
@@ -135,8 +134,7 @@ class Solve(Differentiable):
 
     def outline(self, inputs: Inputs) -> Result:
         x, terms = inputs.controls.x0, inputs.terms
-        for function in meshes.typed_parts(inputs):
-            function.declare_effects()
+        meshes.declare_effects(inputs)
         self.plan.monitor.declare_effects()
         blank = Result.blank(terms.rows(), terms.lengths(len(x)), x, self.plan.monitor.blank(x))
         return jax.tree.map(jnp.asarray, blank)

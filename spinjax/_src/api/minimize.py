@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -12,7 +11,7 @@ from spinjax._src.api import pipeline
 from spinjax._src.api.keywords import advising
 from spinjax._src.api.options import Options
 from spinjax._src.inputs import function_input, tree_input
-from spinjax._src.inputs.arrays import Reader, as_array, is_number_list, working_dtype
+from spinjax._src.inputs.arrays import Reader, is_number_list, working_dtype
 from spinjax._src.inputs.terms import Terms
 from spinjax._src.method import SpinAPG
 from spinjax._src.model.objective import Smooth
@@ -87,18 +86,12 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     terms = Terms(A, b, G, h, h_lower, lb, ub, l1, elastic, penalty, cones, constraints)
     terms.warn_if_misaligned(**({"x0": x0} if getattr(x0, "ndim", 0) == 1 else {}))
-    named, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
-    leaves = [leaf for _, leaf in named]
+    leaves = jax.tree.leaves(x0, is_leaf=is_number_list)
     reader = Reader("minimize", working_dtype([*leaves, *jax.tree.leaves(args), *terms.arrays()]))
-    arrays = [reader.array(f"x0{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
-    start, unravel = ravel_pytree(jax.tree.unflatten(structure, arrays))
+    start, unravel = ravel_pytree(tree_input.arrays(reader, "x0", x0))
 
     def value(x: Array) -> Array:
-        result = fun(unravel(x), *args)
-        if not isinstance(result, Array | float | int) or jnp.size(result) != 1:
-            shapes = jax.tree.map(jnp.shape, result)
-            raise ValueError(f"fun must return a scalar, but returns a result of shape {shapes}")
-        return reader.cast(jnp.asarray(as_array("the result of fun", result))).reshape(())
+        return function_input.as_scalar(reader, "fun", fun(unravel(x), *args))
 
     shape = jax.ShapeDtypeStruct(start.shape, reader.dtype)
     function, _ = close(value, shape, name="fun")

@@ -17,7 +17,7 @@ from spinjax._src.control.forward import Controls, Inputs, Result, Unknowns
 from spinjax._src.control.problem import Problem
 from spinjax._src.control.reading import Shape, Stages
 from spinjax._src.control.trajectory import LISTS, Trajectory
-from spinjax._src.inputs import causes, elastic_input, function_input
+from spinjax._src.inputs import causes, elastic_input, function_input, tree_input
 from spinjax._src.inputs.arrays import Reader, is_concrete, is_number_list, working_dtype
 from spinjax._src.status import DENSE_ITERATIONS, Status
 from spinjax._src.tracing import meshes
@@ -36,8 +36,7 @@ class Solve(Job):
         return forward.solve(*inputs, self.monitor)
 
     def outline(self, inputs: Inputs) -> Result:
-        for function in meshes.typed_parts(inputs):
-            function.declare_effects()
+        meshes.declare_effects(inputs)
         self.monitor.declare_effects()
         blank = Result.blank(inputs.problem, self.monitor.blank(inputs.problem.x0))
         return jax.tree.map(jnp.asarray, blank)
@@ -76,7 +75,7 @@ def _init(init: Any, given: Stages, places: dict[str, list[Shape]]) -> tuple[Unk
     N, reader = given.horizon, Reader(given.reader.caller, given.reader.dtype)
 
     def read(name: str, layout: reading.Layout, times: int = N) -> Array:
-        tree = reading.arrays(reader, f"init.{name}", getattr(init, name))
+        tree = tree_input.arrays(reader, f"init.{name}", getattr(init, name))
         return layout.raveled(f"init.{name}", tree, (times,))
 
     x, u = read("x", given.state, N + 1), read("u", given.input)
@@ -212,7 +211,7 @@ def solve(
     reader = Reader(
         "control.solve", working_dtype(jax.tree.leaves((x0, u, x), is_leaf=is_number_list))
     )
-    x0, u, x = (reading.arrays(reader, *named) for named in (("x0", x0), ("u", u), ("x", x)))
+    x0, u, x = (tree_input.arrays(reader, *named) for named in (("x0", x0), ("u", u), ("x", x)))
     given = Stages.of(reader, x0, u)
     N, size = given.horizon, given.state.size + given.input.size
     _check_size(N, size)

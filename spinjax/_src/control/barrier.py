@@ -3,7 +3,7 @@
 Each row c is written c = v + p - n, with lower ≤ v ≤ upper and a price ρ on p, n ≥ 0. That makes
 four slacks, (v - lower, upper - v, p, n), each with a dual and a logarithmic barrier. The row's
 multiplier z then lies in (-ρ, ρ). An elastic row has the user's ρ. A hard one has a cap, which is
-raised whenever it binds, so the subproblems are always feasible and no restoration phase is needed.
+raised whenever it binds, so the rows can always be met, and need no restoration phase.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jax import Array
 
 from spinjax._src.control.problem import Limits
 from spinjax._src.control.units import Units
-from spinjax._src.linalg.vectors import by_precision, epsilon
+from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or
 from spinjax._src.tracing.kernels import once
 
 # In natural units, for float64 and float32: the least compliance 1/W of a row. Less would drown the
@@ -78,7 +78,8 @@ class Barrier(NamedTuple):
         more = jnp.clip(jnp.stack([residual - dv, dv - residual]), 0, room)
         change = jnp.concatenate([jnp.stack([dv, -dv]), more])
         slack = once(jnp.where(exists, slack + change, 1))
-        return Pairs(slack, dual), once(self.residual(rows, slack))
+        more = jnp.where(exists[2:], more, 0)
+        return Pairs(slack, dual), once(residual - dv - more[0] + more[1])
 
     def condensed(self, pairs: Pairs, z: Array, units: Units, cost: Array) -> "Condensed":
         exists, (slack, dual), (lower, upper, _) = self.exists, pairs, self.limits
@@ -95,10 +96,15 @@ class Barrier(NamedTuple):
         offset = compliance[2] * pull[2] - compliance[0] * pull[0] - compliance[1] * pull[1]
         return once(Condensed(weights, offset, tuple(compliance), tuple(pull)))
 
+    def dual_length(self, length: Array) -> Array:
+        """An equality's multiplier moves with the point. Any other goes as far as it can."""
+        return jnp.where(self.limits.lower < self.limits.upper, 1, positive_or(length, 1))
+
     def moved(self, pairs: Pairs, change: Array, length: Array, kept: Array) -> Pairs:
-        """After this share of the slacks' change. Each dual goes as far as it can by itself."""
+        """After this share of the slacks' change."""
         slack = pairs.slack + length * change
         newton, central = (self.mu - pairs.dual * change) / pairs.slack, self.mu / slack
+        newton += (1 - self.dual_length(length))[None] * (pairs.dual - newton)
         least = jnp.maximum(kept * pairs.dual, central / _MOST_IMBALANCE)
         dual = jnp.clip(newton, least, _MOST_IMBALANCE * central)
         return Pairs(slack, jnp.where(self.exists, dual, 0))

@@ -4,7 +4,8 @@ A residual r, whose natural unit is σ and whose terms add up to T in magnitude,
 
     |r| ≤ tol·min(1, σ) + rtol·(σ + T) + what the rounding of w explains
 
-T counts in stationarity alone, since the terms of a defect or a row depend on the origin.
+T counts in stationarity alone, since the terms of a defect or a row depend on the origin. Each
+multiplier times its row's gap must be below a small share of κ, the unit of cost.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.control.expansion import Expansion
-from spinjax._src.control.problem import Limits, Point
+from spinjax._src.control.problem import Limits, Point, beyond
 from spinjax._src.control.units import Units
 from spinjax._src.linalg.vectors import by_precision, reductions
 
@@ -46,10 +47,6 @@ class Report(NamedTuple):
     is_optimal: Array
 
 
-def _beyond(residual: Array, noise: Array) -> Array:
-    return jnp.maximum(jnp.abs(residual) - noise, 0)
-
-
 def checked(
     expansion: Expansion,
     limits: Limits,
@@ -65,8 +62,8 @@ def checked(
     costates = jnp.abs(point.costates)
     terms = jnp.abs(expansion.gradient) + expansion.magnitudes().forces(costates, jnp.abs(z))
     noise = of_w + accuracy.rtol * (terms + problem.at_states(costates))
-    stationarity = _beyond(expansion.stationarity, noise)
-    defects = _beyond(expansion.defects, of_defects)
+    stationarity = beyond(expansion.stationarity, noise)
+    defects = beyond(expansion.defects, of_defects)
 
     violation, is_hard = rows - jnp.clip(rows, limits.lower, limits.upper), limits.weight == jnp.inf
     allowed = accuracy.allowed(units.rows) + of_rows
@@ -74,7 +71,9 @@ def checked(
     idle = jnp.abs(z) * jnp.clip(gap - allowed, 0, units.rows)
     # A violated elastic row has its whole weight as its multiplier.
     unpaid = jnp.maximum((1 - accuracy.rtol) * limits.weight - z * jnp.sign(violation), 0)
-    unpaid = jnp.where(is_hard, 0, unpaid * jnp.minimum(_beyond(violation, allowed), units.rows))
+    unpaid = jnp.where(
+        is_hard, 0, unpaid * jnp.minimum(jnp.abs(beyond(violation, allowed)), units.rows)
+    )
     hard = jnp.where(is_hard, violation, 0)
     cost, penalty, *peaks = reductions(
         [expansion.costs, jnp.where(is_hard, 0, limits.weight * jnp.abs(violation))],
@@ -82,7 +81,7 @@ def checked(
             expansion.defects,
             hard,
             defects / state_unit,
-            _beyond(slack_residual, of_rows) / units.rows,
+            beyond(slack_residual, of_rows) / units.rows,
             defects / accuracy.allowed(state_unit),
             hard / allowed,
             expansion.stationarity,

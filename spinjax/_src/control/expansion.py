@@ -1,6 +1,5 @@
 """The first and second derivatives of all stages at one point. Time is their last axis."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -79,23 +78,14 @@ class Expansion(NamedTuple):
         return total
 
 
-def _reads_its_point(function: Callable[[Any], Any], point: Any) -> bool:
-    """Whether its derivative does."""
-    jaxpr = bare(
-        jax.make_jaxpr(lambda at, step: jax.jvp(function, (at,), (step,))[1])(point, point)
-    )
-    _, is_read = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-    return any(is_read[: len(jax.tree.leaves(point))])
-
-
 def is_linear_quadratic(problem: Problem, point: Point) -> bool:
-    """Whether its Jacobians and its Hessian are the same everywhere."""
+    """Whether its Jacobians and its Hessian are the same everywhere: their jaxpr reads no w."""
 
-    def constraints(w: Array) -> Any:
-        return problem.values(w)[1:]
+    def derivatives(w: Array, step: Array) -> Any:
+        return jax.jvp(lambda w: (problem.values(w)[1:], problem.gradient(w)), (w,), (step,))[1]
 
-    gradient = jax.grad(lambda w: jnp.sum(problem.costs(w)))
-    return not any(_reads_its_point(function, point.w) for function in (constraints, gradient))
+    jaxpr = bare(jax.make_jaxpr(derivatives)(point.w, point.w))
+    return not partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0]
 
 
 def expanded(
@@ -123,7 +113,7 @@ def expanded(
         hessian, dynamics, jacobians = in_turn(column, jnp.eye(problem.size, dtype=w.dtype))
     else:
         (found, costs), (*_, hessian, dynamics, jacobians) = stored(first, w), constant
-    gradient = stored(jax.grad(lambda w: jnp.sum(problem.costs(w))), w)
+    gradient = stored(problem.gradient, w)
     defects, rows = once((problem.defects(found[1], w), flat(found[2], w)))
     stationarity, gradient = (once(jnp.where(is_free, part, 0)) for part in (found[0], gradient))
     return Expansion(

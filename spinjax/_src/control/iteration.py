@@ -10,7 +10,7 @@ from spinjax._src.control import line_search, schedule
 from spinjax._src.control.check import checked
 from spinjax._src.control.expansion import Expansion, expanded
 from spinjax._src.control.line_search import LONGEST_MOVE, PUSH, Filter, Newton
-from spinjax._src.control.problem import Point
+from spinjax._src.control.problem import Point, beyond
 from spinjax._src.control.riccati import Factor, System
 from spinjax._src.control.state import Setting, State
 from spinjax._src.linalg.vectors import all_finite, by_precision, probes
@@ -22,13 +22,14 @@ from spinjax._src.tracing.trees import count, first_that_holds, select, zeros_li
 # All are in natural units. Pairs of constants are for float64 and float32.
 # The shift that every factor has, and the most that a minimum may need.
 LEAST_SHIFT, _NEGLIGIBLE_SHIFT = (1e-11, 1e-6), (1e-6, 1e-3)
-# A shift begins at a third of the last one, and grows by this factor, as IPOPT's does.
-_SHIFT_FACTOR, _MOST_SHIFT = 8.0, 1e20
+# A shift begins at the last one over this factor, and grows by it.
+_SHIFT_FACTOR, _MOST_SHIFT = 4.0, 1e20
 # After a step that fails or is too long, the next has at least this shift. It then falls again.
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 10.0
 # A step this long comes from a singular Hessian, and is not taken at all.
 _WILD_MOVE = 1e4
-_MOST_FAILURES = 5
+# After so many failed steps a solve ends, unless it is warm or has a residual of this size.
+_MOST_FAILURES, _FAR = 5, 1e-2
 # The units are measured again after a move of this length.
 _STALE = 0.1
 
@@ -65,7 +66,7 @@ def _factored(system: System, state: State, stiffness: Array) -> tuple[Factor, A
     """With about the least shift that gives the inertia of a minimum; and whether it needed one."""
     unit, last = stiffness / state.units.w / state.units.w, state.shift
     least = jnp.maximum(state.damping, by_precision(last, *LEAST_SHIFT))
-    second = jnp.where(last > 0, last / 3, by_precision(last, *_NEGLIGIBLE_SHIFT))
+    second = jnp.where(last > 0, last / _SHIFT_FACTOR, by_precision(last, *_NEGLIGIBLE_SHIFT))
 
     def attempt(before: tuple[Factor, Array]) -> tuple[Factor, Array]:
         raised = _SHIFT_FACTOR * before[1]
@@ -80,17 +81,14 @@ def _factored(system: System, state: State, stiffness: Array) -> tuple[Factor, A
 
 
 def _stepped(setting: Setting, state: State, newton: Newton, shift: Array) -> State:
-    """If the line search fails, only the rows' multipliers move, as in an augmented Lagrangian.
-
-    One that is stuck leaps the whole way, out of the local minimum of its defects.
-    """
+    """If the line search fails, only the rows' multipliers move, as in an augmented Lagrangian."""
     barrier, (w, costates, z) = newton.barrier, state.point
-    found, following = line_search.searched(newton, state.filter, state.units)
+    found, following = line_search.searched(newton, state.filter, state.units, state.is_shooting)
     is_sane = found.move <= _WILD_MOVE
     is_taken = found.is_accepted & is_sane
     lighter = state.damping / _DAMPING_FACTOR
     lighter = jnp.where(lighter < _FIRST_DAMPING / _DAMPING_FACTOR**2, 0, lighter)
-    damping = jnp.maximum(_SHIFT_FACTOR / 2 * shift, _FIRST_DAMPING)
+    damping = jnp.maximum(_SHIFT_FACTOR * shift, _FIRST_DAMPING)
     move = jnp.maximum(found.move, setting.problem.horizon**0.5 * state.report.natural_primal)
     length, damping, failures, travel, (share, gives_up) = together(
         (
@@ -102,12 +100,11 @@ def _stepped(setting: Setting, state: State, newton: Newton, shift: Array) -> St
         )
     )
     pairs = barrier.moved(state.pairs, found.slack_change, length, newton.kept)
-    z = barrier.multipliers(pairs, z + found.direction.z)
-    w = jnp.where(is_taken, found.w, w)
-    w = jnp.where(gives_up, setting.problem.clipped(w + found.direction.w), w)
-    point = Point(w, costates + length * found.direction.costates, z)
+    z = barrier.multipliers(pairs, z + barrier.dual_length(length) * found.direction.z)
+    point = Point(jnp.where(is_taken, found.w, w), costates + length * found.direction.costates, z)
     point, pairs = select(is_sane, (point, pairs), (state.point, state.pairs))
     following = following._replace(entries=jnp.where(is_taken, following.entries, jnp.inf))
+    can_restart = state.is_warm | ((state.report.natural_primal > _FAR) & ~state.is_shooting)
     return state._replace(
         point=point,
         pairs=pairs,
@@ -115,16 +112,21 @@ def _stepped(setting: Setting, state: State, newton: Newton, shift: Array) -> St
         failures=failures,
         travel=travel,
         share=share,
-        is_new=gives_up | (state.is_warm & (failures >= _MOST_FAILURES)),
+        is_new=gives_up | (can_restart & (failures >= _MOST_FAILURES)),
         filter=following,
     )
 
 
 def _restarted(setting: Setting, state: State) -> State:
-    """An `init` gives way to the guess, and any other point only loses its multipliers."""
-    guess, problem = setting.guess, setting.problem
-    point = guess._replace(w=jnp.where(state.is_warm, guess.w, state.point.w))
-    return State.first(problem, point, jnp.array(False), state.status)._replace(steps=state.steps)
+    """An `init` gives way to the guess. Any other point keeps its inputs, and is rolled out.
+
+    That is the restoration phase: it leaves no defect, and the rows are elastic. The steps from
+    there are rolled out too, or they would return to the same place; unless those were stuck.
+    """
+    guess, problem, is_warm = setting.guess, setting.problem, state.is_warm
+    point = guess._replace(w=jnp.where(is_warm, guess.w, problem.rolled_out(state.point.w)))
+    first = State.first(problem, point, jnp.array(False), state.status)
+    return first._replace(steps=state.steps, is_shooting=~is_warm & ~state.is_shooting)
 
 
 def advance(setting: Setting, state: State) -> State:
@@ -177,9 +179,7 @@ def advance(setting: Setting, state: State) -> State:
         stationarity = once(expansion.stationarity + push[:, None] * probes(1, point.w)[0])
         # To mend what is only rounding would shake the multipliers of stiff rows.
         primal = zip((expansion.defects, residual), units.rounding[1:], strict=True)
-        residuals = Point(
-            stationarity, *(once(r - jnp.clip(r, -noise, noise)) for r, noise in primal)
-        )
+        residuals = Point(stationarity, *(once(beyond(*pair)) for pair in primal))
         kept = line_search.kept_share(state.share)
         newton = Newton(
             point, pairs, barrier, condensed, system, factor, residuals, kept, is_pushed

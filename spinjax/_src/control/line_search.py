@@ -3,6 +3,9 @@
 θ is the sum of the defects and of the slacks' residuals, in natural units, and φ is the barrier
 problem's objective. A step must lower one of them against the present point, and against each one
 in the filter. Near feasibility it must lower φ by Armijo's rule.
+
+φ is charged, at the costates' prices, for the defects that a step's curvature adds. Otherwise a
+cost that is summed in a state would fall without limit, by breaking the dynamics.
 """
 
 import functools
@@ -12,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.control.barrier import Barrier, Condensed, Pairs
-from spinjax._src.control.problem import Point, flat
+from spinjax._src.control.problem import Point, beyond, flat
 from spinjax._src.control.riccati import Factor, System
 from spinjax._src.control.stages import stored
 from spinjax._src.control.units import Units
@@ -21,12 +24,14 @@ from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import loop, updated_if
 from spinjax._src.tracing.trees import count
 
-# In natural units: the longest move of a variable, and the push off a saddle.
-LONGEST_MOVE, PUSH = 30.0, 1e-3
+# In natural units: a variable's longest move; the push off a saddle, and the move that it explains.
+LONGEST_MOVE, PUSH, _PUSHED_MOVE = 30.0, 1e-3, 1e-2
 _ENTRIES, _MOST_TRIALS = 8, 24
-# Their γ_θ and η_φ; the mean θ of a stage that is nearly feasible; and the most that θ may grow by.
-_MARGIN, _ARMIJO, _NEARLY_FEASIBLE, _MOST_GROWTH = 1e-5, 1e-4, 1e-4, 10.0
-_MOST_KEPT = 0.01
+# Their γ_θ and η_φ, and the mean θ of a stage that is nearly feasible.
+_MARGIN, _ARMIJO, _NEARLY_FEASIBLE = 1e-5, 1e-4, 1e-4
+# The most that θ may grow by, if it is at least 1.
+_MOST_GROWTH = 10.0
+_MOST_KEPT = 0.05
 _ROUNDING_ERRORS = 10.0
 
 
@@ -98,8 +103,11 @@ def _directed(newton: Newton, units: Units, search: Search) -> Search:
     return search._replace(direction=direction, slack_change=change, length=length, move=move)
 
 
-def searched(newton: Newton, past: Filter, units: Units) -> tuple[Search, Filter]:
-    """The last trial, and the filter that goes with its point."""
+def searched(newton: Newton, past: Filter, units: Units, shoots: Array) -> tuple[Search, Filter]:
+    """The last trial, and the filter that goes with its point.
+
+    If it `shoots`, the trials are rolled out under the factor's feedback, as in iterative LQR.
+    """
     point, pairs, barrier = newton[:3]
     expansion, problem = newton.system.expansion, newton.system.expansion.problem
     rounding, (_, *plain) = epsilon(point.w), newton.residuals
@@ -107,8 +115,8 @@ def searched(newton: Newton, past: Filter, units: Units) -> tuple[Search, Filter
     def violations(defects: Array, rows: Array) -> list[Array]:
         _, of_defects, of_rows = units.rounding
         return [
-            jnp.maximum(jnp.abs(defects) - of_defects, 0) / past.state_units[:, None],
-            jnp.maximum(jnp.abs(rows) - of_rows, 0) / past.row_units,
+            jnp.abs(beyond(defects, of_defects)) / past.state_units[:, None],
+            jnp.abs(beyond(rows, of_rows)) / past.row_units,
         ]
 
     of_costs = expansion.costs, expansion.gradient * point.w
@@ -124,38 +132,41 @@ def searched(newton: Newton, past: Filter, units: Units) -> tuple[Search, Filter
         )
         length, dw, ds = search.length, search.direction.w, search.length * search.slack_change
         w = once(problem.clipped(point.w + length * dw))
+        w = updated_if(
+            shoots, lambda: problem.rolled_out(w, newton.factor.gains(problem.inputs)), w
+        )
         costs, following, blocks = once(stored(problem.values, w))
         defects = problem.defects(following, w)
         rows = once(barrier.residual(once(flat(blocks, w)), pairs.slack + ds))
-        paid, shares = (
-            jnp.where(barrier.exists[2], barrier.price * (ds[2] + ds[3]), 0),
-            ds / pairs.slack,
-        )
+        paid = jnp.where(barrier.exists[2], barrier.price * (ds[2] + ds[3]), 0)
+        shares = ds / pairs.slack
         logarithm = jnp.log((1 + shares[0]) * (1 + shares[1]) * (1 + shares[2]) * (1 + shares[3]))
-        totals = reductions(
+        added = beyond(defects, units.rounding[1]) - (1 - length) * plain[0]
+        *totals, charge = reductions(
             [
                 *violations(defects, rows),
                 costs - expansion.costs,
                 paid - barrier.mu * logarithm,
                 length * expansion.gradient * dw,
                 paid - barrier.mu * sum(shares),
+                (point.costates + length * search.direction.costates) * added,
             ]
         )
         there, change, slope = (totals[i] + totals[i + 1] for i in (0, 2, 4))
+        change += jnp.maximum(charge, 0)
 
         def improves(entry: Array) -> Array:
             return (there < (1 - _MARGIN) * entry[..., 0]) | (change - noise <= entry[..., 1])
 
         by_armijo = (theta <= _NEARLY_FEASIBLE * problem.horizon) & (-slope > units.cost * theta)
         is_better = jnp.where(by_armijo, change - noise <= _ARMIJO * slope, improves(here))
-        is_better &= jnp.all(improves(past.entries)) & (
-            there <= _MOST_GROWTH * jnp.maximum(theta, 1)
-        )
+        is_better &= jnp.all(improves(past.entries))
+        is_better &= there <= _MOST_GROWTH * jnp.maximum(theta, 1)
         # Differences of values cannot judge a very short step, and a push need not descend.
-        is_short = search.move <= jnp.where(newton.is_pushed, _MOST_GROWTH * PUSH, rounding**0.5)
+        is_short = search.move <= jnp.where(newton.is_pushed, _PUSHED_MOVE, rounding**0.5)
         is_accepted = jnp.isfinite(there + change) & (is_better | is_short)
 
-        corrects = (search.trials == 0) & (there >= theta) & (there < jnp.inf)
+        corrects = (search.trials == 0) & ~shoots & (there >= theta) & (there < jnp.inf)
         before = jnp.where(search.is_corrected, search.plain_length, length)
         scalars: dict[str, Any] = together(
             {

@@ -5,15 +5,17 @@ x₀ is given, and its u_N is a dummy. The rows of all bounds and functions make
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spinjax._src.control.stages import stored
 from spinjax._src.inputs.terms import NO_BOUND
 from spinjax._src.tracing.closure import Closure
+from spinjax._src.tracing.meshes import vary
 from spinjax._src.tracing.trees import pytree, static
 
 _BOUND_PUSH = 1e-2
@@ -123,14 +125,16 @@ class Problem:
             )
         )
 
+    def input_bounds(self) -> tuple[Array, Array]:
+        """With time first."""
+        free = jnp.full_like(self.x0, jnp.inf, shape=(self.horizon, self.inputs))
+        return next(((b.lower, b.upper) for b in self.rows if b.bounds_inputs), (-free, free))
+
     def clipped(self, w: Array) -> Array:
         """With the inputs inside their bounds."""
-        for block in self.rows:
-            if block.bounds_inputs:
-                edges = (0, len(self.x0)), (0, 1)
-                lower = jnp.pad(block.lower.T, edges, constant_values=-np.inf)
-                w = jnp.clip(w, lower, jnp.pad(block.upper.T, edges, constant_values=np.inf))
-        return w
+        (lower, upper), edges = self.input_bounds(), ((0, len(self.x0)), (0, 1))
+        lower = jnp.pad(lower.T, edges, constant_values=-np.inf)
+        return jnp.clip(w, lower, jnp.pad(upper.T, edges, constant_values=np.inf))
 
     def inside(self, w: Array) -> Array:
         """Well within all bounds, as IPOPT starts. This alone depends on the user's units."""
@@ -149,6 +153,27 @@ class Problem:
         if self.final_cost is not None:
             last = _along_time(self.final_cost, x, u, slice(self.horizon, None))
         return jnp.concatenate([_along_time(self.cost, x, u, slice(self.horizon)), last])
+
+    def gradient(self, w: Array) -> Array:
+        """Of the cost alone."""
+        return jax.grad(lambda w: jnp.sum(self.costs(w)))(w)
+
+    def rolled_out(self, w: Array, gains: Array | None = None) -> Array:
+        """With the states that its inputs lead to, wherever those are finite.
+
+        With `gains` K, the inputs are uₜ - Kₜ·(xₜ less the state of w), within their bounds.
+        """
+        m, times = self.inputs, lax.iota(jnp.int32, self.horizon)
+
+        def step(x: Array, stage: tuple[Any, ...]) -> Any:
+            node, planned, K, bounds, t = stage
+            u = node[:m] if K is None else jnp.clip(node[:m] - K @ (x - node[m:]), *bounds)
+            x = stored(lambda x: self.dynamics(x, u, t), x)
+            x = vary(jnp.where(jnp.isfinite(x).all(), x, planned))
+            return x, (x, u)
+
+        stages = w.T[:-1], w.T[1:, m:], gains, self.input_bounds(), times
+        return self.trajectory(*lax.scan(step, vary(self.x0), stages)[1])
 
     def values(self, w: Array) -> Values:
         u, x = w[: self.inputs], w[self.inputs :]
@@ -172,6 +197,11 @@ class Problem:
 
     def defects(self, following: Array, w: Array) -> Array:
         return following - w[self.inputs :, 1:]
+
+
+def beyond(residual: Array, noise: Array) -> Array:
+    """The part of a residual that this much noise cannot explain."""
+    return residual - jnp.clip(residual, -noise, noise)
 
 
 def off_zero(w: Array, is_nudged: Array) -> Array:

@@ -13,15 +13,8 @@ from jax import Array
 from spinjax._src.control.problem import Rows
 from spinjax._src.control.trajectory import LISTS
 from spinjax._src.inputs import function_input, tree_input
-from spinjax._src.inputs.arrays import (
-    Reader,
-    as_array,
-    check_not_negative,
-    is_concrete,
-    is_number_list,
-    on_the_host,
-)
-from spinjax._src.tracing import meshes
+from spinjax._src.inputs.arrays import Reader, check_not_negative, is_concrete, on_the_host
+from spinjax._src.inputs.function_input import as_scalar
 from spinjax._src.tracing.closure import Closure, close
 from spinjax._src.tracing.trees import structure_of
 
@@ -29,21 +22,7 @@ Shape = tuple[int, ...]
 
 
 def _joined(parts: list[Any]) -> Any:
-    """Along the last axis. What is concrete stays in NumPy."""
-    if len(parts) == 1:
-        return parts[0]
-    if all(map(is_concrete, parts)):
-        return np.concatenate(parts, axis=-1)
-    return jnp.concatenate(meshes.placed(list(map(jnp.asarray, parts))), axis=-1)
-
-
-def arrays(reader: Reader, name: str, tree: Any) -> Any:
-    """A list of plain numbers is one array."""
-    return jax.tree.map_with_path(
-        lambda path, leaf: reader.array(name + jax.tree_util.keystr(path), leaf),
-        tree,
-        is_leaf=is_number_list,
-    )
+    return parts[0] if len(parts) == 1 else tree_input.joined(parts)
 
 
 def shapes(tree: Any) -> Any:
@@ -139,15 +118,7 @@ class Stages(NamedTuple):
         return self.closed("dynamics", following)
 
     def cost(self, name: str, function: Callable[[Any, Any, Array], Any]) -> Closure:
-        def value(x: Any, u: Any, t: Array) -> Array:
-            result = function(x, u, t)
-            if not isinstance(result, Array | np.generic | float | int) or jnp.size(result) != 1:
-                raise ValueError(f"{name} must return a scalar, but returns {shapes(result)}")
-            return self.reader.cast(jnp.asarray(as_array(f"the result of {name}", result))).reshape(
-                ()
-            )
-
-        return self.closed(name, value)
+        return self.closed(name, lambda *at: as_scalar(self.reader, name, function(*at)))
 
     def timed(self, name: str, value: Any, shape: Shape, absent: float, first_node: int) -> Any:
         """A scalar, one stage's, or with a time axis; as a matrix with a row for each node.

@@ -28,6 +28,10 @@ class Factor(NamedTuple):
     stages: Array
     is_convex: Array
 
+    def gains(self, inputs: int) -> Array:
+        states = self.stages.shape[2] - inputs
+        return self.stages[:, states : states + inputs, inputs:]
+
 
 def _swept(pivot: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
     """The symmetric sweep operator on one pivot, and whether all so far were positive."""

@@ -1,9 +1,10 @@
 """When the barrier's μ falls, and when the cap on the hard rows' multipliers rises.
 
-    the barrier problem is solved to within 10 μ, and    then
-    no multiplier is near its cap                        μ falls superlinearly
-    one is, and the costs still count                    the cap and all multipliers rise
-    one is, and the costs are negligible                 μ falls, to a least violation
+    error    of the barrier problem, and                                   then
+    10 μ     a multiplier is near its cap, and the costs still count       the cap and all rise
+    100 μ    otherwise                                                     μ falls superlinearly
+
+Once the costs are negligible beside the cap, μ falls towards a point of least violation.
 
 The rule for μ is Wächter and Biegler's (2006). All is in natural units.
 """
@@ -28,8 +29,10 @@ from spinjax._src.tracing.loops import branch
 # The first μ from a guess, and the most that a change of the problem asks for. The slacks begin at
 # its root.
 _COLD_MU, _WARM_MU = 0.1, 1e-5
-# Their κ_ε, κ_μ and θ_μ.
-_CENTRED, _MU_FACTOR, _MU_POWER = 10.0, 0.2, 1.5
+# Their κ_ε, κ_μ and θ_μ; and the κ_ε at which the multipliers can be believed.
+_NEAR, _MU_FACTOR, _MU_POWER, _CENTRED = 100.0, 0.2, 1.5, 10.0
+# The factor by which μ's target is below the tolerance, and the cap above a multiplier.
+_MARGIN = 10.0
 # The first cap, for each stage; and the factor by which it rises. μ is then at least the third.
 _FIRST_CAP, _CAP_FACTOR, _MU_AFTER_A_RISE = 30.0, 100.0, 1e-2
 # The share of the multipliers below which the costs are negligible, in float64 and float32.
@@ -56,7 +59,7 @@ def _warm_mu(setting: Setting, expansion: Expansion, z: Array, units: Units) -> 
         ],
     )
     wanted = jnp.minimum(functools.reduce(jnp.maximum, errors) ** 2, _WARM_MU)
-    least = setting.accuracy.complementarity / _CENTRED
+    least = setting.accuracy.complementarity / _MARGIN
     return jnp.clip(jnp.maximum(products / max(len(z), 1), wanted), least, _COLD_MU)
 
 
@@ -72,7 +75,7 @@ def remeasured(setting: Setting, state: State, expansion: Expansion) -> State:
     def begun() -> State:
         share = jnp.where(state.is_warm, _warm_mu(setting, expansion, z, units), _COLD_MU)
         first = after._replace(
-            cap=jnp.maximum(cap, _CENTRED * largest(z * units.rows) / units.rows),
+            cap=jnp.maximum(cap, _MARGIN * largest(z * units.rows) / units.rows),
             force=units.cost,
             share=share,
             least_cost=jnp.minimum(epsilon(share) * units.cost, setting.accuracy.complementarity),
@@ -81,7 +84,7 @@ def remeasured(setting: Setting, state: State, expansion: Expansion) -> State:
         return first._replace(pairs=setting.barrier(first).placed(expansion.rows, z, margin))
 
     def continued() -> State:
-        later = after._replace(cap=jnp.where(cap > _CENTRED * state.cap, cap, state.cap))
+        later = after._replace(cap=jnp.where(cap > _MARGIN * state.cap, cap, state.cap))
         price = setting.barrier(later).price
         return later._replace(pairs=setting.barrier(state).repriced(state.pairs, price))
 
@@ -100,7 +103,7 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
     z, (slack, dual), tol = state.point.z, state.pairs, accuracy.tol + accuracy.rtol
     is_capped, is_hard = barrier.price < setting.limits.weight, setting.limits.weight == jnp.inf
     # An input's bound has no cap, so μ and its multiplier would drive each other up.
-    pull, negligible = jnp.where(setting.can_give, z * units.rows, 0), tol / _CENTRED
+    pull, negligible = jnp.where(setting.can_give, z * units.rows, 0), tol / _MARGIN
     misses = jnp.abs(slack * dual - barrier.mu) - negligible * dual * units.rows[None]
     peak, of_weights, hard_strain, soft_strain, off_centre = reductions(
         peaks=[
@@ -114,28 +117,22 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
     force, share = jnp.maximum(units.cost, peak / _LARGE_MULTIPLIER), state.share
     force = jnp.where((force < 2 * state.force) & (state.force < 2 * force), state.force, force)
     residual = jnp.maximum(report.natural_primal, report.natural_dual / force)
-    error = jnp.maximum(residual - negligible, off_centre / force)
+    error = jnp.maximum(residual - tol, off_centre / force)
     is_centred, gives_way = error <= _CENTRED * share, (2 * hard_strain > 1) & ~report.is_feasible
     is_dominant = jnp.maximum(units.cost, of_weights) <= by_precision(z, *_NEGLIGIBLE_COST) * peak
     rises = is_centred & ((gives_way & ~is_dominant) | (2 * soft_strain > 1))
 
     lower = jnp.minimum(_MU_FACTOR * share, share**_MU_POWER)
-    least = accuracy.complementarity / _CENTRED * units.cost / force
+    least = accuracy.complementarity / _MARGIN * units.cost / force
     # The barrier adds at most μ/ρ to the violation for each row. A smaller μ would only bring back
     # the costs, which may still have to settle far from the conflict.
-    is_clear = report.violation > len(z) * share / _CENTRED
+    is_clear = report.violation > len(z) * share / _MARGIN
     is_at_rest = is_centred & is_clear & (share <= by_precision(z, *_CONFLICT_MU))
     is_at_rest |= jnp.maximum(error, share) <= tol
-    return together(
-        Review(
-            force=force,
-            share=jnp.where(
-                is_centred & ~rises, jnp.minimum(jnp.maximum(lower, least), share), share
-            ),
-            growth=jnp.where(rises, _CAP_FACTOR, jnp.ones_like(share)),
-            is_conflict=gives_way & is_dominant & is_at_rest & ~rises,
-        )
-    )
+    falls = (error <= _NEAR * share) & ~rises
+    following = jnp.where(falls, jnp.minimum(jnp.maximum(lower, least), share), share)
+    growth = jnp.where(rises, _CAP_FACTOR, jnp.ones_like(share))
+    return together(Review(force, following, growth, gives_way & is_dominant & is_at_rest & ~rises))
 
 
 def loosened(state: State, search: Search) -> tuple[Array, Array]:

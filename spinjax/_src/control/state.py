@@ -55,6 +55,7 @@ class State(NamedTuple):
     is_running: Array
     is_new: Array  # whether the point is a start, which has no slacks yet
     is_warm: Array
+    is_shooting: Array  # whether each trial point is rolled out, so that it has no defects
     is_nudged: Array  # see `off_zero`
 
     @classmethod
@@ -81,5 +82,6 @@ class State(NamedTuple):
             is_running=status == Status.MAX_ITER.value,
             is_new=~no,
             is_warm=is_warm,
+            is_shooting=no,
             is_nudged=no,
         )

@@ -76,8 +76,7 @@ def _curvature(problem: Problem, w: Array) -> Array:
 
     def along(direction: Array) -> Array:
         step = jnp.where(problem.is_free, direction[:, None], 0)
-        gradient = jax.grad(lambda w: jnp.sum(problem.costs(w)))
-        bend = jax.jvp(gradient, (w,), (vary(step),))[1]
+        bend = jax.jvp(problem.gradient, (w,), (vary(step),))[1]
         return jnp.sum(jnp.where(step > 0, bend, 0), axis=0)
 
     return _mean(in_turn(along, jnp.eye(len(w), dtype=w.dtype)))
@@ -136,20 +135,23 @@ def _of_variables(sizes: _Sizes, gains: Array, cost: Array, inputs: int) -> Arra
 
 def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past: Past) -> Units:
     """At w. A steady input has no motion, so a share of its way from the `guess` stands for it."""
-    problem, m, identity = (
-        expansion.problem,
-        expansion.problem.inputs,
-        jnp.eye(len(w), dtype=w.dtype),
-    )
+    problem, identity = expansion.problem, jnp.eye(len(w), dtype=w.dtype)
+    m = problem.inputs
     jacobian, rounding = _mean(expansion.dynamics).T, epsilon(w) * _peak(w)
     gains, duration = _gains(expansion, jacobian)
     slope, curvature = once((_mean(expansion.gradient), _curvature(problem, w)))
-    is_used = problem.is_free | (jnp.arange(len(w)) >= m)[:, None]
-    spread = _peak(jnp.where(is_used, w - w[:, :1], 0))
-    spread = jnp.maximum(spread, jnp.pad(duration * _peak(expansion.defects), (m, 0)))
-
-    way = jnp.fmin(_peak(jnp.where(problem.is_free, w - guess, 0)), slope / curvature)
-    spread = jnp.maximum(spread, jnp.where(jnp.arange(len(w)) < m, _STEADY_SHARE * way, 0))
+    # Where an input has no effect, as a parameter has after its stage, only the barrier moves it.
+    of_functions = [jnp.full_like(own.lower, own.function is not None) for own in problem.rows]
+    magnitudes = expansion.magnitudes()
+    effect = magnitudes.forces(jnp.ones_like(expansion.defects), flat(of_functions, w))
+    acts = problem.is_free & ((expansion.gradient != 0) | (effect > 0))
+    is_state = jnp.arange(len(w)) >= m
+    spread, way = (
+        _peak(jnp.where(acts | is_state[:, None], w - at, 0)) for at in (w[:, :1], guess)
+    )
+    of_defects = jnp.pad(duration * _peak(expansion.defects), (m, 0))
+    way = _STEADY_SHARE * jnp.fmin(way, slope / curvature)
+    spread = jnp.maximum(spread, jnp.where(is_state, of_defects, way))
 
     width, rows = jnp.full_like(slope, jnp.inf), [identity[:0]]
     widths = problem.by_block(limits.upper - limits.lower)
@@ -176,7 +178,7 @@ def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past:
         return flat([jnp.broadcast_to(values[i : i + a, None], (a, b)) for i, (a, b) in pairs], w)
 
     of_rows = positive_or(jnp.maximum(_peak(C * unit[None]), violation), 1)
-    magnitudes, noise = expansion.magnitudes(), jnp.broadcast_to(rounding[:, None], w.shape)
+    noise = jnp.broadcast_to(rounding[:, None], w.shape)
     on_w, on_defects = (
         contracted(jnp.abs(derivative), rounding[:, None, None])
         for derivative in (expansion.hessian, expansion.dynamics)

@@ -68,6 +68,14 @@ def composed(constraints: Any, unravel: Callable[[Array], Any]) -> tuple[Nonline
     return tuple(map(of_the_vector, listed(constraints)))
 
 
+def as_scalar(reader: Reader, name: str, result: Any) -> Array:
+    """The result of an objective."""
+    if not isinstance(result, Array | np.generic | float | int) or jnp.size(result) != 1:
+        shapes = jax.tree.map(np.shape, result)
+        raise ValueError(f"{name} must return a scalar, but returns a result of shape {shapes}")
+    return reader.cast(jnp.asarray(as_array(f"the result of {name}", result))).reshape(())
+
+
 def as_result(name: str, result: Any) -> Array:
     """What a constraint's function returns, as one array."""
     if isinstance(result, list | tuple) and len(set(map(np.shape, result))) == 1:

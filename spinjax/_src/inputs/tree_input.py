@@ -71,15 +71,29 @@ def parts(
         yield from parts(f"{name}{key}", given.get(key), child, read, x_name)
 
 
+def arrays(reader: Reader, name: str, tree: Any) -> Any:
+    """A list of plain numbers is one array."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: reader.array(name + jax.tree_util.keystr(path), leaf),
+        tree,
+        is_leaf=is_number_list,
+    )
+
+
+def joined(parts: list[Any]) -> Any:
+    """Along the last axis. What is concrete stays in NumPy."""
+    if all(map(is_concrete, parts)):
+        return np.concatenate(parts, axis=-1)
+    return jnp.concatenate(meshes.placed(list(map(jnp.asarray, parts))), axis=-1)
+
+
 def _flat(reader: Reader, name: str, value: Any, x: Any, absent: float) -> Any:
     """One that is flat already stays as it is."""
     if _is_flat(value, x):
         return value
     with meshes.assumed(value):
         found = list(parts(name, value, x, functools.partial(_for_a_leaf, reader, absent)))
-        if all(map(is_concrete, found)):
-            return np.concatenate([np.zeros(0, reader.dtype), *found])
-        return jnp.concatenate(meshes.placed(list(map(jnp.asarray, found))))
+        return joined(found or [np.zeros(0, reader.dtype)])
 
 
 def raveled(reader: Reader, terms: Terms, x: Any) -> Terms:

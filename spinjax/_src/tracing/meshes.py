@@ -30,6 +30,12 @@ def typed_parts(tree: Any) -> list[Typed]:
     return [node for node in nodes if isinstance(node, Typed)]
 
 
+def declare_effects(tree: Any) -> None:
+    """Tells JAX of those of its functions, without calling them."""
+    for function in typed_parts(tree):
+        function.declare_effects()
+
+
 def mesh_of(tree: Any) -> AbstractMesh:
     """The mesh that is set, or else the one that some array lies on. It may be empty."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
