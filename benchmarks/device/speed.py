@@ -20,7 +20,7 @@ from benchmarks.device.correctness import guarded
 from benchmarks.peers import solvers
 from benchmarks.peers.solvers import TOLERANCES
 from benchmarks.speed import best_time
-from benchmarks.workloads import Data, conic_workloads
+from benchmarks.workloads import Data, conic_workloads, control_workloads
 
 # A larger batch repeats this many problems, which the CPU has solved.
 _DISTINCT = 1024
@@ -36,7 +36,9 @@ WORKLOADS: dict[str, Callable[[int], tuple[Data, Data]]] = {
     "layer-50": lambda batch: (workloads.layer(50, batch), {}),
     "shared-50": lambda batch: workloads.shared(50, batch),
     "socp-20": lambda batch: (conic_workloads.socp(batch), {}),
+    "car-50": lambda batch: ({"x0": control_workloads.first_states("car-50", batch)}, {}),
 }
+WITHOUT_PEERS = "socp-20", "car-50"
 
 
 class Program(NamedTuple):
@@ -51,6 +53,9 @@ class Program(NamedTuple):
         return Path(folder, " ".join(map(str, self)))
 
     def function(self) -> Callable[[Data, Data], Any]:
+        if self.workload == "car-50":  # its x is the state after one step
+            plan = functools.partial(control_workloads.solve, self.workload)
+            return solvers.batched(lambda data: plan(data["x0"]).x[1], self.gradient)
         solve, tol = solvers.MAPPED["dense"][self.solver], TOLERANCES[self.precision]
         return solvers.batched(lambda data: solve(data, tol), self.gradient)
 
@@ -65,9 +70,13 @@ def _arguments(workload: str, precision: str, batch: int) -> tuple[Data, Data]:
     return jax.tree.map(lambda leaf: leaf[jnp.arange(batch) % _DISTINCT], own), shared
 
 
+def _like_x(data: Data) -> Any:
+    return data["q" if "q" in data else "x0"]
+
+
 def _x_and_slope(found: Any, gradient: bool) -> list[Any]:
-    """x; and if there is a gradient, its part for q."""
-    return [found[1], found[0][0]["q"]] if gradient else [found]
+    """x; and if there is a gradient, its part for q or the first state."""
+    return [found[1], _like_x(found[0][0])] if gradient else [found]
 
 
 def _stored_reference(workload: str, folder: str) -> None:
@@ -87,7 +96,7 @@ def _stored(program: Program, folder: str) -> dict[str, Any]:
 
 
 def _timed(program: Program, folder: str, arguments: tuple[Data, Data]) -> dict[str, Any]:
-    x = arguments[0]["q"]
+    x = _like_x(arguments[0])
     trees = (arguments, {}), (arguments, x) if program.gradient else x
     compiled = serialize_executable.deserialize_and_load(
         program.path(folder).read_bytes(),

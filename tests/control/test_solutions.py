@@ -267,6 +267,33 @@ def test_classical_problems_reach_ipopts_value(name, by_ipopt, precision):
 
 @thorough
 @pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize(
+    "name, by_ipopt",
+    [
+        ("steering-100", [0.5568017, 0.5546935, 0.5656767, 0.5767326]),
+        ("epidemic-100", [21.965608, 22.062914, 21.720787, 21.583934]),
+        ("landing-40", [-1676.9343, -1673.7042, -1676.0373, -1675.1667]),
+    ],
+)
+def test_idle_inputs_unstable_guesses_and_rows_without_an_interior(name, by_ipopt, precision):
+    with jax.enable_x64(precision == "float64"):
+        solve = jax.jit(jax.vmap(lambda x0: control_workloads.solve(name, x0)))
+        plans = jax.device_get(solve(jnp.asarray(control_workloads.first_states(name, 4))))
+    assert plans.success.all()
+    assert plans.objective == pytest.approx(by_ipopt, rel=1e-6 if precision == "float64" else 1e-3)
+
+
+@thorough
+def test_a_cost_that_is_summed_in_a_state_is_not_lowered_by_breaking_the_dynamics():
+    given = control_workloads.arguments("chain-100", jnp.array([1.0, 0, 0]))
+    solve = jax.jit(jax.vmap(lambda slope: control.solve(**given | {"u": slope * given["u"]})))
+    plans = jax.device_get(solve(jnp.linspace(0, 2, 24)))
+    assert plans.success.all() and np.median(plans.iterations) < 50
+    assert_close(plans.objective, np.full(24, 5.068505), 1e-6)
+
+
+@thorough
+@pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_steady_solutions_and_linear_costs_are_right_from_any_guess(precision):
     """Neither has a motion or a curvature from which to take its units."""
 

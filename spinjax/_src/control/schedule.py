@@ -41,7 +41,9 @@ _NEGLIGIBLE_COST = 1e-7, 1e-5
 _CONFLICT_MU = 2e-4, 3e-3
 # If less than this share of a long step can be taken, μ rises by its inverse.
 _JAMMED = 0.1
-_MANY_TRIALS = 8
+# The signs of a local minimum of the defects: many trials in a line search; or a step this short,
+# from a dual residual this large.
+_MANY_TRIALS, _SHORT, _DIVERGING = 8, 0.3, 1e3
 # Multipliers beyond this size raise the steps' unit of cost (their s_max).
 _LARGE_MULTIPLIER = 100.0
 
@@ -139,11 +141,13 @@ def loosened(state: State, search: Search) -> tuple[Array, Array]:
     """μ after a step: a small one keeps the slacks too small for a long way.
 
     Also whether to begin again, if that cannot help. The defects can have a local minimum, as when
-    saturated inputs all but stop a fall. Then it is the filter that cuts the steps, and no bound.
+    saturated inputs all but stop a fall. The costates then grow without limit.
     """
     is_jammed, share = (search.length < _JAMMED) & (search.move > 1), state.share
     raised = jnp.minimum(share / _JAMMED, jnp.maximum(share, _COLD_MU))
     is_stuck = is_jammed & (raised == share) & (state.is_warm | (search.trials > _MANY_TRIALS))
+    diverges = (state.report.natural_dual > _DIVERGING * state.force) & ~state.is_shooting
+    is_stuck |= diverges & (search.length < _SHORT) & (search.move > 1)
     return jnp.where(is_jammed, raised, share), is_stuck
 
 
