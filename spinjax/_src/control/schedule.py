@@ -1,11 +1,10 @@
 """When the barrier's μ falls, and when the cap on the hard rows' multipliers rises.
 
-    error    of the barrier problem, and                                   then
-    10 μ     a multiplier is near its cap, and the costs still count       the cap and all rise
-    100 μ    otherwise                                                     μ falls superlinearly
+    a multiplier is near its cap, the costs still count,
+    and the barrier problem is solved to within 10 μ       the cap and all multipliers rise
+    otherwise, if it is solved to within 100 μ             μ falls superlinearly
 
 Once the costs are negligible beside the cap, μ falls towards a point of least violation.
-
 The rule for μ is Wächter and Biegler's (2006). All is in natural units.
 """
 

@@ -31,7 +31,7 @@ _CURVATURE_TOLERANCE = 1e-6, 1e-3
 _PENALTIES = (0, 1, 30, 1e3, 1e5, 1e7), (0, 1, 30, 1e3)
 # σ times the distance from the rows is at most this, so as not to overrule the elastic weights.
 _MOST_PENALTY_FORCE = 1.0
-# The shift starts at this, and grows by this factor.
+# The shift starts at this, and grows by this factor. Beside it, σ is the third of those above.
 _FIRST_SHIFT, _SHIFT_FACTOR = 1e-4, 4.0
 _INVERSE_ITERATIONS = 8
 # The length of a step away from a saddle point.
