@@ -93,7 +93,7 @@ def _programs(options: argparse.Namespace, is_cpu: bool) -> list[Program]:
     return [
         Program(workload, *_VARIANTS[variant], batch, solver, gradient)
         for variant, workload, batch, solver, gradient in every
-        if solver == "spinjax" or workload not in speed.WITHOUT_PEERS
+        if solver in speed.WORKLOADS[workload].solvers
     ]
 
 
@@ -115,7 +115,7 @@ def _speed(runner: Runner, programs: list[Program], workers: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         compiling = tasks("compile", lambda program: program[:4])
         # Those without peers take longest.
-        compiling.sort(key=lambda task: task.label["workload"] not in speed.WITHOUT_PEERS)
+        compiling.sort(key=lambda task: len(speed.WORKLOADS[task.label["workload"]].solvers))
         references = tasks("reference", lambda program: program.workload)
         runner.run(references + compiling, workers, _COMPILED)
         runner.run(tasks("time", lambda program: program[:3]), 1, 1, _TIMED)

@@ -30,15 +30,35 @@ _SECONDS = 0.1
 # rounding may decide whether a row is active.
 _LIMITS = {"float64": (1e-7, 1e-6), "float32": (2e-3, 2e-2)}
 
-WORKLOADS: dict[str, Callable[[int], tuple[Data, Data]]] = {
-    "layer-8": lambda batch: (workloads.layer(8, batch), {}),
-    "layer-20": lambda batch: (workloads.layer(20, batch), {}),
-    "layer-50": lambda batch: (workloads.layer(50, batch), {}),
-    "shared-50": lambda batch: workloads.shared(50, batch),
-    "socp-20": lambda batch: (conic_workloads.socp(batch), {}),
-    "car-50": lambda batch: ({"x0": control_workloads.first_states("car-50", batch)}, {}),
+
+class Workload(NamedTuple):
+    problems: Callable[[int], tuple[Data, Data]]  # each member's own data, and the shared
+    solvers: dict[str, Callable[[Data, float], Any]]  # from a member's data and tol to its x
+    like_x: str = "q"  # the entry that has x's shape, and in which gradients are compared
+
+
+def _of_qps(*names: str) -> dict[str, Callable[[Data, float], Any]]:
+    return {name: solvers.MAPPED["dense"][name] for name in names}
+
+
+def _layer(n: int) -> Workload:
+    return Workload(lambda batch: (workloads.layer(n, batch), {}), _of_qps("spinjax", "qpax"))
+
+
+def _control(name: str) -> Workload:
+    """Its x is the state after one step."""
+    return Workload(
+        lambda batch: ({"x0": control_workloads.first_states(name, batch)}, {}),
+        {"spinjax": lambda data, tol: control_workloads.solve(name, data["x0"], tol=tol).x[1]},
+        "x0",
+    )
+
+
+WORKLOADS = {f"layer-{n}": _layer(n) for n in (8, 20, 50)} | {
+    "shared-50": Workload(functools.partial(workloads.shared, 50), _of_qps("spinjax", "qpax")),
+    "socp-20": Workload(lambda batch: (conic_workloads.socp(batch), {}), _of_qps("spinjax")),
+    "car-50": _control("car-50"),
 }
-WITHOUT_PEERS = "socp-20", "car-50"
 
 
 class Program(NamedTuple):
@@ -53,16 +73,13 @@ class Program(NamedTuple):
         return Path(folder, " ".join(map(str, self)))
 
     def function(self) -> Callable[[Data, Data], Any]:
-        if self.workload == "car-50":  # its x is the state after one step
-            plan = functools.partial(control_workloads.solve, self.workload)
-            return solvers.batched(lambda data: plan(data["x0"]).x[1], self.gradient)
-        solve, tol = solvers.MAPPED["dense"][self.solver], TOLERANCES[self.precision]
+        solve, tol = WORKLOADS[self.workload].solvers[self.solver], TOLERANCES[self.precision]
         return solvers.batched(lambda data: solve(data, tol), self.gradient)
 
 
 @functools.cache
 def _problems(workload: str) -> tuple[Data, Data]:
-    return WORKLOADS[workload](_DISTINCT)
+    return WORKLOADS[workload].problems(_DISTINCT)
 
 
 def _arguments(workload: str, precision: str, batch: int) -> tuple[Data, Data]:
@@ -70,20 +87,16 @@ def _arguments(workload: str, precision: str, batch: int) -> tuple[Data, Data]:
     return jax.tree.map(lambda leaf: leaf[jnp.arange(batch) % _DISTINCT], own), shared
 
 
-def _like_x(data: Data) -> Any:
-    return data["q" if "q" in data else "x0"]
-
-
-def _x_and_slope(found: Any, gradient: bool) -> list[Any]:
-    """x; and if there is a gradient, its part for q or the first state."""
-    return [found[1], _like_x(found[0][0])] if gradient else [found]
+def _x_and_slope(found: Any, program: Program) -> list[Any]:
+    like_x = WORKLOADS[program.workload].like_x
+    return [found[1], found[0][0][like_x]] if program.gradient else [found]
 
 
 def _stored_reference(workload: str, folder: str) -> None:
     program = Program(workload, "float64", False, _DISTINCT, "spinjax", True)
     with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64(True):
         found = jax.jit(program.function())(*_arguments(workload, "float64", _DISTINCT))
-    np.save(Path(folder, f"{workload}.npy"), _x_and_slope(found, True))
+    np.save(Path(folder, f"{workload}.npy"), _x_and_slope(found, program))
 
 
 def _stored(program: Program, folder: str) -> dict[str, Any]:
@@ -96,7 +109,7 @@ def _stored(program: Program, folder: str) -> dict[str, Any]:
 
 
 def _timed(program: Program, folder: str, arguments: tuple[Data, Data]) -> dict[str, Any]:
-    x = _like_x(arguments[0])
+    x = arguments[0][WORKLOADS[program.workload].like_x]
     trees = (arguments, {}), (arguments, x) if program.gradient else x
     compiled = serialize_executable.deserialize_and_load(
         program.path(folder).read_bytes(),
@@ -105,7 +118,7 @@ def _timed(program: Program, folder: str, arguments: tuple[Data, Data]) -> dict[
     )
 
     def run() -> Any:
-        return _x_and_slope(jax.block_until_ready(compiled(*arguments)), program.gradient)
+        return _x_and_slope(jax.block_until_ready(compiled(*arguments)), program)
 
     run()
     found, seconds = best_time(solvers.Timed(run), _SECONDS)

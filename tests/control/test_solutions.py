@@ -336,3 +336,37 @@ def test_many_states_go_through_matrix_products():
     reach = np.c_[F @ B, B]
     expected = -np.linalg.solve(np.eye(20) + reach.T @ reach, reach.T @ F @ F @ x0)
     assert_close(plan.u.ravel(), expected, 1e-8)
+
+
+@thorough
+def test_a_goal_on_a_bound_is_neither_a_conflict_nor_a_stall(optimised):
+    """A planar rotorcraft lands on the ground, below which it must not go."""
+
+    def dynamics(x, u, t):
+        lift = u[0] + u[1]
+        forces = -lift * jnp.sin(x[2]), lift * jnp.cos(x[2]) - 9.81, 8 * (u[1] - u[0])
+        rates = x[3:] + 0.08 * jnp.stack(forces)
+        return jnp.concatenate([x[:3] + 0.04 * (x[3:] + rates), rates])
+
+    def landed(x0):
+        return control.solve(
+            dynamics,
+            lambda x, u, t: 0.01 * (u @ u + x[5] ** 2) + 0.1 * x[1],
+            x0,
+            np.full((40, 2), 4.9),
+            u_lb=0.0,
+            u_ub=9.0,
+            x_lb=np.r_[-np.inf, 0, np.full(4, -np.inf)],
+            final_constraints=[NonlinearConstraint(lambda x: x, 0.0, 0.0)],
+        )
+
+    offsets = np.random.default_rng(0).uniform(-1, 1, (200, 6)) * [1, 1, 0.3, 1, 1, 0.5]
+    plans = jax.device_get(jax.jit(jax.vmap(landed))(offsets + np.array([3, 3, 0, 0, 0, 0])))
+    assert plans.success.all() and plans.iterations.max() < 50
+    assert plans.x[:, :, 1].min() > -1e-6 and np.abs(plans.x[:, -1]).max() < 1e-6
+
+
+@thorough
+def test_restoration_does_not_begin_again_and_again_at_one_point(optimised):
+    solve = jax.jit(jax.vmap(lambda x0: control_workloads.solve("landing-40", x0)))
+    assert solve(control_workloads.first_states("landing-40", 200)).success.sum() >= 198

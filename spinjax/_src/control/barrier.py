@@ -9,6 +9,7 @@ raised whenever it binds, so the rows can always be met, and need no restoration
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spinjax._src.control.problem import Limits
@@ -16,11 +17,19 @@ from spinjax._src.control.units import Units
 from spinjax._src.linalg.vectors import by_precision, epsilon, positive_or
 from spinjax._src.tracing.kernels import once
 
-# In natural units, for float64 and float32: the least compliance 1/W of a row. Less would drown the
-# Hessian in the rounding of C'WC. It only damps the multiplier's step, and moves no solution.
-DUAL_REGULARISATION = 1e-9, 3e-6
+# In natural units, for float64 and float32.
+_DUAL_REGULARISATION = 1e-9, 3e-6
 # A dual stays within this factor of μ/slack (Wächter and Biegler's κ_Σ).
 _MOST_IMBALANCE = 1e10
+_IS_OF_V = np.array([[True], [True], [False], [False]])
+
+
+def least_compliance(unit: Array, cost: Array) -> Array:
+    """Of rows in this unit. A smaller 1/W would drown the Hessian in the rounding of C'WC.
+
+    It only damps the multiplier's step, and moves no solution.
+    """
+    return by_precision(unit, *_DUAL_REGULARISATION) * (unit / cost * unit)
 
 
 class Pairs(NamedTuple):
@@ -69,8 +78,11 @@ class Barrier(NamedTuple):
 
         Also returns what is left of it.
         """
-        residual = once(self.residual(rows, pairs.slack))
-        exists, (slack, dual) = self.exists, pairs
+        exists, (slack, dual), (lower, upper, _) = self.exists, pairs, self.limits
+        # An interval's width follows μ, and its two slacks must add up to it.
+        stretch = jnp.where(exists[0] & exists[1], (upper - lower) / (slack[0] + slack[1]), 1)
+        slack = once(slack * jnp.where(_IS_OF_V, stretch[None], 1))
+        residual = once(self.residual(rows, slack))
         above, below = jnp.where(exists[:2], slack[:2], jnp.inf)
         middle = jnp.where(exists[0] | exists[1], (below - above) / 2, 0)
         dv = jnp.clip(residual, jnp.minimum(middle, 0), jnp.maximum(middle, 0))
@@ -91,34 +103,35 @@ class Barrier(NamedTuple):
         ]
         price = jnp.where(exists[2], self.price, 0)
         pull = [z + centre[0] - centre[1], z + centre[2] - price, centre[3] - price - z]
-        least = by_precision(z, *DUAL_REGULARISATION) * natural
-        weights = 1 / (sum(compliance) + jnp.where(self.can_give | (lower == upper), least, 0))
+        least = jnp.where(self.can_give | (lower == upper), least_compliance(units.rows, cost), 0)
+        weights = 1 / (sum(compliance) + least)
         offset = compliance[2] * pull[2] - compliance[0] * pull[0] - compliance[1] * pull[1]
         return once(Condensed(weights, offset, tuple(compliance), tuple(pull)))
 
-    def dual_length(self, length: Array) -> Array:
-        """An equality's multiplier moves with the point. Any other goes as far as it can."""
-        return jnp.where(self.limits.lower < self.limits.upper, 1, positive_or(length, 1))
+    def moved(
+        self, pairs: Pairs, z: Array, change: Array, dz: Array, length: Array, kept: Array
+    ) -> tuple[Pairs, Array]:
+        """After this share of the slacks' change.
 
-    def moved(self, pairs: Pairs, change: Array, length: Array, kept: Array) -> Pairs:
-        """After this share of the slacks' change."""
-        slack = pairs.slack + length * change
+        An equality's multiplier moves with the point. Any other goes as far as it can.
+        """
+        is_interval = self.limits.lower < self.limits.upper
+        slack, reach = (
+            pairs.slack + length * change,
+            jnp.where(is_interval, 1, positive_or(length, 1)),
+        )
         newton, central = (self.mu - pairs.dual * change) / pairs.slack, self.mu / slack
-        newton += (1 - self.dual_length(length))[None] * (pairs.dual - newton)
+        newton += (1 - reach)[None] * (pairs.dual - newton)
         least = jnp.maximum(kept * pairs.dual, central / _MOST_IMBALANCE)
-        dual = jnp.clip(newton, least, _MOST_IMBALANCE * central)
-        return Pairs(slack, jnp.where(self.exists, dual, 0))
+        dual = jnp.where(self.exists, jnp.clip(newton, least, _MOST_IMBALANCE * central), 0)
+        z = jnp.where(is_interval, dual[1] - dual[0], z + reach * dz)
+        return Pairs(slack, dual), jnp.clip(z, -self.price, self.price)
 
     def repriced(self, pairs: Pairs, price: Array) -> Pairs:
         """For a higher price, with the same products and the same z."""
         rise = jnp.where(self.exists[2], price - self.price, 0)
         dual = pairs.dual + jnp.pad(jnp.stack([rise, rise]), ((2, 0), (0, 0)))
         return Pairs(jnp.where(self.exists, pairs.slack * (pairs.dual / dual), 1), dual)
-
-    def multipliers(self, pairs: Pairs, of_equalities: Array) -> Array:
-        is_interval = self.limits.lower < self.limits.upper
-        z = jnp.where(is_interval, pairs.dual[1] - pairs.dual[0], of_equalities)
-        return jnp.clip(z, -self.price, self.price)
 
 
 class Condensed(NamedTuple):

@@ -8,6 +8,7 @@ T counts in stationarity alone, since the terms of a defect or a row depend on t
 multiplier times its row's gap must be below a small share of κ, the unit of cost.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -43,8 +44,8 @@ class Report(NamedTuple):
     natural_primal: Array  # of the defects and the slacks' equations, less rounding
     natural_dual: Array  # times κ
     violation: Array  # the largest of a hard row, in natural units
-    is_feasible: Array
-    is_optimal: Array
+    is_violated: Array  # whether that is more than is allowed
+    is_solved: Array
 
 
 def checked(
@@ -82,18 +83,18 @@ def checked(
             hard,
             defects / state_unit,
             beyond(slack_residual, of_rows) / units.rows,
-            defects / accuracy.allowed(state_unit),
-            hard / allowed,
             expansion.stationarity,
             stationarity * unit,
             hard / units.rows,
+            hard / allowed,
+            defects / accuracy.allowed(state_unit),
             stationarity / accuracy.allowed(units.cost / unit),
             (idle + unpaid) / (accuracy.complementarity * units.cost),
         ],
     )
-    primal, natural, infeasibility = (jnp.maximum(*peaks[i : i + 2]) for i in (0, 2, 4))
-    dual, natural_dual, of_hard, *ratios = peaks[6:]
-    is_optimal = jnp.maximum(*ratios) <= 1
+    primal, natural = jnp.maximum(*peaks[:2]), jnp.maximum(*peaks[2:4])
+    dual, natural_dual, of_hard, *ratios = peaks[4:]
+    is_solved = functools.reduce(jnp.maximum, ratios) <= 1
     return Report(
-        cost + penalty, primal, dual, natural, natural_dual, of_hard, infeasibility <= 1, is_optimal
+        cost + penalty, primal, dual, natural, natural_dual, of_hard, ratios[0] > 1, is_solved
     )

@@ -9,10 +9,11 @@ from jax import Array
 from spinjax._src.control import line_search, schedule
 from spinjax._src.control.check import checked
 from spinjax._src.control.expansion import Expansion, expanded
-from spinjax._src.control.line_search import LONGEST_MOVE, PUSH, Filter, Newton
+from spinjax._src.control.line_search import PUSH, Newton
 from spinjax._src.control.problem import Point, beyond
 from spinjax._src.control.riccati import Factor, System
-from spinjax._src.control.state import Setting, State
+from spinjax._src.control.schedule import MOST_FAILURES, SHIFT_FACTOR
+from spinjax._src.control.state import Filter, Setting, State
 from spinjax._src.linalg.vectors import all_finite, by_precision, probes
 from spinjax._src.status import Status
 from spinjax._src.tracing.kernels import once, together
@@ -22,14 +23,9 @@ from spinjax._src.tracing.trees import count, first_that_holds, select, zeros_li
 # All are in natural units. Pairs of constants are for float64 and float32.
 # The shift that every factor has, and the most that a minimum may need.
 LEAST_SHIFT, _NEGLIGIBLE_SHIFT = (1e-11, 1e-6), (1e-6, 1e-3)
-# A shift begins at the last one over this factor, and grows by it.
-_SHIFT_FACTOR, _MOST_SHIFT = 4.0, 1e20
-# After a step that fails or is too long, the next has at least this shift. It then falls again.
-_FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 10.0
+_MOST_SHIFT = 1e20
 # A step this long comes from a singular Hessian, and is not taken at all.
 _WILD_MOVE = 1e4
-# After so many failed steps a solve ends, unless it is warm or has a residual of this size.
-_MOST_FAILURES, _FAR = 5, 1e-2
 # The units are measured again after a move of this length.
 _STALE = 0.1
 
@@ -66,10 +62,10 @@ def _factored(system: System, state: State, stiffness: Array) -> tuple[Factor, A
     """With about the least shift that gives the inertia of a minimum; and whether it needed one."""
     unit, last = stiffness / state.units.w / state.units.w, state.shift
     least = jnp.maximum(state.damping, by_precision(last, *LEAST_SHIFT))
-    second = jnp.where(last > 0, last / _SHIFT_FACTOR, by_precision(last, *_NEGLIGIBLE_SHIFT))
+    second = jnp.where(last > 0, last / SHIFT_FACTOR, by_precision(last, *_NEGLIGIBLE_SHIFT))
 
     def attempt(before: tuple[Factor, Array]) -> tuple[Factor, Array]:
-        raised = _SHIFT_FACTOR * before[1]
+        raised = SHIFT_FACTOR * before[1]
         shift = jnp.where(raised > 0, jnp.maximum(second, raised), least)
         return system.factored(shift * unit), shift
 
@@ -83,50 +79,35 @@ def _factored(system: System, state: State, stiffness: Array) -> tuple[Factor, A
 def _stepped(setting: Setting, state: State, newton: Newton, shift: Array) -> State:
     """If the line search fails, only the rows' multipliers move, as in an augmented Lagrangian."""
     barrier, (w, costates, z) = newton.barrier, state.point
-    found, following = line_search.searched(newton, state.filter, state.units, state.is_shooting)
+    found, following = line_search.searched(state, newton)
     is_sane = found.move <= _WILD_MOVE
     is_taken = found.is_accepted & is_sane
-    lighter = state.damping / _DAMPING_FACTOR
-    lighter = jnp.where(lighter < _FIRST_DAMPING / _DAMPING_FACTOR**2, 0, lighter)
-    damping = jnp.maximum(_SHIFT_FACTOR * shift, _FIRST_DAMPING)
     move = jnp.maximum(found.move, setting.problem.horizon**0.5 * state.report.natural_primal)
-    length, damping, failures, travel, (share, gives_up) = together(
+    length, travel, decided = together(
         (
             jnp.where(is_taken, found.length, 0),
-            jnp.where(is_taken & (found.move <= LONGEST_MOVE), lighter, damping),
-            jnp.where(is_taken, 0, state.failures + 1),
             state.travel + jnp.where(is_taken, found.length * move, 0),
-            schedule.loosened(state, found),
+            schedule.after_a_step(state, found, is_taken, shift),
         )
     )
-    pairs = barrier.moved(state.pairs, found.slack_change, length, newton.kept)
-    z = barrier.multipliers(pairs, z + barrier.dual_length(length) * found.direction.z)
+    changes = found.slack_change, found.direction.z
+    pairs, z = barrier.moved(state.pairs, z, *changes, length, newton.kept)
     point = Point(jnp.where(is_taken, found.w, w), costates + length * found.direction.costates, z)
     point, pairs = select(is_sane, (point, pairs), (state.point, state.pairs))
     following = following._replace(entries=jnp.where(is_taken, following.entries, jnp.inf))
-    can_restart = state.is_warm | ((state.report.natural_primal > _FAR) & ~state.is_shooting)
-    return state._replace(
-        point=point,
-        pairs=pairs,
-        damping=damping,
-        failures=failures,
-        travel=travel,
-        share=share,
-        is_new=gives_up | (can_restart & (failures >= _MOST_FAILURES)),
-        filter=following,
-    )
+    return state._replace(point=point, pairs=pairs, travel=travel, filter=following, **decided)
 
 
 def _restarted(setting: Setting, state: State) -> State:
     """An `init` gives way to the guess. Any other point keeps its inputs, and is rolled out.
 
     That is the restoration phase: it leaves no defect, and the rows are elastic. The steps from
-    there are rolled out too, or they would return to the same place; unless those were stuck.
+    there are rolled out too, or they would return to the same place.
     """
     guess, problem, is_warm = setting.guess, setting.problem, state.is_warm
     point = guess._replace(w=jnp.where(is_warm, guess.w, problem.rolled_out(state.point.w)))
     first = State.first(problem, point, jnp.array(False), state.status)
-    return first._replace(steps=state.steps, is_shooting=~is_warm & ~state.is_shooting)
+    return first._replace(steps=state.steps, is_shooting=~is_warm)
 
 
 def advance(setting: Setting, state: State) -> State:
@@ -153,11 +134,11 @@ def advance(setting: Setting, state: State) -> State:
     status = first_that_holds(
         (~is_finite & (state.steps < 0), Status.INVALID_DATA),
         (~is_finite | ~is_minimum, Status.MAX_ITER),
-        (report.is_feasible & report.is_optimal, Status.SOLVED),
+        (report.is_solved, Status.SOLVED),
         (review.is_conflict, Status.LOCALLY_INFEASIBLE),
         otherwise=Status.MAX_ITER,
     )
-    is_running = (status == Status.MAX_ITER.value) & is_finite & (state.failures < _MOST_FAILURES)
+    is_running = (status == Status.MAX_ITER.value) & is_finite & (state.failures < MOST_FAILURES)
     is_running &= state.steps + 1 < setting.max_iter
     is_outdated = (barrier.mu < state.filter.mu / 2) | (barrier.mu > 2 * state.filter.mu)
     scalars: dict[str, Any] = {
@@ -181,9 +162,7 @@ def advance(setting: Setting, state: State) -> State:
         primal = zip((expansion.defects, residual), units.rounding[1:], strict=True)
         residuals = Point(stationarity, *(once(beyond(*pair)) for pair in primal))
         kept = line_search.kept_share(state.share)
-        newton = Newton(
-            point, pairs, barrier, condensed, system, factor, residuals, kept, is_pushed
-        )
+        newton = Newton(barrier, condensed, system, factor, residuals, kept, is_pushed)
         return schedule.risen(setting, _stepped(setting, state, newton, shift), review.growth)
 
     return updated_if(state.is_running, stepped, state)

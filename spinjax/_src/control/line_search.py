@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spinjax._src.control.barrier import Barrier, Condensed, Pairs
+from spinjax._src.control.barrier import Barrier, Condensed
 from spinjax._src.control.problem import Point, beyond, flat
 from spinjax._src.control.riccati import Factor, System
 from spinjax._src.control.stages import stored
-from spinjax._src.control.units import Units
+from spinjax._src.control.state import Filter, State
 from spinjax._src.linalg.vectors import epsilon, reductions
 from spinjax._src.tracing.kernels import once, together
 from spinjax._src.tracing.loops import loop, updated_if
@@ -26,11 +26,11 @@ from spinjax._src.tracing.trees import count
 
 # In natural units: a variable's longest move; the push off a saddle, and the move that it explains.
 LONGEST_MOVE, PUSH, _PUSHED_MOVE = 30.0, 1e-3, 1e-2
-_ENTRIES, _MOST_TRIALS = 8, 24
+_MOST_TRIALS = 24
 # Their γ_θ and η_φ, and the mean θ of a stage that is nearly feasible.
 _MARGIN, _ARMIJO, _NEARLY_FEASIBLE = 1e-5, 1e-4, 1e-4
 # The most that θ may grow by, if it is at least 1.
-_MOST_GROWTH = 10.0
+_MOST_GROWTH = 3.0
 _MOST_KEPT = 0.05
 _ROUNDING_ERRORS = 10.0
 
@@ -40,26 +40,9 @@ def kept_share(mu: Array) -> Array:
     return jnp.clip(mu, _ROUNDING_ERRORS**2 * epsilon(mu), _MOST_KEPT)
 
 
-class Filter(NamedTuple):
-    """Its entries hold θ in the units of its first point, and φ less the present point's."""
-
-    state_units: Array
-    row_units: Array
-    mu: Array
-    entries: Array
-
-    @classmethod
-    def empty(cls, units: Units, inputs: int, mu: Array) -> "Filter":
-        return cls(
-            units.w[inputs:], units.rows, mu, jnp.full_like(mu, jnp.inf, shape=(_ENTRIES, 2))
-        )
-
-
 class Newton(NamedTuple):
-    """What determines the step from one point."""
+    """The system whose solution is the step."""
 
-    point: Point
-    pairs: Pairs
     barrier: Barrier
     condensed: Condensed
     system: System
@@ -85,7 +68,7 @@ class Search(NamedTuple):
     trials: Array
 
 
-def _directed(newton: Newton, units: Units, search: Search) -> Search:
+def _directed(state: State, newton: Newton, search: Search) -> Search:
     """With a new direction, and no more of it than keeps the slacks positive."""
     (defects, rows), condensed = search.removed, newton.condensed
     residuals = Point(newton.residuals.w, defects, rows + condensed.offset)
@@ -93,8 +76,8 @@ def _directed(newton: Newton, units: Units, search: Search) -> Search:
     change = condensed.slack_change(newton.barrier, direction.z)
     blocking, move = reductions(
         peaks=[
-            functools.reduce(jnp.maximum, -change / newton.pairs.slack).clip(min=0),
-            direction.w / units.w[:, None],
+            functools.reduce(jnp.maximum, -change / state.pairs.slack).clip(min=0),
+            direction.w / state.units.w[:, None],
         ]
     )
     length = jnp.minimum(
@@ -103,12 +86,13 @@ def _directed(newton: Newton, units: Units, search: Search) -> Search:
     return search._replace(direction=direction, slack_change=change, length=length, move=move)
 
 
-def searched(newton: Newton, past: Filter, units: Units, shoots: Array) -> tuple[Search, Filter]:
+def searched(state: State, newton: Newton) -> tuple[Search, Filter]:
     """The last trial, and the filter that goes with its point.
 
-    If it `shoots`, the trials are rolled out under the factor's feedback, as in iterative LQR.
+    In shooting, the trials are rolled out under the factor's feedback, as in iterative LQR.
     """
-    point, pairs, barrier = newton[:3]
+    point, pairs, past, units = state.point, state.pairs, state.filter, state.units
+    barrier, shoots = newton.barrier, state.is_shooting
     expansion, problem = newton.system.expansion, newton.system.expansion.problem
     rounding, (_, *plain) = epsilon(point.w), newton.residuals
 
@@ -128,13 +112,11 @@ def searched(newton: Newton, past: Filter, units: Units, shoots: Array) -> tuple
 
     def tried(search: Search) -> Search:
         search = updated_if(
-            search.needs_direction, lambda: _directed(newton, units, search), search
+            search.needs_direction, lambda: _directed(state, newton, search), search
         )
         length, dw, ds = search.length, search.direction.w, search.length * search.slack_change
         w = once(problem.clipped(point.w + length * dw))
-        w = updated_if(
-            shoots, lambda: problem.rolled_out(w, newton.factor.gains(problem.inputs)), w
-        )
+        w = updated_if(shoots, lambda: problem.rolled_out(w, newton.factor.gains), w)
         costs, following, blocks = once(stored(problem.values, w))
         defects = problem.defects(following, w)
         rows = once(barrier.residual(once(flat(blocks, w)), pairs.slack + ds))

@@ -132,6 +132,8 @@ class Problem:
 
     def clipped(self, w: Array) -> Array:
         """With the inputs inside their bounds."""
+        if not any(block.bounds_inputs for block in self.rows):
+            return w
         (lower, upper), edges = self.input_bounds(), ((0, len(self.x0)), (0, 1))
         lower = jnp.pad(lower.T, edges, constant_values=-np.inf)
         return jnp.clip(w, lower, jnp.pad(upper.T, edges, constant_values=np.inf))

@@ -15,14 +15,11 @@ from spinjax._src.control.trajectory import LISTS
 from spinjax._src.inputs import function_input, tree_input
 from spinjax._src.inputs.arrays import Reader, check_not_negative, is_concrete, on_the_host
 from spinjax._src.inputs.function_input import as_scalar
+from spinjax._src.inputs.tree_input import joined
 from spinjax._src.tracing.closure import Closure, close
 from spinjax._src.tracing.trees import structure_of
 
 Shape = tuple[int, ...]
-
-
-def _joined(parts: list[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else tree_input.joined(parts)
 
 
 def shapes(tree: Any) -> Any:
@@ -55,7 +52,7 @@ class Layout(NamedTuple):
                 f" {shapes(wanted)}, and not {shapes(tree)}"
             )
         sizes = (leaf.size for leaf in jax.tree.leaves(self.stage))
-        return _joined([a.reshape(*lead, size) for a, size in zip(leaves, sizes, strict=True)])
+        return joined([a.reshape(*lead, size) for a, size in zip(leaves, sizes, strict=True)])
 
     def unraveled(self, array: Array) -> Any:
         leaves, lead = jax.tree.leaves(self.stage), array.shape[:-1]
@@ -145,7 +142,7 @@ class Stages(NamedTuple):
         def read(name: str, value: Any, leaf: Any) -> Any:
             return self.timed(name, value, leaf.shape, absent, int(layout is self.state))
 
-        return _joined(list(tree_input.parts(name, value, layout.stage, read, layout.name)))
+        return joined(list(tree_input.parts(name, value, layout.stage, read, layout.name)))
 
     def bounds(self, name: str, lb: Any, ub: Any, weight: tuple[str, Any]) -> Rows | None:
         if lb is None and ub is None:

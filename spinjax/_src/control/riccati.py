@@ -12,6 +12,7 @@ A stage's matrices lie in one array: XLA makes no single kernel of a loop that s
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,13 +25,21 @@ from spinjax._src.tracing.meshes import vary
 
 
 class Factor(NamedTuple):
-    # For each stage: F; [-Q_uu⁻¹, Q_uu⁻¹ Q_ux]; and [0, P] of the next node.
-    stages: Array
+    stages: Array  # see `_parts`
     is_convex: Array
 
-    def gains(self, inputs: int) -> Array:
-        states = self.stages.shape[2] - inputs
-        return self.stages[:, states : states + inputs, inputs:]
+    @property
+    def gains(self) -> Array:
+        """Q_uu⁻¹ Q_ux, for each stage."""
+        _, eliminated, P = jax.vmap(_parts)(self.stages)
+        return eliminated[..., -P.shape[-1] :]
+
+
+def _parts(stage: Array) -> tuple[Array, Array, Array]:
+    """F; [-Q_uu⁻¹, Q_uu⁻¹ Q_ux]; and the P of the next node, which has zeros on its left."""
+    height, size = stage.shape
+    n = height - size
+    return stage[:n], stage[n:size], stage[size:, size - n :]
 
 
 def _swept(pivot: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -75,22 +84,18 @@ class System(NamedTuple):
 
     def step(self, factor: Factor, residuals: Point) -> Point:
         """The solution for `residuals` = (a, b, c)."""
-        expansion, m, n = self.expansion, self.expansion.problem.inputs, len(self.final)
+        expansion, m = self.expansion, self.expansion.problem.inputs
         loads = once((residuals.w + expansion.adjoint(self.weights * residuals.z)).T)
         stages = factor.stages, residuals.costates.T
 
-        def parts(stage: Array) -> tuple[Array, Array, Array]:
-            stage = once(stage)
-            return stage[:n], stage[n : n + m], stage[n + m :, m:]
-
         def backward(slope: Array, stage: tuple[Array, ...]) -> Any:
-            (F, gain, P), (_, defect, load) = parts(stage[0]), stage
+            (F, gain, P), (_, defect, load) = _parts(once(stage[0])), stage
             q = load + (P @ defect + slope) @ F
             eliminated = q[:m] @ gain
             return q[m:] - eliminated[m:], (eliminated[:m], slope)
 
         def forward(dx: Array, stage: tuple[Array, ...]) -> Any:
-            (F, gain, P), (_, defect, feedforward, slope) = parts(stage[0]), stage
+            (F, gain, P), (_, defect, feedforward, slope) = _parts(once(stage[0])), stage
             dw = jnp.concatenate([feedforward - gain[:, m:] @ dx, dx])
             dx = F @ dw + defect
             return dx, (dw, P @ dx + slope)

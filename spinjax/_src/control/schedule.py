@@ -1,4 +1,4 @@
-"""When the barrier's μ falls, and when the cap on the hard rows' multipliers rises.
+"""What follows each step: μ, the cap on the hard rows' multipliers, the damping, a new start.
 
     a multiplier is near its cap, the costs still count,
     and the barrier problem is solved to within 10 μ       the cap and all multipliers rise
@@ -9,7 +9,7 @@ The rule for μ is Wächter and Biegler's (2006). All is in natural units.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +17,7 @@ from jax import Array
 from spinjax._src.control.barrier import Pairs
 from spinjax._src.control.check import Report
 from spinjax._src.control.expansion import Expansion
-from spinjax._src.control.line_search import Search
+from spinjax._src.control.line_search import LONGEST_MOVE, Search
 from spinjax._src.control.problem import Point, off_zero
 from spinjax._src.control.state import Setting, State
 from spinjax._src.control.units import Past, Units, measured
@@ -40,9 +40,14 @@ _NEGLIGIBLE_COST = 1e-7, 1e-5
 _CONFLICT_MU = 2e-4, 3e-3
 # If less than this share of a long step can be taken, μ rises by its inverse.
 _JAMMED = 0.1
-# The signs of a local minimum of the defects: many trials in a line search; or a step this short,
-# from a dual residual this large.
-_MANY_TRIALS, _SHORT, _DIVERGING = 8, 0.3, 1e3
+# The sign of a local minimum of the defects: a step this short, from a dual residual this large.
+_SHORT, _DIVERGING = 0.3, 1e3
+# After so many failed steps a solve ends, unless it is warm or has a residual of this size.
+MOST_FAILURES, _FAR = 5, 1e-2
+# A shift of the Hessian begins at the last one over this factor, and grows by it.
+SHIFT_FACTOR = 4.0
+# After a step that fails or is too long, the next has at least this shift. It then falls again.
+_FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 10.0
 # Multipliers beyond this size raise the steps' unit of cost (their s_max).
 _LARGE_MULTIPLIER = 100.0
 
@@ -119,7 +124,7 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
     force = jnp.where((force < 2 * state.force) & (state.force < 2 * force), state.force, force)
     residual = jnp.maximum(report.natural_primal, report.natural_dual / force)
     error = jnp.maximum(residual - tol, off_centre / force)
-    is_centred, gives_way = error <= _CENTRED * share, (2 * hard_strain > 1) & ~report.is_feasible
+    is_centred, gives_way = error <= _CENTRED * share, (2 * hard_strain > 1) & report.is_violated
     is_dominant = jnp.maximum(units.cost, of_weights) <= by_precision(z, *_NEGLIGIBLE_COST) * peak
     rises = is_centred & ((gives_way & ~is_dominant) | (2 * soft_strain > 1))
 
@@ -136,18 +141,39 @@ def reviewed(setting: Setting, state: State, report: Report) -> Review:
     return together(Review(force, following, growth, gives_way & is_dominant & is_at_rest & ~rises))
 
 
-def loosened(state: State, search: Search) -> tuple[Array, Array]:
-    """μ after a step: a small one keeps the slacks too small for a long way.
+def _is_stuck(state: State, search: Search, is_jammed: Array, failures: Array) -> Array:
+    """Whether to begin again.
 
-    Also whether to begin again, if that cannot help. The defects can have a local minimum, as when
-    saturated inputs all but stop a fall. The costates then grow without limit.
+    The defects can have a local minimum, as when saturated inputs all but stop a fall. The costates
+    then grow without limit.
+    """
+    report, is_multiple = state.report, ~state.is_shooting
+    is_short = (search.length < _SHORT) & (search.move > 1)
+    signs = (
+        (is_jammed & (state.share >= _COLD_MU), state.is_warm),
+        (is_short & (report.natural_dual > _DIVERGING * state.force), is_multiple),
+        (failures >= MOST_FAILURES, state.is_warm | (is_multiple & (report.natural_primal > _FAR))),
+    )
+    return functools.reduce(jnp.logical_or, (sign & applies for sign, applies in signs))
+
+
+def after_a_step(state: State, search: Search, is_taken: Array, shift: Array) -> dict[str, Any]:
+    """The fields of the state that the step's fate decides.
+
+    After a jam μ rises: a small one keeps the slacks too small for a long way.
     """
     is_jammed, share = (search.length < _JAMMED) & (search.move > 1), state.share
     raised = jnp.minimum(share / _JAMMED, jnp.maximum(share, _COLD_MU))
-    is_stuck = is_jammed & (raised == share) & (state.is_warm | (search.trials > _MANY_TRIALS))
-    diverges = (state.report.natural_dual > _DIVERGING * state.force) & ~state.is_shooting
-    is_stuck |= diverges & (search.length < _SHORT) & (search.move > 1)
-    return jnp.where(is_jammed, raised, share), is_stuck
+    lighter = state.damping / _DAMPING_FACTOR
+    lighter = jnp.where(lighter < _FIRST_DAMPING / _DAMPING_FACTOR**2, 0, lighter)
+    heavier = jnp.maximum(SHIFT_FACTOR * shift, _FIRST_DAMPING)
+    failures = jnp.where(is_taken, 0, state.failures + 1)
+    return {
+        "share": jnp.where(is_jammed, raised, share),
+        "damping": jnp.where(is_taken & (search.move <= LONGEST_MOVE), lighter, heavier),
+        "failures": failures,
+        "is_new": _is_stuck(state, search, is_jammed, failures),
+    }
 
 
 def risen(setting: Setting, state: State, growth: Array) -> State:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from spinjax._src.control import stages
-from spinjax._src.control.barrier import DUAL_REGULARISATION
+from spinjax._src.control.barrier import least_compliance
 from spinjax._src.control.expansion import expanded
 from spinjax._src.control.forward import Face, Inputs, Result, Unknowns
 from spinjax._src.control.iteration import LEAST_SHIFT
@@ -69,11 +69,8 @@ class _LinearSolve(Job):
     def prepare(self, at: _At) -> tuple[System, Factor]:
         problem, face, point = at
         point = point._replace(z=_multipliers(problem, face.side, point.z))
-        least = by_precision(point.w, *DUAL_REGULARISATION) * face.rows / face.cost * face.rows
-        system = System.of(
-            expanded(problem, point, face.is_nudged),
-            jnp.where(jnp.abs(face.side) == 1, 1 / least, 0),
-        )
+        weights = jnp.where(jnp.abs(face.side) == 1, 1 / least_compliance(face.rows, face.cost), 0)
+        system = System.of(expanded(problem, point, face.is_nudged), weights)
         ridge = by_precision(point.w, *LEAST_SHIFT) * face.cost / face.w / face.w
         return system, system.factored(ridge)
 

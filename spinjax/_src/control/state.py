@@ -8,11 +8,15 @@ from jax import Array
 from spinjax._src.control.barrier import Barrier, Pairs
 from spinjax._src.control.check import Accuracy, Report
 from spinjax._src.control.expansion import Expansion
-from spinjax._src.control.line_search import Filter
 from spinjax._src.control.problem import Limits, Point, Problem
 from spinjax._src.control.units import Units
 from spinjax._src.status import Status
 from spinjax._src.tracing.trees import count
+
+_FILTER_ENTRIES = 8
+# In natural units, an inequality is widened by this share of μ. Rows that leave no interior, as a
+# goal on a bound does, then have multipliers of about its inverse, instead of the cap.
+_ROOM = 0.01
 
 
 class Setting(NamedTuple):
@@ -32,8 +36,28 @@ class Setting(NamedTuple):
         return jnp.maximum(state.units.cost, state.force * jnp.sqrt(state.share))
 
     def barrier(self, state: "State") -> Barrier:
-        price = jnp.where(self.can_give, jnp.minimum(state.cap, self.limits.weight), jnp.inf)
-        return Barrier(self.limits, self.can_give, price, state.share * state.force)
+        lower, upper, weight = self.limits
+        price = jnp.where(self.can_give, jnp.minimum(state.cap, weight), jnp.inf)
+        room = _ROOM * state.share * jnp.clip(upper - lower, 0, state.units.rows)
+        room = jnp.where(self.can_give, room, 0)
+        limits = Limits(lower - room, upper + room, weight)
+        return Barrier(limits, self.can_give, price, state.share * state.force)
+
+
+class Filter(NamedTuple):
+    """The line search's. Its entries hold θ in the units of its first point, and φ less the
+    present point's."""
+
+    state_units: Array
+    row_units: Array
+    mu: Array
+    entries: Array
+
+    @classmethod
+    def empty(cls, units: Units, inputs: int, mu: Array) -> "Filter":
+        return cls(
+            units.w[inputs:], units.rows, mu, jnp.full_like(mu, jnp.inf, shape=(_FILTER_ENTRIES, 2))
+        )
 
 
 class State(NamedTuple):

@@ -82,6 +82,8 @@ def arrays(reader: Reader, name: str, tree: Any) -> Any:
 
 def joined(parts: list[Any]) -> Any:
     """Along the last axis. What is concrete stays in NumPy."""
+    if len(parts) == 1:
+        return parts[0]
     if all(map(is_concrete, parts)):
         return np.concatenate(parts, axis=-1)
     return jnp.concatenate(meshes.placed(list(map(jnp.asarray, parts))), axis=-1)

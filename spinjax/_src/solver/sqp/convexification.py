@@ -31,8 +31,8 @@ _CURVATURE_TOLERANCE = 1e-6, 1e-3
 _PENALTIES = (0, 1, 30, 1e3, 1e5, 1e7), (0, 1, 30, 1e3)
 # σ times the distance from the rows is at most this, so as not to overrule the elastic weights.
 _MOST_PENALTY_FORCE = 1.0
-# The shift starts at this, and grows by this factor. Beside it, σ is the third of those above.
-_FIRST_SHIFT, _SHIFT_FACTOR = 1e-4, 4.0
+# Beside a shift, σ is this. The shift starts at this, and grows by this factor.
+_PENALTY_WITH_A_SHIFT, _FIRST_SHIFT, _SHIFT_FACTOR = 30.0, 1e-4, 4.0
 _INVERSE_ITERATIONS = 8
 # The length of a step away from a saddle point.
 _ESCAPE_LENGTH = 0.1
@@ -100,7 +100,8 @@ def convexified(
         held = updated_if(last.tries == 1, rows, last.held)
         most = _MOST_PENALTY_FORCE / largest(held.gradient)
         is_shifted = last.tries >= len(penalties)
-        penalty = jnp.minimum(take(penalties, jnp.where(is_shifted, 2, last.tries)), most) * size
+        penalty = take(penalties, jnp.minimum(last.tries, len(penalties) - 1))
+        penalty = jnp.minimum(jnp.where(is_shifted, _PENALTY_WITH_A_SHIFT, penalty), most) * size
         raised = _SHIFT_FACTOR * jnp.maximum(last.shift, _FIRST_SHIFT * size)
         shift = jnp.where(is_shifted, raised, tolerance)
         factor = cholesky.factor(_augmented(H, held, penalty, shift))
