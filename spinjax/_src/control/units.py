@@ -120,7 +120,8 @@ def _stake(sizes: _Sizes, needed: Array, past: Past) -> Array:
 def _of_variables(sizes: _Sizes, gains: Array, cost: Array, inputs: int) -> Array:
     """A state without a curvature of its own moves no further than the others can drive it.
 
-    One that bears no cost at all moves that far, or as far as a violated row demands.
+    One that bears no cost at all moves that far, or as far as a violated row demands. If nothing
+    drives it either, its unit is the least move that drives another variable by that one's.
     """
     priced = 1 / jnp.maximum(sizes.full_slope / cost, jnp.sqrt(sizes.full_curvature / cost))
     priced, shown = positive_or(jnp.minimum(priced, sizes.width), 0), sizes.spread / 2
@@ -130,7 +131,8 @@ def _of_variables(sizes: _Sizes, gains: Array, cost: Array, inputs: int) -> Arra
         sizes.curvature == 0, jnp.minimum(priced, positive_or(supply, priced)), priced
     )
     driven = jnp.maximum(_peak(gains * jnp.maximum(priced, shown)[None]), sizes.demand)
-    return positive_or(jnp.maximum(positive_or(limited, driven), shown), 1)
+    known = jnp.maximum(positive_or(limited, driven), shown)
+    return positive_or(known, positive_or(1 / _peak(positive_or(others.T / known[None], 0)), 1))
 
 
 def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past: Past) -> Units:
