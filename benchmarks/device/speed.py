@@ -26,6 +26,7 @@ from benchmarks.workloads import Data, conic_workloads, control_workloads
 _DISTINCT = 1024
 # The least time for which a program is run again and again.
 _SECONDS = 0.1
+_DENSE = solvers.MAPPED["dense"]
 # Of spinjax's largest error in x; and of the gradient's, in all but a hundredth of the members, for
 # rounding may decide whether a row is active.
 _LIMITS = {"float64": (1e-7, 1e-6), "float32": (2e-3, 2e-2)}
@@ -37,12 +38,8 @@ class Workload(NamedTuple):
     like_x: str = "q"  # the entry that has x's shape, and in which gradients are compared
 
 
-def _of_qps(*names: str) -> dict[str, Callable[[Data, float], Any]]:
-    return {name: solvers.MAPPED["dense"][name] for name in names}
-
-
 def _layer(n: int) -> Workload:
-    return Workload(lambda batch: (workloads.layer(n, batch), {}), _of_qps("spinjax", "qpax"))
+    return Workload(lambda batch: (workloads.layer(n, batch), {}), _DENSE)
 
 
 def _control(name: str) -> Workload:
@@ -55,8 +52,10 @@ def _control(name: str) -> Workload:
 
 
 WORKLOADS = {f"layer-{n}": _layer(n) for n in (8, 20, 50)} | {
-    "shared-50": Workload(functools.partial(workloads.shared, 50), _of_qps("spinjax", "qpax")),
-    "socp-20": Workload(lambda batch: (conic_workloads.socp(batch), {}), _of_qps("spinjax")),
+    "shared-50": Workload(functools.partial(workloads.shared, 50), _DENSE),
+    "socp-20": Workload(
+        lambda batch: (conic_workloads.socp(batch), {}), {"spinjax": _DENSE["spinjax"]}
+    ),
     "car-50": _control("car-50"),
 }
 

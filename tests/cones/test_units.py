@@ -31,7 +31,8 @@ def assert_right(solve, closed_form, parameters, dtype, tolerance=None):
     assert status.tolist() == [Status.SOLVED] * len(parameters)
     expected = jax.vmap(jax.value_and_grad(closed_form))(parameters.astype(float))
     tolerance = tolerance or (2e-3 if dtype == np.float32 else 1e-6)
-    np.testing.assert_allclose(found, expected, rtol=tolerance)
+    for name, own, right in zip(("x", "its derivative"), found, expected, strict=True):
+        np.testing.assert_allclose(own, right, rtol=tolerance, err_msg=f"{name}: {own}")
 
 
 def least(sign, cone, cast):

@@ -122,3 +122,30 @@ UNCHANGED = {
     "twice": np.inf,
     "torque": 3.0,
 }
+
+
+def landed(x0, tol=None):
+    """A planar rotorcraft sinks to the ground, skims along it, and stops on it."""
+
+    def dynamics(x, u, t):
+        lift = u[0] + u[1]
+        forces = -lift * jnp.sin(x[2]), lift * jnp.cos(x[2]) - 9.81, 8 * (u[1] - u[0])
+        rates = x[3:] + 0.08 * jnp.stack(forces)
+        return jnp.concatenate([x[:3] + 0.04 * (x[3:] + rates), rates])
+
+    return control.solve(
+        dynamics,
+        lambda x, u, t: 0.01 * (u @ u + x[5] ** 2) + 0.1 * x[1],
+        x0,
+        np.full((40, 2), 4.9),
+        u_lb=0.0,
+        u_ub=9.0,
+        x_lb=np.r_[-np.inf, 0, np.full(4, -np.inf)],
+        final_constraints=[NonlinearConstraint(lambda x: x, 0.0, 0.0)],
+        tol=tol,
+    )
+
+
+def in_the_air(number):
+    offsets = np.random.default_rng(0).uniform(-1, 1, (number, 6)) * [1, 1, 0.3, 1, 1, 0.5]
+    return offsets + np.array([3, 3, 0, 0, 0, 0])

@@ -340,28 +340,7 @@ def test_many_states_go_through_matrix_products():
 
 @thorough
 def test_a_goal_on_a_bound_is_neither_a_conflict_nor_a_stall(optimised):
-    """A planar rotorcraft lands on the ground, below which it must not go."""
-
-    def dynamics(x, u, t):
-        lift = u[0] + u[1]
-        forces = -lift * jnp.sin(x[2]), lift * jnp.cos(x[2]) - 9.81, 8 * (u[1] - u[0])
-        rates = x[3:] + 0.08 * jnp.stack(forces)
-        return jnp.concatenate([x[:3] + 0.04 * (x[3:] + rates), rates])
-
-    def landed(x0):
-        return control.solve(
-            dynamics,
-            lambda x, u, t: 0.01 * (u @ u + x[5] ** 2) + 0.1 * x[1],
-            x0,
-            np.full((40, 2), 4.9),
-            u_lb=0.0,
-            u_ub=9.0,
-            x_lb=np.r_[-np.inf, 0, np.full(4, -np.inf)],
-            final_constraints=[NonlinearConstraint(lambda x: x, 0.0, 0.0)],
-        )
-
-    offsets = np.random.default_rng(0).uniform(-1, 1, (200, 6)) * [1, 1, 0.3, 1, 1, 0.5]
-    plans = jax.device_get(jax.jit(jax.vmap(landed))(offsets + np.array([3, 3, 0, 0, 0, 0])))
+    plans = jax.device_get(jax.jit(jax.vmap(problems.landed))(problems.in_the_air(200)))
     assert plans.success.all() and plans.iterations.max() < 50
     assert plans.x[:, :, 1].min() > -1e-6 and np.abs(plans.x[:, -1]).max() < 1e-6
 
@@ -370,3 +349,58 @@ def test_a_goal_on_a_bound_is_neither_a_conflict_nor_a_stall(optimised):
 def test_restoration_does_not_begin_again_and_again_at_one_point(optimised):
     solve = jax.jit(jax.vmap(lambda x0: control_workloads.solve("landing-40", x0)))
     assert solve(control_workloads.first_states("landing-40", 200)).success.sum() >= 198
+
+
+@thorough
+def test_limits_on_norms_are_met_in_float32_in_any_of_their_units(float32, optimised):
+    """From rest, where neither limit has a gradient. Full thrust reaches full speed at a node."""
+
+    def steered(start, unit):
+        def limit(vector):
+            return unit * (vector @ vector)
+
+        return control.solve(
+            lambda x, u, t: x + 0.1 * jnp.concatenate([x[2:] + 0.05 * u, u]),
+            lambda x, u, t: x[:2] @ x[:2] + 0.01 * u @ u,
+            jnp.pad(start, (0, 2)),
+            jnp.zeros((50, 2)),
+            constraints=[NonlinearConstraint(lambda x, u, t: limit(u), ub=unit)],
+            state_constraints=[NonlinearConstraint(lambda x, t: limit(x[2:]), ub=unit)],
+        )
+
+    # The problem is the same in every direction, so the optimum is that of a line, which is a QP.
+    angles, units = np.linspace(0.1, 1.4, 25), np.logspace(-8, 8, 25)
+    starts = 3 * np.c_[np.cos(angles), np.sin(angles)]
+    plans = jax.device_get(jax.jit(jax.vmap(steered))(starts, units))
+    assert plans.success.all() and np.median(plans.iterations) < 35
+
+    speeds = 0.1 * np.tri(50)
+    places = 0.1 * np.tri(50, k=-1) @ (speeds - 0.05 * np.eye(50))
+    line = scipy.optimize.minimize(
+        lambda u: np.sum((3 + places @ u) ** 2) + 0.01 * u @ u,
+        np.zeros(50),
+        method="SLSQP",
+        bounds=[(-1, 1)] * 50,
+        constraints=scipy.optimize.LinearConstraint(speeds, -1, 1),
+        tol=1e-10,
+    )
+    assert plans.objective == pytest.approx(np.full(25, line.fun), rel=1e-4)
+
+
+@thorough
+def test_the_unit_of_an_input_that_bears_no_cost_at_the_guess_changes_nothing(optimised):
+    given = control_workloads.arguments(
+        "landing-40", control_workloads.first_states("landing-40", 1)[0]
+    )
+    (thrust,) = given["constraints"]
+
+    def first_step(unit):
+        changed = {
+            "dynamics": lambda x, u, t: given["dynamics"](x, u * unit, t),
+            "constraints": [replace(thrust, fun=lambda x, u, t: thrust.fun(x, u * unit, t))],
+        }
+        return control.solve(**given | changed, max_iter=1).x
+
+    usual, other = jax.jit(jax.vmap(first_step))(np.array([[1, 1, 1], [1e4, 1e-3, 1]]))
+    assert np.abs(usual - given["x0"][None]).max() > 100
+    np.testing.assert_allclose(other[:, [2, 5, 6]], usual[:, [2, 5, 6]], rtol=1e-3)

@@ -196,3 +196,16 @@ def test_history_and_progress_have_an_entry_for_each_iteration(capsys):
     count, objectives = int(plan.iterations), np.asarray(plan.history.objective)
     assert np.isfinite(objectives).sum() == count and objectives[count - 1] == plan.objective
     assert capsys.readouterr().out.splitlines()[-1].split()[:2] == ["iteration", str(count)]
+
+
+@thorough
+def test_nodes_that_all_but_touch_a_floor_are_not_held_on_it(optimised):
+    starts, signs = problems.in_the_air(16), np.sin(np.arange(80)).reshape(40, 2)
+
+    def total(x0, tol):
+        return jnp.sum(signs * problems.landed(x0, tol).u)
+
+    both, step = jax.jit(jax.vmap(jax.value_and_grad(total), (0, None))), 2e-5 * np.eye(6)[1]
+    differences = (both(starts + step, 1e-8)[0] - both(starts - step, 1e-8)[0]) / 4e-5
+    errors = np.abs(both(starts, 1e-6)[1][:, 1] - differences) / np.median(np.abs(differences))
+    assert np.quantile(errors, 0.75) < 2e-3

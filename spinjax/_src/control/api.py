@@ -14,7 +14,7 @@ from spinjax._src.api import options, pipeline
 from spinjax._src.control import forward, reading, sensitivity, stages
 from spinjax._src.control.check import Accuracy
 from spinjax._src.control.forward import Controls, Inputs, Result, Unknowns
-from spinjax._src.control.problem import Problem
+from spinjax._src.control.problem import Problem, Rows
 from spinjax._src.control.reading import Shape, Stages
 from spinjax._src.control.trajectory import LISTS, Trajectory
 from spinjax._src.inputs import causes, elastic_input, function_input, tree_input
@@ -63,6 +63,25 @@ def _check_size(horizon: int, size: int, rows: int = 0) -> None:
             f" horizon of {horizon} make {entries:,} derivatives. control.solve takes at most"
             f" {MOST_VARIABLES} and {MOST_ENTRIES:,}. For a batch, use jax.vmap."
         )
+
+
+def _rows(
+    given: Stages, bounds: dict[str, tuple[Any, Any]], lists: dict[str, Any], elastic: Any
+) -> tuple[dict[str, Rows], dict[str, list[Shape]]]:
+    """The blocks of rows, by the prefix of their arguments' names; and the `places` of `_init`."""
+    keys = {"x": None} | {name: len(items) for name, items in lists.items()}
+    hard = "The dynamics and the bounds of u are always hard."
+    weights = iter([("", None), *elastic_input.named(given.reader, elastic, keys, hard)])
+    rows: dict[str, Rows] = {}
+    places: dict[str, list[Shape]] = {name: [] for name in lists}
+    for name, ends in bounds.items():
+        if (block := given.bounds(name, *ends, next(weights))) is not None:
+            rows[f"{name}_"], places[name] = block, []
+    for name, items in lists.items():
+        for index, item in enumerate(items):
+            rows[f"{name}[{index}]."], shape = given.rows(name, index, item, next(weights))
+            places[name].append(shape)
+    return rows, places
 
 
 def _init(init: Any, given: Stages, places: dict[str, list[Shape]]) -> tuple[Unknowns, Array]:
@@ -217,21 +236,8 @@ def solve(
     _check_size(N, size)
 
     with meshes.assumed((x0, u, x, u_lb, u_ub, x_lb, x_ub, lists, elastic)):
-        keys = {"x": None} | {name: len(items) for name, items in lists.items()}
-        hard = "The dynamics and the bounds of u are always hard."
-        weights = iter(list(elastic_input.named(reader, elastic, keys, hard)))
-        bounds = {
-            "u": given.bounds("u", u_lb, u_ub, ("", None)),
-            "x": given.bounds("x", x_lb, x_ub, next(weights)),
-        }
-        rows = {f"{name}_": block for name, block in bounds.items() if block is not None}
-        places: dict[str, list[Shape]] = {name[0]: [] for name in rows} | {
-            name: [] for name in LISTS
-        }
-        for name, items in lists.items():
-            for index, item in enumerate(items):
-                rows[f"{name}[{index}]."], shape = given.rows(name, index, item, next(weights))
-                places[name].append(shape)
+        bounds = {"u": (u_lb, u_ub), "x": (x_lb, x_ub)}
+        rows, places = _rows(given, bounds, lists, elastic)
         _check_size(N, size, sum(a.lower.size for a in rows.values() if a.function) // N)
         problem = Problem(
             given.dynamics(dynamics),

@@ -116,10 +116,8 @@ class Barrier(NamedTuple):
         An equality's multiplier moves with the point. Any other goes as far as it can.
         """
         is_interval = self.limits.lower < self.limits.upper
-        slack, reach = (
-            pairs.slack + length * change,
-            jnp.where(is_interval, 1, positive_or(length, 1)),
-        )
+        reach = jnp.where(is_interval, 1, positive_or(length, 1))
+        slack = pairs.slack + length * change
         newton, central = (self.mu - pairs.dual * change) / pairs.slack, self.mu / slack
         newton += (1 - reach)[None] * (pairs.dual - newton)
         least = jnp.maximum(kept * pairs.dual, central / _MOST_IMBALANCE)

@@ -99,7 +99,9 @@ def _face(setting: Setting, end: State) -> Face:
     side = first_that_holds(
         (beyond[0], 2),
         (beyond[1], -2),
-        ((lower == upper) | (is_zero[1] & (dual[1] >= dual[0])), 1),
+        (lower == upper, 1),
+        (end.fades, 0),
+        (is_zero[1] & (dual[1] >= dual[0]), 1),
         (is_zero[0], -1),
         otherwise=0,
     )

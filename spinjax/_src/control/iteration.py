@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spinjax._src.control import line_search, schedule
+from spinjax._src.control.barrier import Condensed
 from spinjax._src.control.check import checked
 from spinjax._src.control.expansion import Expansion, expanded
 from spinjax._src.control.line_search import PUSH, Newton
@@ -110,6 +111,15 @@ def _restarted(setting: Setting, state: State) -> State:
     return first._replace(steps=state.steps, is_shooting=~is_warm)
 
 
+def _fades(system: System, factor: Factor, condensed: Condensed, point: Point) -> Array:
+    """Whether a step to μ = 0 would take more than half of each multiplier (Tapia's indicator).
+
+    Their sizes cannot tell that where the neighbouring rows all but fix a row, as along a floor.
+    """
+    load = zeros_like(point)._replace(z=-condensed.compliance[0] * point.z)
+    return system.step(factor, load).z / point.z < -0.5
+
+
 def advance(setting: Setting, state: State) -> State:
     problem = setting.problem
     state = updated_if(state.is_new & (state.steps >= 0), lambda: _restarted(setting, state), state)
@@ -165,4 +175,6 @@ def advance(setting: Setting, state: State) -> State:
         newton = Newton(barrier, condensed, system, factor, residuals, kept, is_pushed)
         return schedule.risen(setting, _stepped(setting, state, newton, shift), review.growth)
 
-    return updated_if(state.is_running, stepped, state)
+    state = updated_if(state.is_running, stepped, state)
+    fades = updated_if(~is_running, lambda: _fades(system, factor, condensed, point), state.fades)
+    return state._replace(fades=fades)

@@ -26,6 +26,8 @@ from spinjax._src.tracing.trees import count
 
 # In natural units: a variable's longest move; the push off a saddle, and the move that it explains.
 LONGEST_MOVE, PUSH, _PUSHED_MOVE = 30.0, 1e-3, 1e-2
+# A rollout magnifies what the linearisation got wrong, so its moves are shorter.
+_LONGEST_ROLLED_MOVE = 0.3
 _MOST_TRIALS = 24
 # Their γ_θ and η_φ, and the mean θ of a stage that is nearly feasible.
 _MARGIN, _ARMIJO, _NEARLY_FEASIBLE = 1e-5, 1e-4, 1e-4
@@ -80,9 +82,8 @@ def _directed(state: State, newton: Newton, search: Search) -> Search:
             direction.w / state.units.w[:, None],
         ]
     )
-    length = jnp.minimum(
-        search.length, jnp.minimum((1 - newton.kept) / blocking, LONGEST_MOVE / move)
-    )
+    longest = jnp.where(state.is_shooting, _LONGEST_ROLLED_MOVE, jnp.full_like(move, LONGEST_MOVE))
+    length = jnp.minimum(search.length, jnp.minimum((1 - newton.kept) / blocking, longest / move))
     return search._replace(direction=direction, slack_change=change, length=length, move=move)
 
 

@@ -5,6 +5,8 @@
 
 With dz eliminated, each stage has Q = H + C'WC + F'PF, where P is the Hessian of the cost to go.
 The system has the inertia of a minimum if and only if Q is positive definite in the inputs.
+Q_uu⁻¹ = T'D⁻¹T, with T unit triangular and D the pivots; G = D⁻¹T Q_ux; and the stage's own P is
+Q_xx - G'DG. Beside a stiff row that mixes inputs, Q_uu⁻¹ itself would be too inexact for float32.
 
 A stage's matrices lie in one array: XLA makes no single kernel of a loop that slices two long ones.
 """
@@ -18,7 +20,7 @@ from jax import Array, lax
 
 from spinjax._src.control.expansion import Expansion
 from spinjax._src.control.problem import Point
-from spinjax._src.control.stages import product
+from spinjax._src.control.stages import contracted, product
 from spinjax._src.tracing.kernels import library_free, once
 from spinjax._src.tracing.loops import repeat
 from spinjax._src.tracing.meshes import vary
@@ -31,24 +33,27 @@ class Factor(NamedTuple):
     @property
     def gains(self) -> Array:
         """Q_uu⁻¹ Q_ux, for each stage."""
-        _, eliminated, P = jax.vmap(_parts)(self.stages)
-        return eliminated[..., -P.shape[-1] :]
+        _, T, G, *_ = jax.vmap(_parts, out_axes=1)(self.stages)
+        return contracted(T[..., None], G[:, :, None])
 
 
-def _parts(stage: Array) -> tuple[Array, Array, Array]:
-    """F; [-Q_uu⁻¹, Q_uu⁻¹ Q_ux]; and the P of the next node, which has zeros on its left."""
+def _parts(stage: Array) -> tuple[Array, ...]:
+    """F, T, G, the diagonal of D⁻¹, and the P of the next node."""
     height, size = stage.shape
-    n = height - size
-    return stage[:n], stage[n:size], stage[size:, size - n :]
+    n, m = height - size, 2 * size - height
+    return stage[:n], stage[n:size, :m], stage[n:size, m:], stage[size, :m], stage[size:, m:]
 
 
-def _swept(pivot: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The symmetric sweep operator on one pivot, and whether all so far were positive."""
-    matrix, is_convex = state
-    row, is_pivot = matrix[pivot], lax.iota(jnp.int32, len(matrix)) == pivot
-    scaled = once(jnp.where(is_pivot, -1, row) / row[pivot])
-    rest = jnp.where(is_pivot[None], scaled[:, None], matrix - row[:, None] * scaled[None])
-    return once(jnp.where(is_pivot[:, None], scaled[None], rest)), is_convex & (row[pivot] > 0)
+def _eliminated(k: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    """One step from Q to [T, G] above P, with D⁻¹. T's columns lie where those of Q are cleared."""
+    matrix, inverses = state
+    row, index, m = matrix[k], lax.iota(jnp.int32, len(matrix)), len(inverses)
+    is_pivot, is_later, inverse = index == k, index > k, 1 / row[k]
+    source, ratios = jnp.where(is_pivot, 1, row), once(row * inverse)
+    done = jnp.where(is_later, jnp.where(index < m, 0, ratios), source)
+    rest = jnp.where(is_pivot[None], 0, matrix) - ratios[:, None] * source[None]
+    matrix = jnp.where(is_later[:, None], rest, jnp.where(is_pivot[:, None], done[None], matrix))
+    return once((matrix, jnp.where(is_pivot[:m], inverse, inverses)))
 
 
 class System(NamedTuple):
@@ -69,18 +74,19 @@ class System(NamedTuple):
 
         def backward(after: tuple[Array, Array], stage: Array) -> Any:
             (P, is_convex), (F, H) = after, jnp.split(once(stage), [n])
-            state = H + ridge + product(F, product(P, F)), is_convex
+            state = H + ridge + product(F, product(P, F)), jnp.zeros_like(F[0, :m])
             if library_free.value:
-                state = functools.reduce(lambda state, k: _swept(k, state), range(m), state)
+                Q, inverses = functools.reduce(lambda s, k: _eliminated(k, s), range(m), state)
             else:
-                state = repeat(m, _swept, state, unrolled=m <= 8)
-            Q, is_convex = state
-            found = jnp.concatenate([F, Q[:m], jnp.pad(P, ((0, 0), (m, 0)))])
+                Q, inverses = repeat(m, _eliminated, state, unrolled=m <= 8)
+            last_rows = jnp.concatenate([jnp.broadcast_to(inverses, (n, m)), P], axis=1)
+            is_convex &= (inverses > 0) & (inverses < jnp.inf)
+            found = jnp.concatenate([F, Q[:m], last_rows])
             return vary(((Q[m:, m:] + Q[m:, m:].T) / 2, is_convex)), found
 
-        last = vary((self.final + ridge[m:, m:], jnp.array(True)))
+        last = vary((self.final + ridge[m:, m:], jnp.ones(m, bool)))
         (_, is_convex), stages = lax.scan(backward, last, self.stages, reverse=True)
-        return Factor(stages, is_convex)
+        return Factor(stages, is_convex.all())
 
     def step(self, factor: Factor, residuals: Point) -> Point:
         """The solution for `residuals` = (a, b, c)."""
@@ -89,14 +95,14 @@ class System(NamedTuple):
         stages = factor.stages, residuals.costates.T
 
         def backward(slope: Array, stage: tuple[Array, ...]) -> Any:
-            (F, gain, P), (_, defect, load) = _parts(once(stage[0])), stage
+            (F, T, G, inverses, P), (_, defect, load) = _parts(once(stage[0])), stage
             q = load + (P @ defect + slope) @ F
-            eliminated = q[:m] @ gain
-            return q[m:] - eliminated[m:], (eliminated[:m], slope)
+            reduced = T @ q[:m]
+            return q[m:] - reduced @ G, (inverses * reduced, slope)
 
         def forward(dx: Array, stage: tuple[Array, ...]) -> Any:
-            (F, gain, P), (_, defect, feedforward, slope) = _parts(once(stage[0])), stage
-            dw = jnp.concatenate([feedforward - gain[:, m:] @ dx, dx])
+            (F, T, G, _, P), (_, defect, feedforward, slope) = _parts(once(stage[0])), stage
+            dw = jnp.concatenate([-(feedforward + G @ dx) @ T, dx])
             dx = F @ dw + defect
             return dx, (dw, P @ dx + slope)
 

@@ -45,8 +45,7 @@ class Setting(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """The line search's. Its entries hold θ in the units of its first point, and φ less the
-    present point's."""
+    """Its entries hold the line search's θ, in these units, and φ less the present point's."""
 
     state_units: Array
     row_units: Array
@@ -81,6 +80,7 @@ class State(NamedTuple):
     is_warm: Array
     is_shooting: Array  # whether each trial point is rolled out, so that it has no defects
     is_nudged: Array  # see `off_zero`
+    fades: Array  # at the end: whether each row's multiplier vanishes with μ
 
     @classmethod
     def first(cls, problem: Problem, point: Point, is_warm: Array, status: Array) -> "State":
@@ -108,4 +108,5 @@ class State(NamedTuple):
             is_warm=is_warm,
             is_shooting=no,
             is_nudged=no,
+            fades=jnp.zeros_like(rows, bool),
         )

@@ -135,6 +135,21 @@ def _of_variables(sizes: _Sizes, gains: Array, cost: Array, inputs: int) -> Arra
     return positive_or(known, positive_or(1 / _peak(positive_or(others.T / known[None], 0)), 1))
 
 
+def _of_rows(magnitudes: Expansion, limits: Limits, unit: Array, least: Array) -> Array:
+    """How far a unit of all variables moves a row, and no less than `least`, which spans its nodes.
+
+    A row without a gradient, as a speed limit at rest, has the distance from its bound.
+    """
+    problem, rows = magnitudes.problem, magnitudes.rows
+    shapes = [block.lower.shape[::-1] for block in problem.rows]
+    starts = itertools.accumulate((count for count, _ in shapes), initial=0)
+    pairs = zip(starts, shapes, strict=False)
+    least = flat([jnp.broadcast_to(least[i : i + a, None], (a, b)) for i, (a, b) in pairs], unit)
+    reach = magnitudes.apply(jnp.broadcast_to(unit[:, None], problem.shape))
+    distance = jnp.minimum(limits.upper - rows, rows - limits.lower)
+    return positive_or(jnp.maximum(reach, least), positive_or(distance, 1))
+
+
 def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past: Past) -> Units:
     """At w. A steady input has no motion, so a share of its way from the `guess` stands for it."""
     problem, identity = expansion.problem, jnp.eye(len(w), dtype=w.dtype)
@@ -158,7 +173,7 @@ def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past:
     width, rows = jnp.full_like(slope, jnp.inf), [identity[:0]]
     widths = problem.by_block(limits.upper - limits.lower)
     for block, C, of_block in zip(problem.rows, expansion.jacobians, widths, strict=True):
-        rows.append(identity[block.variables] if C is None else _mean(C).T)
+        rows.append(identity[block.variables] if C is None else _peak(C).T)
         if block.bounds_inputs:
             width = jnp.concatenate([positive_or(_peak(of_block), jnp.inf), width[m:]])
     C, excess = jnp.concatenate(rows), expansion.rows - jnp.clip(expansion.rows, *limits[:2])
@@ -172,18 +187,11 @@ def measured(expansion: Expansion, limits: Limits, w: Array, guess: Array, past:
     cost = _stake(sizes, violation[:, None] / _through(C, gains)[:, :m], past)
     cost = once(jnp.maximum(positive_or(cost, positive_or(past.cost, if_none)), past.least_cost))
     unit = once(jnp.maximum(_of_variables(sizes, gains, cost, m), _LEAST_MOVE * rounding))
-
-    def at_each_node(values: Array) -> Array:
-        shapes = [block.lower.shape[::-1] for block in problem.rows]
-        starts = itertools.accumulate((count for count, _ in shapes), initial=0)
-        pairs = zip(starts, shapes, strict=False)
-        return flat([jnp.broadcast_to(values[i : i + a, None], (a, b)) for i, (a, b) in pairs], w)
-
-    of_rows = positive_or(jnp.maximum(_peak(C * unit[None]), violation), 1)
     noise = jnp.broadcast_to(rounding[:, None], w.shape)
     on_w, on_defects = (
         contracted(jnp.abs(derivative), rounding[:, None, None])
         for derivative in (expansion.hessian, expansion.dynamics)
     )
     effects = on_w, on_defects + rounding[m:, None], magnitudes.apply(noise)
-    return Units(cost, unit, at_each_node(of_rows), effects)
+    least = jnp.maximum(_peak(C * unit[None]), violation)
+    return Units(cost, unit, _of_rows(magnitudes, limits, unit, least), effects)
