@@ -76,6 +76,7 @@ def checked(
         is_hard, 0, unpaid * jnp.minimum(jnp.abs(beyond(violation, allowed)), units.rows)
     )
     hard = jnp.where(is_hard, violation, 0)
+    # In three parts, since six sums of one length can exceed the shared memory of a GPU's kernel.
     cost, penalty, *peaks = reductions(
         [expansion.costs, jnp.where(is_hard, 0, limits.weight * jnp.abs(violation))],
         [
@@ -83,17 +84,20 @@ def checked(
             hard,
             defects / state_unit,
             beyond(slack_residual, of_rows) / units.rows,
-            expansion.stationarity,
-            stationarity * unit,
-            hard / units.rows,
+        ],
+    )
+    primal, natural = jnp.maximum(*peaks[:2]), jnp.maximum(*peaks[2:])
+    dual, natural_dual, of_hard = reductions(
+        peaks=[expansion.stationarity, stationarity * unit, hard / units.rows]
+    )
+    ratios = reductions(
+        peaks=[
             hard / allowed,
             defects / accuracy.allowed(state_unit),
             stationarity / accuracy.allowed(units.cost / unit),
             (idle + unpaid) / (accuracy.complementarity * units.cost),
-        ],
+        ]
     )
-    primal, natural = jnp.maximum(*peaks[:2]), jnp.maximum(*peaks[2:4])
-    dual, natural_dual, of_hard, *ratios = peaks[4:]
     is_solved = functools.reduce(jnp.maximum, ratios) <= 1
     return Report(
         cost + penalty, primal, dual, natural, natural_dual, of_hard, ratios[0] > 1, is_solved
