@@ -15,7 +15,6 @@ from spinjax._src.control.trajectory import LISTS
 from spinjax._src.inputs import function_input, tree_input
 from spinjax._src.inputs.arrays import Reader, check_not_negative, is_concrete, on_the_host
 from spinjax._src.inputs.function_input import as_scalar
-from spinjax._src.inputs.tree_input import joined
 from spinjax._src.tracing.closure import Closure, close
 from spinjax._src.tracing.trees import structure_of
 
@@ -52,7 +51,8 @@ class Layout(NamedTuple):
                 f" {shapes(wanted)}, and not {shapes(tree)}"
             )
         sizes = (leaf.size for leaf in jax.tree.leaves(self.stage))
-        return joined([a.reshape(*lead, size) for a, size in zip(leaves, sizes, strict=True)])
+        parts = [a.reshape(*lead, size) for a, size in zip(leaves, sizes, strict=True)]
+        return tree_input.joined(parts)
 
     def unraveled(self, array: Array) -> Any:
         leaves, lead = jax.tree.leaves(self.stage), array.shape[:-1]
@@ -142,7 +142,8 @@ class Stages(NamedTuple):
         def read(name: str, value: Any, leaf: Any) -> Any:
             return self.timed(name, value, leaf.shape, absent, int(layout is self.state))
 
-        return joined(list(tree_input.parts(name, value, layout.stage, read, layout.name)))
+        parts = tree_input.parts(name, value, layout.stage, read, layout.name)
+        return tree_input.joined(list(parts))
 
     def bounds(self, name: str, lb: Any, ub: Any, weight: tuple[str, Any]) -> Rows | None:
         if lb is None and ub is None:

@@ -149,12 +149,10 @@ def _is_stuck(state: State, search: Search, is_jammed: Array, failures: Array) -
     """
     report, is_multiple = state.report, ~state.is_shooting
     is_short = (search.length < _SHORT) & (search.move > 1)
-    signs = (
-        (is_jammed & (state.share >= _COLD_MU), state.is_warm),
-        (is_short & (report.natural_dual > _DIVERGING * state.force), is_multiple),
-        (failures >= MOST_FAILURES, state.is_warm | (is_multiple & (report.natural_primal > _FAR))),
-    )
-    return functools.reduce(jnp.logical_or, (sign & applies for sign, applies in signs))
+    is_poor_init = state.is_warm & is_jammed & (state.share >= _COLD_MU)
+    diverges = is_multiple & is_short & (report.natural_dual > _DIVERGING * state.force)
+    can_restart = state.is_warm | (is_multiple & (report.natural_primal > _FAR))
+    return is_poor_init | diverges | (can_restart & (failures >= MOST_FAILURES))
 
 
 def after_a_step(state: State, search: Search, is_taken: Array, shift: Array) -> dict[str, Any]:
